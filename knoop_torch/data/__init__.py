@@ -1,0 +1,1 @@
+"""From what users have (arrays, frames, files, streams) to standardised tensors."""

@@ -1,0 +1,93 @@
+"""Tensors, NumPy arrays and sparse matrices as one kind of tensor."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def is_frame(value: object) -> bool:
+    """Tell whether this is a pandas or Polars frame, without importing either."""
+    return any(
+        isinstance(value, sys.modules[library].DataFrame)
+        for library in ("pandas", "polars")
+        if sys.modules.get(library) is not None
+    )
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Return real numbers as a detached tensor, dense or COO. It may share the input's memory."""
+    if not isinstance(value, Tensor):
+        sparse = sys.modules.get("scipy.sparse")
+        value = (
+            _from_scipy(value) if sparse and sparse.issparse(value) else _from_numpy(value, name)
+        )
+    if value.is_complex():
+        raise TypeError(f"{name} is complex. Pass its real and imaginary parts as columns.")
+    tensor: Tensor = value.detach()
+    return tensor if tensor.layout == torch.strided else tensor.to_sparse_coo().coalesce()
+
+
+def as_matrix(value: Any, name: str) -> Tensor:
+    """Return `as_tensor(value)`, checked to be rows by columns."""
+    matrix = as_tensor(value, name)
+    if matrix.ndim != 2:
+        remedy = "reshape(-1, 1) makes one column" if matrix.ndim < 2 else "flatten it first"
+        raise ValueError(
+            f"{name} must be 2-dimensional (rows by columns), but its shape is "
+            f"{tuple(matrix.shape)}: {remedy}."
+        )
+    if matrix.shape[1] == 0:
+        raise ValueError(f"{name} has no columns. Pass at least one feature.")
+    return matrix
+
+
+def row_blocks(matrix: Tensor, size: int) -> Iterator[Tensor]:
+    """Yield dense blocks of rows, so that a sparse matrix is never dense all at once."""
+    if not matrix.is_sparse:
+        yield from matrix.split(size)
+        return
+    (rows, columns), values = matrix.indices(), matrix.values()
+    starts = torch.arange(0, len(matrix) + size, size, device=rows.device)
+    cuts = torch.searchsorted(rows.contiguous(), starts).tolist()
+    for start, first, last in zip(range(0, len(matrix), size), cuts, cuts[1:], strict=False):
+        block = values.new_zeros(min(size, len(matrix) - start), matrix.shape[1])
+        block[rows[first:last] - start, columns[first:last]] = values[first:last]
+        yield block
+
+
+def _from_scipy(matrix: Any) -> Tensor:
+    entries = matrix.tocoo()
+    indices = torch.from_numpy(np.stack(entries.coords).astype(np.int64))
+    values = _from_numpy(entries.data, "X")
+    return torch.sparse_coo_tensor(indices, values, entries.shape, check_invariants=True)
+
+
+def _from_numpy(value: Any, name: str) -> Tensor:
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(np.float64).filled(np.nan)
+        array = np.asarray(value)
+        if array.dtype.kind in "Mm":
+            raise TypeError("it holds dates")
+        if (
+            array.dtype.kind not in "biufc"
+            or array.dtype.char in "gHIL"
+            or not array.dtype.isnative
+        ):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} (a {type(value).__name__}) is not a rectangular array of numbers: {error}. "
+            "Pass a tensor or array, or a data frame if there are text columns."
+        ) from error
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    with warnings.catch_warnings():
+        # Read-only arrays are fine: nothing here writes to its input.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)

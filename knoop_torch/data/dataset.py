@@ -1,0 +1,226 @@
+"""Standardised data, as every later stage sees it: real rows, or a stand-in for many rows."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.arrays import row_blocks
+from knoop_torch.data.moments import Moments, block_rows
+from knoop_torch.data.table import Schema, Table
+from knoop_torch.data.targets import resolve_task, target_columns
+from knoop_torch.runtime.messages import counted, listing
+from knoop_torch.runtime.precision import precise, single
+
+FEWEST_ROWS = 5
+_CELLS_AT_ONCE = 2**19
+# A spread this small beside the mean is float64 rounding, not information.
+_ROUNDING = 1e-15
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Each column's float64 mean, standard deviation (0 if constant) and missing cells."""
+
+    mean: Tensor
+    spread: Tensor
+    missing: Tensor
+
+    def __getitem__(self, columns: slice) -> "Scaling":
+        return Scaling(self.mean[columns], self.spread[columns], self.missing[columns])
+
+    def apply(self, values: Tensor) -> Tensor:
+        """Standardise the last dimension to float32. Missing cells and constants become 0."""
+        factor = torch.where(self.spread > 0, 1 / self.spread, 0)
+        return single(((precise(values) - self.mean) * factor).nan_to_num_(0), values.device)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The varying columns and the target, in float32 with mean 0 and variance 1.
+
+    If `reduced`, the rows are not observations but a triangular factor with their Gram matrix.
+    `kept` gives each column's place among the table's, which `scaling` and `schema` describe.
+    """
+
+    columns: Tensor
+    target: Tensor
+    n_rows: int
+    reduced: bool
+    task: str
+    kept: Tensor
+    scaling: Scaling
+    schema: Schema
+    dropped_rows: int
+
+    @property
+    def owners(self) -> list[int]:
+        """The input feature that each column belongs to."""
+        return [self.schema.owners[at] for at in self.kept.tolist()]
+
+    def left_out(self) -> dict[int, str]:
+        """Return the features that cannot be tested, each with the reason."""
+        reasons = dict(self.schema.left_out)
+        if len(self.kept) < len(self.schema.owners):
+            tested = set(self.owners)
+            for owner, missing in zip(
+                self.schema.owners, self.scaling.missing.tolist(), strict=True
+            ):
+                if owner not in tested:
+                    reasons[owner] = "empty" if missing == self.n_rows else "constant"
+        return reasons
+
+    def notes(self) -> list[str]:
+        """Say what was filled, dropped and left out."""
+        repairs, notes = [], []
+        if filled := self._filled_cells():
+            repairs.append(f"filled {counted(filled, 'missing cell')} with the column's mean")
+        if self.dropped_rows:
+            repairs.append(f"dropped {counted(self.dropped_rows, 'row')} without a target")
+        if repairs:
+            notes.append(f"Screening {' and '.join(repairs)}.")
+        if self.schema.named and (reasons := self.left_out()):
+            names: dict[str, list[str]] = {}
+            for at, reason in sorted(reasons.items()):
+                names.setdefault(reason, []).append(self.schema.names[at])
+            parts = "; ".join(f"{listing(found)} ({reason})" for reason, found in names.items())
+            notes.append(f"Screening left out {counted(len(reasons), 'column')}: {parts}.")
+        return notes
+
+    def _filled_cells(self) -> int:
+        missing = self.scaling.missing.to(self.kept.device)[self.kept]
+        if not missing.any():
+            return 0
+        return int(sum(dict(zip(self.owners, missing.tolist(), strict=True)).values()))
+
+
+def standardise(values: Tensor, schema: Schema | None = None) -> tuple[Tensor, Scaling]:
+    """Return float32 columns of mean 0 and variance 1, with missing cells at the mean."""
+    values = values.to_dense() if values.is_sparse else values
+    result = torch.empty(values.shape, dtype=torch.float32, device=values.device)
+    step, parts = max(64, _CELLS_AT_ONCE // len(values)), []
+    for block, place in zip(values.split(step, 1), result.split(step, 1), strict=True):
+        block = precise(block)
+        if block.sum().isfinite():
+            origin, missing = block[0], block.new_zeros(block.shape[1])
+            centred = block - origin
+            shift = centred.mean(dim=0)
+            centred -= shift
+        else:
+            check_finite(values, schema)
+            origin, missing = (
+                block.nanmedian(dim=0).values.nan_to_num(),
+                block.isnan().sum(0).double(),
+            )
+            shift = (block - origin).nanmean(dim=0).nan_to_num()
+            centred = (block - origin - shift).nan_to_num_(0)
+        # Scaling by the peak first keeps the squares of extreme units within range.
+        peak = centred.abs().amax(dim=0).clamp_min(1e-300)
+        spread = centred.div_(peak).square().mean(dim=0).sqrt()
+        varies = spread * peak > _ROUNDING * (origin + shift).abs()
+        place.copy_(centred.mul_(torch.where(varies, 1 / spread, 0)))
+        parts.append((origin + shift, spread * peak * varies, missing))
+    return result, Scaling(*(torch.cat(part) for part in zip(*parts, strict=True)))
+
+
+def reduced_rows(copies: int, width: int, outputs: int) -> int:
+    """Return the rows of a design built from moments. Data with more rows than this is tall."""
+    return copies * width + outputs + 1
+
+
+def from_rows(table: Table, task: str) -> Dataset:
+    """Standardise a table, keeping its rows."""
+    check_row_count(len(table.values), table.dropped_rows)
+    task = resolve_task(table.target, task)
+    columns, scaling = standardise(table.values, table.schema)
+    outputs = target_columns(table.target, task)
+    target, target_scaling = standardise(outputs) if outputs.numel() else (outputs, scaling[:0])
+    kept, varying = _varying(scaling, target_scaling, columns.device)
+    columns = columns if len(kept) == columns.shape[1] else columns[:, kept]
+    target = target.to(columns.device)[:, varying]
+    return Dataset(
+        columns, target, len(columns), False, task, kept, scaling, table.schema, table.dropped_rows
+    )
+
+
+def from_tall_rows(table: Table, task: str) -> Dataset:
+    """Reduce a table through its moments, without a copy of its rows."""
+    check_row_count(len(table.values), table.dropped_rows)
+    task = resolve_task(table.target, task)
+    outputs = target_columns(table.target, task)
+    moments = Moments(table.values.shape[1] + outputs.shape[1], outputs)
+    size = block_rows(moments.width)
+    for block, target in zip(row_blocks(table.values, size), outputs.split(size), strict=True):
+        check_finite(block, table.schema)
+        moments.add([block, target], (), None)
+    observed, sums = moments.totals()
+    mean = sums / observed.clamp_min(1)
+    gram = moments.centred(mean, (), mean[:0])
+    n_rows, device = len(table.values), table.values.device
+    return from_gram(
+        gram, mean, n_rows - observed, n_rows, task, table.schema, table.dropped_rows, device
+    )
+
+
+def from_gram(
+    gram: Tensor,
+    mean: Tensor,
+    missing: Tensor,
+    n_rows: int,
+    task: str,
+    schema: Schema,
+    dropped_rows: int,
+    device: torch.device,
+) -> Dataset:
+    """Build stand-in rows from the centred Gram matrix of `[columns, target columns]`."""
+    if not gram.isfinite().all():
+        raise ValueError("The squares of X or y overflow float64. Rescale values beyond 1e150.")
+    spread = (gram.diagonal().clamp_min(0) / n_rows).sqrt()
+    scaling = Scaling(mean, spread * (spread > _ROUNDING * mean.abs()), missing)
+    width = len(schema.owners)
+    kept, varying = _varying(scaling[:width], scaling[width:], gram.device)
+    used = torch.cat([kept, width + varying])
+    correlation = gram[used[:, None], used] / (n_rows * spread[used, None] * spread[used])
+    # The ridge lets exact duplicates through the factorisation. It is below float32's resolution.
+    correlation.diagonal().add_(1e-10)
+    factor = single(torch.linalg.cholesky(correlation, upper=True) * n_rows**0.5, device)
+    columns, target = (part.contiguous() for part in factor.split([len(kept), len(varying)], dim=1))
+    return Dataset(
+        columns, target, n_rows, True, task, kept.to(device), scaling[:width], schema, dropped_rows
+    )
+
+
+def check_finite(values: Tensor, schema: Schema | None) -> None:
+    """Raise if there are infinities, naming their columns."""
+    if not values.is_floating_point() or values.sum().isfinite():
+        return
+    if found := values.isinf().any(dim=0).nonzero()[:, 0].tolist():
+        names = (
+            [schema.names[schema.owners[at]] for at in found] if schema and schema.named else found
+        )
+        raise ValueError(
+            f"X holds infinite values in column {listing(names)}. Clip them, or set them to NaN "
+            "to have them filled."
+        )
+
+
+def check_row_count(n_rows: int, dropped_rows: int = 0) -> None:
+    """Raise if there are too few rows to estimate anything."""
+    if n_rows < FEWEST_ROWS:
+        dropped = f" ({dropped_rows:,} more lack a target)" if dropped_rows else ""
+        raise ValueError(
+            f"Too few rows: got {counted(n_rows, 'sample')}{dropped}, and screening needs at "
+            f"least {FEWEST_ROWS}. Check that rows are observations and columns are features."
+        )
+
+
+def _varying(features: Scaling, target: Scaling, device: torch.device) -> tuple[Tensor, Tensor]:
+    kept, varying = (part.spread.nonzero()[:, 0].to(device) for part in (features, target))
+    if not len(varying):
+        raise ValueError(
+            "The target y is constant (one value or one class), so nothing can predict it. "
+            "Check that it is the right column."
+        )
+    if not len(kept):
+        raise ValueError("Every column of X is constant or empty. Pass features that vary.")
+    return kept, varying

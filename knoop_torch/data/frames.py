@@ -1,0 +1,116 @@
+"""Encoding the columns of a data frame as numbers, the same way on every later frame."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from knoop_torch.data.cells import are_dates, are_identifiers, as_text, numbers_in_text
+
+MOST_LEVELS = 100
+_DATE_KINDS = ("date", "datetime", "datetime64", "time", "period")
+_STRAY_REMEDY = "Correct the cell, set it to NaN, or give the column the 'category' dtype."
+
+
+@dataclass(frozen=True)
+class Column:
+    """How one column is read. `kind` is "number", "category", or the reason to leave it out."""
+
+    name: str
+    kind: str
+    levels: tuple[str, ...] = ()
+
+    @property
+    def width(self) -> int:
+        """The number of numeric columns that it becomes."""
+        return 1 if self.kind == "number" else len(self.levels)
+
+    def encode(self, cells: pd.Series) -> np.ndarray:
+        """Return float64 `(rows, width)`, with NaN where a cell is missing."""
+        if self.kind == "category":
+            text = _level_names(cells)
+            codes = pd.Index(self.levels, dtype=object).get_indexer(text)
+            indicators = codes[:, None] == np.arange(self.width)
+            return np.where(text.isna().to_numpy()[:, None], np.nan, indicators)
+        if self.kind != "number":
+            return np.empty((len(cells), 0))
+        numbers = _as_numbers(cells, self.name)
+        if numbers is None:
+            raise ValueError(
+                f"Column {self.name!r} should hold numbers, but it has {cells.dropna().iloc[0]!r}. "
+                "Check that this is the right table."
+            )
+        return numbers[:, None]
+
+
+def as_pandas(frame: Any) -> pd.DataFrame:
+    """Return a pandas or Polars frame as pandas. Polars' own conversion would need PyArrow."""
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    columns = {}
+    for column in frame.get_columns():
+        categorical = str(column.dtype).startswith(("Categorical", "Enum"))
+        values = column.to_list() if column.dtype.is_nested() else column.to_numpy()
+        columns[column.name] = pd.Series(values, dtype="category" if categorical else None)
+    return pd.DataFrame(columns)
+
+
+def describe_columns(frame: pd.DataFrame) -> list[Column]:
+    """Decide how to read each column."""
+    return [
+        Column(str(name), "number") if _is_plain(dtype) else _describe(str(name), frame.iloc[:, at])
+        for at, (name, dtype) in enumerate(frame.dtypes.items())
+    ]
+
+
+def encode_frame(frame: pd.DataFrame, columns: list[Column]) -> Tensor:
+    """Encode the frame's columns, matched to `columns` by position, as one float64 matrix."""
+    if all(map(_is_plain, frame.dtypes)) and all(column.kind == "number" for column in columns):
+        return torch.from_numpy(np.array(frame.to_numpy(dtype=np.float64), order="C"))
+    parts = [column.encode(frame.iloc[:, at]) for at, column in enumerate(columns)]
+    return torch.from_numpy(np.concatenate(parts, axis=1))
+
+
+def _is_plain(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _describe(name: str, cells: pd.Series) -> Column:
+    if cells.isna().all():
+        return Column(name, "empty")
+    categorical = isinstance(cells.dtype, pd.CategoricalDtype)
+    if not categorical:
+        if cells.dtype.kind == "M" or pd.api.types.infer_dtype(cells) in _DATE_KINDS:
+            return Column(name, "date")
+        if _as_numbers(cells, name) is not None:
+            return Column(name, "number")
+    text = _level_names(cells)
+    if not categorical and are_dates(text):
+        return Column(name, "date")
+    if are_identifiers(text):
+        return Column(name, "identifier")
+    counts = text.value_counts().sort_index()
+    # Of two levels, one indicator says it all. Levels beyond the commonest share the zero row.
+    levels = counts.index[1:] if len(counts) == 2 else counts.nlargest(MOST_LEVELS).index
+    return Column(name, "category", tuple(sorted(levels)))
+
+
+def _level_names(cells: pd.Series) -> pd.Series:
+    # 3 and 3.0 are one level: a missing cell elsewhere is enough to turn one into the other.
+    whole = cells.astype(object).map(
+        lambda cell: str(int(cell)) if isinstance(cell, float) and cell.is_integer() else cell
+    )
+    return as_text(whole)
+
+
+def _as_numbers(cells: pd.Series, name: str) -> np.ndarray | None:
+    if cells.dtype.kind == "c":
+        raise TypeError(f"Column {name!r} is complex. Split it into real and imaginary parts.")
+    if cells.dtype.kind == "m":
+        cells = cells.dt.total_seconds()
+    elif cells.dtype.kind not in "biuf" and pd.api.types.infer_dtype(cells) != "boolean":
+        cells = numbers_in_text(cells, f"Column {name!r}", _STRAY_REMEDY)
+    return None if cells is None else cells.to_numpy(dtype=np.float64, na_value=np.nan)

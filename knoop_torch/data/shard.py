@@ -1,0 +1,153 @@
+"""One process's pass over a stream: its rows while they are few, and their moments after that."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.dataset import check_finite, reduced_rows
+from knoop_torch.data.moments import Moments, block_rows
+from knoop_torch.data.ranks import rank, world_size
+from knoop_torch.data.table import Schema, Table, concatenated
+from knoop_torch.data.targets import MOST_GUESSED_CLASSES, Label
+from knoop_torch.runtime.seeding import make_generator
+
+_MOST_CLASSES = 5000
+_SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS = 20_000, 2_000, 2**23
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to read a stream. `check_size(rows, width)` raises if a design of that size cannot fit."""
+
+    task: str
+    copies: int
+    seed: int
+    sample: bool
+    moments: bool
+    check_size: Callable[[int, int, torch.device], None]
+
+
+def sample_size(width: int) -> int:
+    """Return the most rows to keep for work that needs the rows themselves."""
+    return min(_SAMPLE_ROWS, max(_FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS // width))
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What the other ranks need to know of a shard. `checksum` ignores the order of the rows."""
+
+    schema: Schema
+    outputs: int
+    n_rows: int
+    dropped_rows: int
+    counts: Counter[Label] | None
+    checksum: int
+
+
+class Shard:
+    """The accumulator. `counts` has y's distinct values for as long as they could be classes."""
+
+    def __init__(self, plan: Plan, first: Table) -> None:
+        self.plan, self.schema, self.device = plan, first.schema, first.values.device
+        self.width, self.outputs = first.values.shape[1], first.target.values.shape[1]
+        self.n_rows = self.dropped_rows = self._waiting_rows = 0
+        self.counts: Counter[Label] | None = Counter()
+        self.rows: list[Table] = []
+        self.moments: Moments | None = None
+        self.sample: tuple[Table, Tensor] | None = None
+        self._waiting: list[Table] = []
+        self._checksum = 0
+        self._generator = make_generator(plan.seed, f"sample {rank()}", self.device)
+
+    def add(self, table: Table) -> None:
+        """Take one batch. It is copied, as a loader may write the next into the same memory."""
+        if table.target.values.shape[1] != self.outputs:
+            raise ValueError("y changes its number of columns between batches. Keep it the same.")
+        target = replace(table.target, values=table.target.values.clone())
+        self._waiting.append(replace(table, values=table.values.to_dense().clone(), target=target))
+        self._waiting_rows += len(table.values)
+        if self._waiting_rows >= min(block_rows(self.width), 2**24 // self.width):
+            self._digest()
+
+    def finish(self) -> Summary:
+        """Digest what is waiting, and describe the shard."""
+        self._digest()
+        return Summary(
+            self.schema, self.outputs, self.n_rows, self.dropped_rows, self.counts, self._checksum
+        )
+
+    def to_moments(self) -> Moments:
+        """Give up the rows for their moments."""
+        if self.moments is None:
+            self.moments = Moments(self.width + self.outputs, torch.empty(0, device=self.device))
+        for table in self.rows:
+            labels, codes = [], None
+            if self.counts is not None:
+                labels, codes, _ = table.target.classes()
+            self.moments.add([table.values, table.target.values], labels, codes)
+        self.rows = []
+        return self.moments
+
+    def _digest(self) -> None:
+        if not self._waiting:
+            return
+        table, self._waiting, self._waiting_rows = concatenated(self._waiting), [], 0
+        self.n_rows += len(table.values)
+        self.dropped_rows += table.dropped_rows
+        if not len(table.values):
+            return
+        check_finite(table.values, self.schema)
+        self._count_classes(table)
+        if world_size() > 1:
+            self._checksum += _checksum(table)
+        if self.plan.sample:
+            self._draw(table)
+        if self.plan.moments:
+            most = reduced_rows(self.plan.copies, self.width, self.outputs)
+            if self.moments is None:
+                self.plan.check_size(min(self.n_rows, most), self.width, self.device)
+            self.rows.append(table)
+            if self.n_rows > most:
+                self.to_moments()
+
+    def _count_classes(self, table: Table) -> None:
+        if self.counts is None:
+            return
+        labels, _, counts = table.target.classes() if self.outputs == 1 else ([], None, None)
+        if counts is None or self.plan.task == "regression":
+            self.counts = None
+            return
+        self.counts.update(dict(zip(labels, counts.tolist(), strict=True)))
+        if self.plan.task == "classification" or table.target.labels is not None:
+            if len(self.counts) > _MOST_CLASSES:
+                raise ValueError(
+                    f"y has more than {_MOST_CLASSES:,} classes, too many to learn from. If it is "
+                    "a quantity, pass it as numbers with task='regression'; else merge classes."
+                )
+        elif len(self.counts) > MOST_GUESSED_CLASSES:
+            self.counts = None
+
+    def _draw(self, table: Table) -> None:
+        """Keep the rows with the smallest random keys: a uniform sample that merges across ranks."""
+        keys = torch.empty(len(table.values), device=self.device).uniform_(
+            generator=self._generator
+        )
+        size = sample_size(self.width)
+        if self.sample is not None:
+            kept, kept_keys = self.sample
+            if len(kept_keys) == size:
+                entering = (keys < kept_keys[-1]).nonzero()[:, 0]
+                table, keys = table.rows(entering), keys[entering]
+            table, keys = concatenated([kept, table]), torch.cat([kept_keys, keys])
+        order = keys.argsort(stable=True)[:size]
+        self.sample = table.rows(order), keys[order]
+
+
+def _checksum(table: Table) -> int:
+    """Add up a hash of each row's bits. Integers make the sum exact in any order."""
+    bits = table.values.float().contiguous().view(torch.int32).long()
+    rows = (bits % 65_521 * torch.arange(1, bits.shape[1] + 1, device=bits.device)).sum(dim=1)
+    return int(((rows % 2_147_483_647).square() % 2_147_483_647).sum())

@@ -1,0 +1,36 @@
+"""The paper's simulation (Algorithm 4)."""
+
+import torch
+from torch import Tensor
+
+from knoop_torch.runtime.seeding import make_generator
+
+
+def simulate(
+    rows: int = 100,
+    features: int = 100,
+    signals: int = 10,
+    correlation: float = 0.25,
+    noise_variance: float = 1.0,
+    seed: int = 0,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Draw `(X, y, coefficients)`, with `signals` coefficients uniform on (0, 1) and the rest 0.
+
+    Features i and j have correlation `correlation ** abs(i - j)`.
+    """
+    if not 0 <= signals <= features or not -1 < correlation < 1 or noise_variance < 0:
+        raise ValueError(
+            "The simulation needs 0 <= signals <= features, -1 < correlation < 1 and "
+            f"noise_variance >= 0, but got {signals=}, {features=}, {correlation=}, "
+            f"{noise_variance=}."
+        )
+    generator = make_generator(seed, "simulation", torch.device("cpu"))
+    columns = torch.randn(features, rows, generator=generator)
+    for at in range(1, features):
+        columns[at].mul_((1 - correlation**2) ** 0.5).add_(columns[at - 1], alpha=correlation)
+    coefficients = torch.zeros(features)
+    relevant = torch.randperm(features, generator=generator)[:signals]
+    coefficients[relevant] = torch.rand(signals, generator=generator)
+    X = columns.T.contiguous()
+    noise = noise_variance**0.5 * torch.randn(rows, generator=generator)
+    return X, X @ coefficients + noise, coefficients

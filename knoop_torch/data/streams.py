@@ -1,0 +1,135 @@
+"""Reading a stream once, on one process or many, into what all of its rows amount to."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.batches import Batches
+from knoop_torch.data.dataset import Dataset, check_row_count, from_gram, reduced_rows, standardise
+from knoop_torch.data.moments import Moments
+from knoop_torch.data.ranks import gathered, rank, summed, world_size
+from knoop_torch.data.shard import Plan, Shard, Summary, sample_size
+from knoop_torch.data.table import Table, concatenated
+from knoop_torch.data.targets import Label, contrasted_classes, task_for_counts
+from knoop_torch.runtime.precision import full_precision, precise
+from knoop_torch.runtime.seeding import borrowed_global_generators
+
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class Stream:
+    """All `n_rows` as a `reduced` data set, or as a `table`, which may also be a sample."""
+
+    table: Table | None
+    reduced: Dataset | None
+    n_rows: int
+    device: torch.device
+
+
+def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> Stream:
+    """Read this rank's batches, and join them with those of the other ranks."""
+    shards: list[Shard] = []
+
+    def read() -> Summary | None:
+        # A shuffling loader draws from the global generator, which is the caller's.
+        with borrowed_global_generators(plan.seed, "loader", _CPU):
+            for table in batches.tables(plan.task, device):
+                shards[:] = shards or [Shard(plan, table)]
+                shards[0].add(table)
+        return shards[0].finish() if shards else None
+
+    summaries = _distinct(gathered(read))
+    shard = shards[0] if rank() in summaries else None
+    device = shards[0].device if shards else device or _CPU
+    whole = _combined(list(summaries.values()))
+    check_row_count(whole.n_rows, whole.dropped_rows)
+    width = len(whole.schema.owners)
+    with full_precision(device):
+        table = reduced = None
+        if plan.moments and whole.n_rows <= reduced_rows(plan.copies, width, whole.outputs):
+            parts = gathered(lambda: [_shareable(part) for part in shard.rows] if shard else [])
+            table = _in_canonical_order([part.to(device) for own in parts for part in own])
+        else:
+            reduced = _reduce(shard, whole, plan.task, device) if plan.moments else None
+            table = _sample(shard, sample_size(width), device) if plan.sample else None
+    table = table and replace(table, dropped_rows=whole.dropped_rows)
+    return Stream(table, reduced, whole.n_rows, device)
+
+
+def _distinct(summaries: list[Summary | None]) -> dict[int, Summary]:
+    """Return the shards that count, by rank. Ranks that all read the same rows count once."""
+    present = {at: summary for at, summary in enumerate(summaries) if summary is not None}
+    if not present:
+        raise ValueError("The loader gave no rows. If it is an iterator, it may be used up.")
+    first = next(iter(present))
+    if len({(summary.n_rows, summary.checksum) for summary in present.values()}) == 1:
+        return {first: present[first]}
+    return present
+
+
+def _combined(summaries: list[Summary]) -> Summary:
+    first = summaries[0]
+    if any((s.schema.names, s.outputs) != (first.schema.names, first.outputs) for s in summaries):
+        shapes = [(len(summary.schema.names), summary.outputs) for summary in summaries]
+        raise ValueError(f"The ranks read different columns: X and y have widths {shapes}.")
+    counts = [summary.counts for summary in summaries if summary.counts is not None]
+    return replace(
+        first,
+        n_rows=sum(summary.n_rows for summary in summaries),
+        dropped_rows=sum(summary.dropped_rows for summary in summaries),
+        counts=sum(counts, Counter[Label]()) if len(counts) == len(summaries) else None,
+    )
+
+
+def _reduce(shard: Shard | None, whole: Summary, task: str, device: torch.device) -> Dataset:
+    """All-reduce the moments: first for the mean, then about that mean."""
+    width, n_rows = len(whole.schema.owners), whole.n_rows
+    blank = Moments(width + whole.outputs, torch.empty(0, device=device))
+    moments = shard.to_moments() if shard else blank
+    classes: list[Label] = []
+    if whole.counts is not None:
+        task = task_for_counts(whole.counts, task)
+        if task == "classification":
+            labels = sorted(whole.counts)
+            classes = [labels[at] for at in contrasted_classes([whole.counts[c] for c in labels])]
+    observed, sums = summed(torch.stack(moments.totals()))
+    mean = sums / observed.clamp_min(1)
+    shares = mean.new_tensor([(whole.counts or {})[label] / n_rows for label in classes])
+    gram = summed(moments.centred(mean, classes, shares))
+    mean, missing = torch.cat([mean, shares]), torch.cat([n_rows - observed, 0 * shares])
+    used = torch.arange(len(mean), device=mean.device)
+    if whole.counts is not None and task == "classification":
+        used = used[used != width]
+    task = "regression" if task == "auto" else task
+    return from_gram(
+        gram[used[:, None], used], mean[used], missing[used], n_rows, task,
+        whole.schema, whole.dropped_rows, device,
+    )  # fmt: skip
+
+
+def _sample(shard: Shard | None, size: int, device: torch.device) -> Table:
+    def own() -> list[tuple[Table, Tensor]]:
+        if shard is None or shard.sample is None:
+            return []
+        return [(_shareable(shard.sample[0]), shard.sample[1].cpu())]
+
+    samples = [sample for found in gathered(own) for sample in found]
+    table = concatenated([part.to(device) for part, _ in samples])
+    return _in_canonical_order([table.rows(torch.cat([k for _, k in samples]).argsort()[:size])])
+
+
+def _shareable(table: Table) -> Table:
+    return table.to(_CPU) if world_size() > 1 else table
+
+
+def _in_canonical_order(tables: list[Table]) -> Table:
+    """Sort the rows by their content, so that shuffling and sharding do not change the result."""
+    table = concatenated(tables)
+    key = table.target.values.new_zeros(len(table.values))
+    for part in (table.values, table.target.values):
+        columns = precise(standardise(part)[0])
+        key += columns @ torch.arange(1, columns.shape[1] + 1).to(key).square().cos()
+    return table.rows(key.argsort(stable=True))

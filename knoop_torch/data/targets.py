@@ -1,0 +1,201 @@
+"""Reading a target, deciding which task it poses, and encoding it as numeric columns."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from knoop_torch.data.arrays import as_tensor, is_frame
+from knoop_torch.runtime.precision import precise
+
+Label = str | float
+
+FEW_CLASSES = 20
+MOST_GUESSED_CLASSES = 200
+_SMALLEST_CLASS = 3
+
+
+@dataclass(frozen=True)
+class Target:
+    """A target as float64 `(rows, outputs)`, with NaN where it is missing.
+
+    Text, booleans and categories are held as positions in `labels`.
+    """
+
+    values: Tensor
+    labels: tuple[str, ...] | None = None
+
+    @property
+    def present(self) -> Tensor:
+        """Which rows have a whole target."""
+        return ~self.values.isnan().any(dim=1)
+
+    def rows(self, index: Tensor) -> "Target":
+        """Return the target of some rows."""
+        return Target(self.values[index.to(self.values.device)], self.labels)
+
+    def classes(self) -> tuple[list[Label], Tensor, Tensor]:
+        """Return the sorted distinct values, each row's position among them, and their counts."""
+        found, codes, counts = self.values[:, 0].unique(return_inverse=True, return_counts=True)
+        labels = found.tolist()
+        if self.labels is not None:
+            labels = [self.labels[int(code)] for code in labels]
+        return labels, codes, counts
+
+    def could_be_classes(self, task: str) -> bool:
+        """Rule out classification cheaply, before any counting."""
+        if task == "regression" or self.values.shape[1] > 1:
+            return False
+        if task == "classification" or self.labels is not None or not len(self.values):
+            return True
+        low, high = self.values.aminmax()
+        two_valued = ((self.values == low) | (self.values == high)).all()
+        return bool(two_valued | (self.values == self.values.round()).all())
+
+
+def read_target(y: Any, task: str = "auto") -> Target:
+    """Read numbers, text, booleans or categories: one column, or several numeric outputs."""
+    if is_frame(y):
+        columns = (
+            [y[name] for name in y.columns] if hasattr(y, "schema") else [c for _, c in y.items()]
+        )
+        target = _side_by_side([_read_column(column, task) for column in columns])
+    elif isinstance(y, Tensor) or hasattr(y, "tocoo"):
+        target = _read_numbers(y)
+    else:
+        target = _read_column(y, task)
+    if task == "classification" and target.values.shape[1] > 1:
+        if not ((target.values == 0) | (target.values == 1) | target.values.isnan()).all():
+            raise ValueError(
+                "Classification needs one column of labels, or columns of zeros and ones, but y "
+                f"has {target.values.shape[1]} other columns. Use task='regression'."
+            )
+    if target.values.isinf().any():
+        raise ValueError("y holds infinite values. Drop those rows, or set their target to NaN.")
+    return target
+
+
+def stacked(targets: Sequence[Target]) -> Target:
+    """Stack the rows of targets whose text labels may have been numbered differently."""
+    if all(target.labels is None for target in targets):
+        return Target(torch.cat([target.values for target in targets]))
+    if any(target.labels is None and len(target.values) for target in targets):
+        raise ValueError(
+            "y holds numbers in some batches and text in others. Pass task='classification' to "
+            "read all of it as labels."
+        )
+    labels = sorted({label for target in targets for label in target.labels or ()})
+    codes = {label: code for code, label in enumerate(labels)}
+    parts = [
+        target.values.new_tensor([codes[label] for label in target.labels or ()])[
+            target.values.long()
+        ]
+        for target in targets
+    ]
+    return Target(torch.cat(parts), tuple(labels))
+
+
+def resolve_task(target: Target, task: str) -> str:
+    """Return "regression" or "classification" for a target without missing rows."""
+    if not target.could_be_classes(task):
+        return "regression" if task == "auto" else task
+    labels, _, counts = target.classes()
+    return task_for_counts(dict(zip(labels, counts.tolist(), strict=True)), task)
+
+
+def task_for_counts(counts: Mapping[Label, int], task: str) -> str:
+    """Decide the task from how often each distinct value of y occurs."""
+    rows, values = sum(counts.values()), [v for v in counts if not isinstance(v, str)]
+    if task == "classification" or len(values) < len(counts):
+        if len(counts) > max(FEW_CLASSES, rows // 2):
+            raise ValueError(
+                f"y has {len(counts):,} classes in {rows:,} rows, too many to learn from. If it "
+                "is a quantity, pass it as numbers with task='regression'; else merge classes."
+            )
+        return "classification"
+    if len(values) <= 2:
+        return "classification"
+    if any(value % 1 for value in values) or len(values) > min(MOST_GUESSED_CLASSES, rows // 2):
+        return "regression"
+    # Many class codes run from 0 or 1 without a gap, in like numbers. Counts trail off.
+    codes = min(values) in (0, 1) and max(values) - min(values) + 1 == len(values)
+    balanced = 5 * min(counts.values()) >= max(counts.values())
+    return "classification" if len(values) <= FEW_CLASSES or (codes and balanced) else "regression"
+
+
+def contrasted_classes(counts: Sequence[int]) -> list[int]:
+    """Choose the classes that get an indicator column: all but the largest and the tiny ones.
+
+    A class of one or two rows would turn any outlier in those rows into a finding.
+    """
+    largest = max(range(len(counts)), key=counts.__getitem__)
+    others = [code for code in range(len(counts)) if code != largest]
+    return [code for code in others if counts[code] >= _SMALLEST_CLASS] or others
+
+
+def target_columns(target: Target, task: str) -> Tensor:
+    """Return the float64 columns that stand for y: its outputs, or class indicators."""
+    if task == "regression" or target.values.shape[1] > 1:
+        return target.values
+    _, codes, counts = target.classes()
+    chosen = torch.tensor(
+        contrasted_classes(counts.tolist()), dtype=torch.long, device=codes.device
+    )
+    return (codes[:, None] == chosen).double()
+
+
+def _read_numbers(y: Any) -> Target:
+    values = as_tensor(y, "y")
+    values = values.to_dense() if values.is_sparse else values
+    if values.ndim not in (1, 2) or values.shape[1:] == (0,):
+        raise ValueError(
+            f"y must have shape (rows,) or (rows, outputs), but its shape is {tuple(values.shape)}."
+        )
+    return Target(precise(values[:, None] if values.ndim == 1 else values))
+
+
+def _read_column(y: Any, task: str) -> Target:
+    if isinstance(y, str):
+        raise TypeError(f"y must hold the target's values, not its name: pass frame[{y!r}].")
+    categorical = str(getattr(y, "dtype", "")).lower().startswith(("categor", "enum"))
+    array = np.asanyarray(y)
+    if array.dtype.kind not in "OUST" and not (categorical and task != "regression"):
+        return _read_numbers(array)
+    if array.ndim == 2:
+        return _side_by_side([_read_column(column, task) for column in array.T])
+    if array.ndim != 1:
+        raise TypeError(f"y must be a tensor, array or series, but it is a {type(y).__name__}.")
+    import pandas as pd
+
+    from knoop_torch.data.cells import numbers_in_text
+
+    cells = pd.Series(list(y) if isinstance(y, list | tuple) else array.tolist(), dtype=object)
+    cells = cells.mask(cells.map(lambda cell: isinstance(cell, str) and not cell.strip()))
+    if task == "regression" or not (categorical or task == "classification"):
+        if all(isinstance(cell, numbers.Number | np.bool_) for cell in cells.dropna()):
+            return _read_numbers(cells.where(cells.notna(), np.nan).astype(float).to_numpy())
+        remedy = "Correct it, mark it as missing, or choose the task 'classification'."
+        if (parsed := numbers_in_text(cells, "The target", remedy)) is not None:
+            return _read_numbers(parsed.to_numpy())
+        if task == "regression":
+            raise ValueError(
+                f"y holds text such as {cells.dropna().iloc[0]!r}, which cannot be regressed on. "
+                "Use task='classification'."
+            )
+    codes, labels = pd.factorize(cells.map(str, na_action="ignore"), sort=True)
+    return Target(torch.from_numpy(np.where(codes < 0, np.nan, codes))[:, None], tuple(labels))
+
+
+def _side_by_side(columns: Sequence[Target]) -> Target:
+    if len(columns) == 1:
+        return columns[0]
+    if not columns or any(len(column.labels or ()) > 2 for column in columns):
+        raise ValueError(
+            "A target of several columns must hold numbers or two-class labels. Screen each "
+            "many-class column on its own."
+        )
+    return Target(torch.cat([column.values for column in columns], dim=1))

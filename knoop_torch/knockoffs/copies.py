@@ -1,0 +1,142 @@
+"""Drawing the knockoff copies of a data set, for screening or for the user."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.arrays import as_matrix
+from knoop_torch.data.dataset import Dataset, Scaling, check_row_count, standardise
+from knoop_torch.knockoffs.basis import Basis
+from knoop_torch.knockoffs.covariance import (
+    correlation_root,
+    estimated_model,
+    is_wide,
+    known_model,
+    read_covariance,
+)
+from knoop_torch.knockoffs.design import Design, normalise
+from knoop_torch.knockoffs.gaussian import gaussian_copies
+from knoop_torch.knockoffs.recursion import Sampler, recursive_copies
+from knoop_torch.runtime.memory import require_memory
+from knoop_torch.runtime.messages import check_integer, warn
+from knoop_torch.runtime.precision import full_precision, precise, working_dtype
+
+
+class Population:
+    """What is known of the law of some standardised columns: their rows, or a true covariance.
+
+    `rows` has the population's correlations as its inner products. Whatever is derived from a true
+    covariance alone (groups, components, S) keeps the knockoffs exact.
+    """
+
+    def __init__(self, columns: Tensor, n_rows: int, scaling: Scaling, covariance: Any) -> None:
+        self.columns = self.rows = columns
+        self.n_rows, self.known = n_rows, covariance is not None
+        kept = scaling.spread.nonzero()[:, 0]
+        self.spread = scaling.spread[kept]
+        if self.known:
+            matrix = read_covariance(covariance, len(scaling.spread), columns.device)
+            matrix = matrix[kept[:, None], kept]
+            self.rows = correlation_root(matrix)
+            ratio = self.spread / matrix.diagonal().sqrt()
+            self.columns, self.spread = columns * ratio.to(columns), self.spread / ratio
+            if (worst := float(ratio.log().abs().max().exp())) > 1.5 + 100 / n_rows:
+                warn(
+                    f"covariance does not fit X: a column's standard deviation is off by a factor "
+                    f"of {worst:.3g}, which voids the FDR guarantee. Give it in the units of X."
+                )
+
+    def copies(self, basis: Basis, copies: int, seed: int, unseen_rows: int = 0) -> Tensor:
+        """Return `(rows, copies, components)`: the components, then their Gaussian knockoffs."""
+        components = basis.components(self.columns)
+        if self.known:
+            model: Any = known_model(basis.components(self.rows), self.n_rows)
+        else:
+            model = estimated_model(components, self.n_rows)
+        return gaussian_copies(components, model, copies, seed, unseen_rows)
+
+
+def gaussian_design(
+    data: Dataset, population: Population, groups: Tensor, copies: int, seed: int
+) -> Design:
+    """Build the design from Gaussian knockoffs of each group's principal components."""
+    basis = Basis(population.rows, groups)
+    unseen_rows = data.n_rows - 1 - len(data.columns) if data.reduced else 0
+    columns = normalise(population.copies(basis, copies, seed, unseen_rows), not data.reduced)
+    target = torch.nn.functional.pad(data.target, (0, 0, 0, len(columns) - len(data.target)))
+    return Design(columns, target, data.n_rows, basis)
+
+
+def sampled_design(
+    data: Dataset, values: Tensor, sampler: Sampler, groups: Tensor, layers: int, seed: int
+) -> Design:
+    """Build the design from a user's sampler, which sees every column in its own units."""
+    values = values.to_dense().to(working_dtype(values))
+    values = torch.where(values.isnan(), data.scaling.mean.to(values), values)
+    stacked = recursive_copies(values, sampler, layers, seed)[..., data.kept]
+    columns = standardise(stacked.flatten(1))[0].view(stacked.shape)
+    return Design(normalise(columns, centre=False), data.target, data.n_rows, Basis(None, groups))
+
+
+def check_source(covariance: Any, sampler: Any) -> None:
+    """Raise unless the knockoffs have one source."""
+    if sampler is not None and not callable(sampler):
+        raise TypeError(f"sampler must be a function from X to its knockoffs, not {sampler!r}.")
+    if sampler is not None and covariance is not None:
+        raise ValueError("covariance is for the built-in sampler only: pass it or sampler.")
+
+
+def require_room(
+    n_rows: int, width: int, layers: int, device: torch.device, extra_bytes: float = 0
+) -> None:
+    """Refuse a design that cannot fit. `n_rows` counts the rows that it would really hold."""
+    columns = 2.0 ** min(layers, 200) * width
+    model = 0 if is_wide(n_rows, width) else 48 * width**2
+    require_memory(
+        (7 * n_rows + 200) * columns + 12 * n_rows * width + model + extra_bytes,
+        device,
+        f"A design of {n_rows:,} rows and {width:,} columns with layers={layers}",
+        "Each layer doubles it: use fewer layers, or fewer rows or columns.",
+    )
+
+
+def sample_knockoffs(
+    X: Any,
+    *,
+    layers: int = 3,
+    covariance: Any = None,
+    sampler: Sampler | None = None,
+    seed: int = 0,
+) -> Tensor:
+    """Return X and its knockoffs as `(rows, 2**layers, features)`, in X's units. `[:, 0]` is X.
+
+    For Gaussian X with the given `covariance`, a feature's copies can be permuted without changing
+    the joint law. Without it the covariance is estimated, and that holds approximately. A `sampler`
+    maps a `(rows, columns)` tensor to one knockoff of it, and is stacked by Algorithm 2.
+
+    >>> sample_knockoffs(torch.randn(50, 4), layers=2).shape
+    torch.Size([50, 4, 4])
+    """
+    layers, seed = check_integer("layers", layers, 1), check_integer("seed", seed)
+    check_source(covariance, sampler)
+    values = as_matrix(X, "X")
+    check_row_count(len(values))
+    output = 8 * values.numel() * 2.0 ** min(layers, 200)
+    require_room(len(values), values.shape[1], layers, values.device, output)
+    values = values.to_dense().to(working_dtype(values))
+    if not values.isfinite().all():
+        raise ValueError("X holds NaN or infinite values. Fill or drop them first.")
+    with full_precision(values.device):
+        if sampler is not None:
+            return recursive_copies(values, sampler, layers, seed)
+        result = values[:, None].repeat(1, 2**layers, 1)
+        columns, scaling = standardise(values)
+        kept = scaling.spread.nonzero()[:, 0].to(values.device)
+        if len(kept):
+            population = Population(columns[:, kept], len(values), scaling, covariance)
+            basis = Basis(None, torch.arange(len(kept), device=values.device))
+            knockoffs = population.copies(basis, 2**layers, seed)[:, 1:].to(values)
+            mean = precise(values[:, kept]).mean(dim=0).to(values)
+            result[:, 1:, kept] = knockoffs.mul_(population.spread.to(values)).add_(mean)
+        return result

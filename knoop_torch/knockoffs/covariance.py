@@ -1,0 +1,122 @@
+"""The Gaussian law that knockoffs are drawn from: estimated from the rows, or the user's own."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.arrays import as_tensor
+from knoop_torch.knockoffs.gaussian import DenseModel, FactorModel
+from knoop_torch.runtime.algebra import gram, squared_norms
+from knoop_torch.runtime.messages import warn
+from knoop_torch.runtime.precision import precise
+
+_WIDEST_DENSE = 512
+_COLUMNS_PER_ROW = 4
+# Directions with less variance than this many rows' worth cannot tell copies apart. Without the
+# floor, one linear dependence among the columns would leave all of them untestable.
+_FLOOR_ROWS = 6
+_SINGULAR = 1e-7
+
+
+def is_wide(n_rows: int, width: int) -> bool:
+    """Tell whether the columns so outnumber the rows that only a factor model can be learned."""
+    return width > max(_WIDEST_DENSE, _COLUMNS_PER_ROW * n_rows)
+
+
+def estimated_model(columns: Tensor, n_rows: int) -> DenseModel | FactorModel:
+    """Estimate the law of standardised columns."""
+    rows, width = columns.shape
+    if is_wide(n_rows, width):
+        return _factor_model(columns)
+    # Float32 rounding in the product stays far below the shrinkage unless the rows are very many.
+    working = precise(columns) if n_rows > 20_000 else columns
+    correlation = gram(working.T).div_(n_rows)
+    smaller = correlation if width <= rows else gram(working).div_(n_rows)
+    eigenvalues = torch.linalg.eigvalsh(smaller.cpu() if smaller.is_mps else smaller)
+    weight = shrinkage(precise(eigenvalues).clamp_min(0), n_rows, width)
+    covariance = precise(correlation).mul_(1 - weight)
+    covariance.diagonal().add_(weight)
+    return DenseModel(torch.cholesky_inverse(torch.linalg.cholesky(covariance)))
+
+
+def shrinkage(eigenvalues: Tensor, n_rows: int, width: int) -> Tensor:
+    """Return the weight on the identity with the best leave-one-out Gaussian likelihood.
+
+    Each row's leverage is taken at its mean, so that the eigenvalues are all that is needed.
+    Estimates that minimise squared error (OAS, Ledoit-Wolf) get the small eigenvalues wrong, and
+    those are the ones that knockoffs depend on.
+    """
+    grid = torch.linspace(-14, 5, 96, dtype=eigenvalues.dtype, device=eigenvalues.device).sigmoid()
+    weights = grid.clamp_min(min(0.5, _FLOOR_ROWS / n_rows))
+    shrunk = torch.addcmul(weights[:, None], 1 - weights[:, None], eigenvalues)
+    trace = (eigenvalues / shrunk).sum(dim=1)
+    log_determinant = shrunk.log().sum(dim=1) + (width - len(eigenvalues)) * weights.log()
+    unexplained = (1 - (1 - weights) * trace / (n_rows - 1)).clamp_min(1e-12)
+    return weights[(log_determinant + trace / unexplained).argmin()]
+
+
+def _factor_model(columns: Tensor) -> FactorModel:
+    """Keep the principal components that stand out of the Marchenko-Pastur bulk."""
+    n_rows, width = columns.shape
+    variances, scores = torch.linalg.eigh(precise(gram(columns)) / n_rows)
+    variances, scores = variances.flip(0)[: n_rows - 1].clamp_min(0), scores.flip(1)
+    taken = torch.arange(n_rows // 4 + 1, device=variances.device)
+    bulk = variances.flip(0).cumsum(0).flip(0)[taken] / (width - taken)
+    edge = 1.05 * bulk * (1 + ((width - taken) / (n_rows - 1 - taken)).sqrt()) ** 2
+    count = int((variances[taken] > edge.clamp_min(1e-4))[:-1].cumprod(0).sum())
+    loadings = columns.T @ scores[:, :count].to(columns) / n_rows**0.5
+    explained = squared_norms(loadings.T) if count else columns.new_zeros(width)
+    residual = (1 - explained) * (n_rows - 1) / (n_rows - 1 - count)
+    # Part of each leading eigenvalue is noise that happens to point its way.
+    signal = (1 - bulk[count] * width / (n_rows - 1) / variances[:count]).clamp_min(0)
+    return FactorModel(loadings * signal.sqrt().to(columns), residual.clamp_min(1e-3))
+
+
+def read_covariance(covariance: Any, width: int, device: torch.device) -> Tensor:
+    """Return the user's covariance in float64, checked for shape, symmetry and finite values."""
+    matrix = as_tensor(covariance, "covariance")
+    if matrix.shape != (width, width):
+        raise ValueError(
+            f"covariance must have shape {(width, width)}, one row for each numeric column of X, "
+            f"but its shape is {tuple(matrix.shape)}."
+        )
+    matrix = precise(matrix.to_dense()).to("cpu" if device.type == "mps" else device)
+    if not matrix.isfinite().all():
+        raise ValueError("covariance holds NaN or infinite values. Omit it to have it estimated.")
+    spread = matrix.diagonal().abs().sqrt()
+    if ((matrix - matrix.T).abs() > 1e-4 * spread * spread[:, None]).any():
+        raise ValueError("covariance is not symmetric. Check that it is not a Cholesky factor.")
+    return (matrix + matrix.T) / 2
+
+
+def correlation_root(covariance: Tensor) -> Tensor:
+    """Return R with RᵀR the correlation matrix: rows that stand in for the whole population."""
+    spread = covariance.diagonal().sqrt()
+    if not (spread > 0).all():
+        raise ValueError(
+            "covariance is not positive definite: it gives a column that varies in X a variance "
+            "of zero or less. Correct it, or omit it to have it estimated."
+        )
+    values, vectors = torch.linalg.eigh(covariance / spread / spread[:, None])
+    if values[0] < -1e-5 * values[-1]:
+        raise ValueError(
+            "covariance is not positive semi-definite: as a correlation matrix it has the "
+            f"eigenvalue {float(values[0]):.3g}. Correct it, or omit it to have it estimated."
+        )
+    return (vectors * values.clamp_min(0).sqrt()) @ vectors.T
+
+
+def known_model(root: Tensor, n_rows: int) -> DenseModel:
+    """Return the law with covariance `root.T @ root`, repaired where that is singular."""
+    values, vectors = torch.linalg.eigh(root.T @ root)
+    singular = values < _SINGULAR * values[-1]
+    if count := int(singular.sum()):
+        floor = min(0.5, _FLOOR_ROWS / n_rows)
+        warn(
+            f"covariance is singular: some columns are combinations of others. {count} of its "
+            f"eigenvalues were raised to {floor:.2g}, so the FDR guarantee is approximate. Drop "
+            "or group the dependent columns to keep it exact."
+        )
+        values = torch.where(singular, floor, values)
+    return DenseModel((vectors / values) @ vectors.T)

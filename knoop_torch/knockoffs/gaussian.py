@@ -1,0 +1,81 @@
+"""Multi-layer Gaussian knockoffs in closed form.
+
+With m copies, the paper's recursion gives covariance Σ within a copy and Σ - S between any two.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from knoop_torch.knockoffs.entropy import maximum_entropy
+from knoop_torch.runtime.precision import precise, single
+from knoop_torch.runtime.seeding import derive_seed, make_generator
+
+
+@dataclass(frozen=True)
+class DenseModel:
+    """A Gaussian law for the rows, given by its float64 precision matrix Σ⁻¹."""
+
+    precision: Tensor
+
+    def condition(self, columns: Tensor, noise: Tensor, generator: torch.Generator) -> None:
+        """Turn standard normal `(rows, knockoffs, width)` noise into knockoffs, in place."""
+        knockoffs = noise.shape[1]
+        s, slack = maximum_entropy(self.precision, knockoffs + 1)
+        root = single(s.sqrt(), columns.device)
+        # The noise's mean over the copies is independent of its deviations from that mean,
+        # so it can serve again as the noise that all copies share.
+        mean = noise.mean(dim=1)
+        shared = torch.addmm(mean, mean, slack.to(mean).T, beta=-1, alpha=(knockoffs + 1) ** 0.5)
+        shared.mul_(root)
+        pull = single(self.precision * s, columns.device)
+        shared[: len(columns)].add_(columns).addmm_(columns, pull, alpha=-1)
+        torch.addcmul(shared[:, None], noise, root, out=noise)
+
+
+@dataclass(frozen=True)
+class FactorModel:
+    """A Gaussian law with Σ = diag(residual) + loadings loadingsᵀ. No p × p matrix is formed.
+
+    S is the residual variance, to which the maximum-entropy S tends as the columns outnumber the
+    factors. The copies are then independent given the factors.
+    """
+
+    loadings: Tensor
+    residual: Tensor
+
+    def condition(self, columns: Tensor, noise: Tensor, generator: torch.Generator) -> None:
+        """Turn standard normal `(rows, knockoffs, width)` noise into knockoffs, in place."""
+        weighted = self.loadings / self.residual[:, None]
+        information = precise(weighted).T @ precise(self.loadings)
+        information.diagonal().add_(1)
+        factor = torch.linalg.cholesky(information)
+        whitened = torch.linalg.solve_triangular(factor, precise(columns @ weighted).T, upper=False)
+        draw = columns.new_empty(whitened.shape).normal_(generator=generator)
+        factors = torch.linalg.solve_triangular(factor.T, whitened + precise(draw), upper=True)
+        shared = factors.T.to(columns) @ self.loadings.T
+        torch.addcmul(shared[:, None], noise, self.residual.sqrt(), out=noise)
+
+
+def gaussian_copies(
+    columns: Tensor, model: DenseModel | FactorModel, copies: int, seed: int, unseen_rows: int = 0
+) -> Tensor:
+    """Return `(rows, copies, width)`: the columns, then their knockoffs.
+
+    `unseen_rows` are rows of zeros that a reduction left out. Their knockoffs matter through their
+    Gram matrix alone, so its Bartlett factor stands in for them, in at most one row per knockoff.
+    """
+    rows, width = columns.shape
+    extra = min(unseen_rows, (copies - 1) * width)
+    generator = make_generator(seed, "knockoffs", columns.device)
+    design = columns.new_empty(rows + extra, copies, width).normal_(generator=generator)
+    if extra:
+        bartlett = design[rows:].view(extra, -1).triu_(width)
+        degrees = unseen_rows - np.arange(extra)
+        squares = np.random.default_rng(derive_seed(seed, "bartlett")).chisquare(degrees)
+        bartlett.diagonal(width).copy_(single(torch.from_numpy(squares).sqrt(), columns.device))
+    design[:rows, 0] = columns
+    model.condition(columns, design[:, 1:], generator)
+    return design

@@ -1,0 +1,63 @@
+"""Finding which columns have a near-duplicate, without a p × p matrix."""
+
+import torch
+from torch import Tensor
+
+from knoop_torch.runtime.progress import track
+from knoop_torch.runtime.seeding import make_generator
+
+EXACT_WIDTH = 8192
+_BLOCK = 256
+_WINDOW = 128
+_TABLES = 24
+_HASHES, _DIRECTIONS = 3, 32
+
+
+def linked_sets(unit: Tensor, threshold: float) -> Tensor:
+    """Label the rows of `unit` (one unit vector per column) so that near-duplicates share a label.
+
+    Up to `EXACT_WIDTH` columns every pair is compared. Beyond, columns are sorted by random hashes
+    that near-duplicates tend to share, and compared within windows, in time linear in their number.
+    """
+    width = len(unit)
+    parent = torch.arange(width, device=unit.device)
+    if width <= EXACT_WIDTH:
+        linked = torch.zeros(width, dtype=torch.bool, device=unit.device)
+        for start in range(0, width, _BLOCK):
+            similarity = (unit[start : start + _BLOCK] @ unit[start:].T).abs_()
+            similarity.diagonal().zero_()
+            linked[start : start + _BLOCK] |= similarity.amax(dim=1) >= threshold
+            linked[start:] |= similarity.amax(dim=0) >= threshold
+        members = linked.nonzero()[:, 0]
+        vectors = unit[members]
+        for _ in range(3 if len(members) else 0):
+            for block in members.split(_BLOCK):
+                _join(parent, block, members, (unit[block] @ vectors.T).abs_() >= threshold)
+        return parent
+    # The groups are a property of X, so the hashes do not follow the user's seed.
+    generator = make_generator(0, "hashes", unit.device)
+    for _ in track(range(_TABLES), "Finding near-duplicates"):
+        directions = unit.new_empty(unit.shape[1], _HASHES * _DIRECTIONS).normal_(
+            generator=generator
+        )
+        nearest = (unit @ directions).abs_().view(width, _HASHES, _DIRECTIONS).max(dim=2).indices
+        order = (
+            (nearest * _DIRECTIONS ** torch.arange(_HASHES, device=unit.device))
+            .sum(1)
+            .argsort(stable=True)
+        )
+        windows = torch.cat([order, order[: -width % _WINDOW]]).view(-1, _WINDOW)
+        for batch in windows.split(32):
+            vectors = unit.index_select(0, batch.flatten()).view(*batch.shape, -1)
+            _join(parent, batch, batch, (vectors @ vectors.mT).abs_() >= threshold)
+    for _ in range(width.bit_length()):
+        parent = parent[parent]
+    return parent
+
+
+def _join(parent: Tensor, ours: Tensor, theirs: Tensor, close: Tensor) -> None:
+    """Hang each of our sets under the lowest label among its close neighbours."""
+    own, other = parent[parent[ours]], parent[parent[theirs]]
+    lowest = torch.where(close, other.int().unsqueeze(-2), len(parent) - 1).amin(dim=-1).long()
+    parent.scatter_reduce_(0, own.flatten(), lowest.flatten(), "amin")
+    parent[ours] = parent[own]

@@ -1,0 +1,122 @@
+"""The options of a screening, checked before any data is read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from knoop_torch.knockoffs.copies import check_source, require_room
+from knoop_torch.knockoffs.groups import numbered
+from knoop_torch.knockoffs.recursion import Sampler
+from knoop_torch.runtime.messages import check_choice, check_integer
+from knoop_torch.statistics.base import Statistic
+from knoop_torch.statistics.custom import CustomStatistic
+from knoop_torch.statistics.neural import Neural
+from knoop_torch.statistics.reweighted import Reweighted
+from knoop_torch.statistics.ridgeless import Ridgeless
+
+STATISTICS: dict[str, type[Statistic]] = {
+    kind.name: kind for kind in (Reweighted, Ridgeless, Neural)
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """What decides the findings. `groups` is "auto", None, or a number for each feature."""
+
+    statistic: Statistic | CustomStatistic
+    test: str
+    layers: int
+    task: str
+    groups: str | list[int] | None
+    covariance: Any
+    sampler: Sampler | None
+    seed: int
+
+    @classmethod
+    def checked(
+        cls, statistic: Any, test: Any, layers: Any, task: Any,
+        groups: Any, covariance: Any, sampler: Any, seed: Any,
+    ) -> "Options":  # fmt: skip
+        """Build options from a user's arguments."""
+        if isinstance(statistic, str):
+            check_choice("statistic", statistic, list(STATISTICS))
+            statistic = STATISTICS[statistic]()
+        if isinstance(statistic, type) or not callable(statistic):
+            raise TypeError(
+                "statistic must be a name, an object such as Ridgeless(), or a function of the "
+                f"design and the target, but it is {statistic!r}."
+            )
+        check_choice("test", test, ("calibrated", "paper"))
+        check_choice("task", task, ("auto", "regression", "classification"))
+        check_source(covariance, sampler)
+        layers, seed = check_integer("layers", layers, 1), check_integer("seed", seed)
+        if test == "paper" and layers < 2:
+            raise ValueError("test='paper' takes a spread over the knockoffs: use layers >= 2.")
+        return cls(statistic, test, layers, task, _read_groups(groups), covariance, sampler, seed)
+
+    @property
+    def copies(self) -> int:
+        """The number of copies of each feature, the original included."""
+        return 1 << min(self.layers, 200)
+
+    @property
+    def built_in(self) -> Statistic | None:
+        """The statistic, unless it is the user's own or a subclass that is called differently."""
+        statistic = self.statistic
+        if isinstance(statistic, Statistic) and type(statistic).__call__ is Statistic.__call__:
+            return statistic
+        return None
+
+    @property
+    def needs_rows(self) -> bool:
+        """Whether the moments of the rows are not enough."""
+        return self.sampler is not None or self.built_in is None or self.built_in.needs_rows
+
+    def check_size(self, rows: int, width: int, device: torch.device) -> None:
+        """Refuse a design that cannot fit, with what the statistic and the sampler add to it."""
+        columns = float(self.copies * width)
+        extra = self.built_in._extra_bytes(rows, columns) if self.built_in else 12 * rows * columns
+        extra += 0 if self.sampler is None else 28 * rows * columns
+        require_room(rows, width, self.layers, device, extra)
+
+    def record(self) -> dict[str, Any]:
+        """Describe the options in plain values."""
+        source = "estimated" if self.covariance is None else "given"
+        return {
+            "statistic": self.built_in.name if self.built_in else "custom",
+            "test": self.test,
+            "layers": self.layers,
+            "knockoffs": "sampler" if self.sampler else f"gaussian, {source} covariance",
+            "seed": self.seed,
+        }
+
+
+def read_device(device: Any) -> torch.device | None:
+    """Return a device that can hold tensors here, or None for the input's own."""
+    try:
+        return None if device is None else torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"device={device!r} cannot be used: {cause}. Try 'cpu'.") from error
+
+
+def _read_groups(groups: Any) -> str | list[int] | None:
+    if groups is None or (isinstance(groups, str) and groups == "auto"):
+        return groups
+    labels = groups.tolist() if hasattr(groups, "tolist") else groups
+    wanted = "groups must be 'auto', None, or one label for each column of X"
+    if isinstance(labels, str):
+        raise ValueError(f"{wanted}, but it is {groups!r}.")
+    if not isinstance(labels, Sequence) or any(isinstance(x, list | set | Mapping) for x in labels):
+        raise TypeError(f"{wanted}, such as [0, 0, 1] or ['a', 'a', 'b'].")
+    if any(
+        label is None or (label != label) is not False
+        for label in labels
+        if not hasattr(label, "dtype")
+    ):
+        raise ValueError(
+            f"{wanted}, but a label is missing. Give a lone column a label of its own."
+        )
+    return numbered(label.item() if hasattr(label, "item") else label for label in labels)

@@ -1,0 +1,95 @@
+"""Pictures of a result (extra `plot`)."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from knoop_torch.display import printable
+from knoop_torch.record import Record
+from knoop_torch.runtime.messages import check_choice, check_integer, import_extra
+from knoop_torch.selection.rules import Rule
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SELECTED, _DROPPED, _KNOCKOFF = "#c2410c", "#334155", "#94a3b8"
+
+
+def draw(record: Record, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any) -> "Axes":
+    """Draw one kind of plot on `ax`, or on a new figure."""
+    check_choice("kind", kind, ("features", "fdr", "cv"))
+    top = min(check_integer("top", top, 1), int(record.findings.tested.sum()))
+    if kind == "cv" and record.curve is None:
+        raise ValueError("There is no cross-validation curve. Screen with top_k='cv' to get one.")
+    if ax is None:
+        height = 1.7 + 0.24 * top if kind == "features" else 3.8
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+    if kind == "features":
+        _features(ax, record, mask, top)
+    elif kind == "fdr":
+        _sizes(ax, record, rule)
+    else:
+        _curve(ax, record)
+    ax.set_title(f"{int(mask.sum()):,} of {len(mask):,} features selected at {rule}", loc="left")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, fontsize="small")
+    result: Axes = ax
+    return result
+
+
+def _features(ax: Any, record: Record, mask: Tensor, top: int) -> None:
+    leaders = record.findings.ranking[:top]
+    values = record.findings.statistics[:, leaders].cpu().numpy()
+    selected, rows = mask[leaders].cpu().numpy(), np.arange(top)
+    ax.hlines(
+        rows, values[1:].min(axis=0), values[1:].max(axis=0), color=_KNOCKOFF, alpha=0.35, lw=7
+    )
+    every_row = np.tile(rows, len(values) - 1)
+    ax.scatter(values[1:].ravel(), every_row, marker="|", color=_KNOCKOFF, label="knockoff copies")
+    for which, face, label in (
+        (selected, _SELECTED, "selected"),
+        (~selected, "none", "not selected"),
+    ):
+        if which.any():
+            edge = _DROPPED if face == "none" else face
+            ax.scatter(
+                values[0, which], rows[which], facecolor=face, edgecolor=edge, label=label, zorder=3
+            )
+    names = [printable(record.names[at], 32) for at in leaders.tolist()]
+    ax.set_yticks(rows, names, parse_math=False)
+    ax.set_ylim(top - 0.4, -0.6)
+    label = f"{record.options['statistic']} statistic"
+    if record.options["statistic"] == "reweighted" and values.min() >= 0 and values.max() > 30:
+        # Evidence grows with the rows, and a strong feature's would flatten all the others.
+        ax.set_xscale("symlog", linthresh=1, linscale=0.5)
+        ax.set_xlim(-0.1, 1.5 * values.max())
+        label += " (logarithmic above 1)"
+    ax.set_xlabel(label)
+
+
+def _sizes(ax: Any, record: Record, rule: Rule) -> None:
+    q_values = np.sort(record.findings.q_values.cpu().numpy())
+    widest = max(0.5, rule.fdr or 0)
+    levels = np.unique(np.r_[0, q_values[q_values < widest], widest])
+    sizes = np.searchsorted(q_values, levels, side="right")
+    ax.step(levels, sizes, where="post", color=_DROPPED, label="features selected")
+    if rule.fdr is not None:
+        ax.axvline(rule.fdr, color=_SELECTED, ls="--", label="chosen level")
+    ax.yaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="false discovery rate", ylabel="features", xlim=(0, widest), ylim=(0, None))
+
+
+def _curve(ax: Any, record: Record) -> None:
+    curve: Any = record.curve
+    errors, spread = np.array(curve.errors), np.array(curve.standard_errors)
+    ax.fill_between(
+        curve.sizes, errors - spread, errors + spread, color=_KNOCKOFF, alpha=0.35, lw=0
+    )
+    ax.plot(curve.sizes, errors, ".-", color=_DROPPED, label="mean and standard error")
+    ax.axvline(curve.size, color=_SELECTED, ls="--", label=f"chosen size: {curve.size}")
+    ax.set(xlabel="features kept", ylabel="held-out error", xscale="log")
+    ticks = [t for t in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if t <= curve.sizes[-1]]
+    ax.set_xticks(ticks, map(str, ticks))
+    ax.minorticks_off()

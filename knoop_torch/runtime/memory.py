@@ -1,0 +1,34 @@
+"""Refusing work that cannot fit, before any of it is allocated."""
+
+from pathlib import Path
+
+import torch
+
+_ALWAYS_FITS = 64 * 2**20
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(size: float, device: torch.device, what: str, remedy: str) -> None:
+    """Raise a ValueError that gives the size and a way out, unless `size` bytes are free."""
+    if size <= _ALWAYS_FITS:
+        return
+    free = available_memory(device)
+    if size > free:
+        raise ValueError(
+            f"{what} needs about {size / 2**30:,.1f} GiB of memory, but {device} has "
+            f"{free / 2**30:,.1f} GiB free. {remedy}"
+        )
+
+
+def available_memory(device: torch.device) -> int:
+    """Return the bytes that new tensors on `device` can take."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    import psutil
+
+    free: int = psutil.virtual_memory().available
+    for path in map(Path, _CONTAINER_LIMITS):
+        if path.is_file() and (limit := path.read_text().strip()).isdigit():
+            free = min(free, int(limit) - psutil.Process().memory_info().rss)
+    return free

@@ -1,0 +1,1 @@
+"""From evidence to p-values, q-values, a ranking and a size."""

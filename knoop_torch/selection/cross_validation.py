@@ -1,0 +1,89 @@
+"""Choosing how many features to keep by cross-validation, screening anew in every fold."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.dataset import standardise
+from knoop_torch.data.table import Table
+from knoop_torch.runtime.progress import track
+from knoop_torch.runtime.seeding import borrowed_global_generators, make_generator
+from knoop_torch.selection.models import held_out_error
+
+FOLDS = 5
+_EVERY_SIZE_UP_TO = 12
+_GROWTH = 1.3
+_LARGEST_SIZE = 1000
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The mean held-out error at each number of features, with its standard error."""
+
+    sizes: tuple[int, ...]
+    errors: tuple[float, ...]
+    standard_errors: tuple[float, ...]
+
+    @property
+    def size(self) -> int:
+        """The smallest size whose error is within one standard error of the least."""
+        least, margin = min(zip(self.errors, self.standard_errors, strict=True))
+        return next(s for s, e in zip(self.sizes, self.errors, strict=True) if e <= least + margin)
+
+
+def cross_validate(
+    table: Table, task: str, rank: Callable[[Table], Tensor], most: int, model: Any, seed: int
+) -> Curve:
+    """Measure a model on the best features of each training fold, as `rank` orders them."""
+    if len(table.values) < 2 * FOLDS:
+        raise ValueError(f"Too few rows: top_k='cv' needs {2 * FOLDS}. Pass a number for top_k.")
+    device = table.values.device
+    classes = task == "classification" and table.target.values.shape[1] == 1
+    target = (
+        table.target.classes()[1].to(device) if classes else standardise(table.target.values)[0]
+    )
+    target = target.to(device)
+    owners = torch.tensor(table.schema.owners, device=device)
+    sizes = _sizes(min(most, _LARGEST_SIZE))
+    folds, errors = _folds(target, classes, seed), []
+    for fold in track(range(FOLDS), "Cross-validating"):
+        inside, outside = (folds != fold).nonzero()[:, 0], (folds == fold).nonzero()[:, 0]
+        training = table.rows(inside)
+        position = rank(training).to(device).argsort()[owners]
+        columns = position.argsort(stable=True)[: int((position < sizes[-1]).sum())]
+        known, scaling = standardise(training.values.index_select(1, columns))
+        unknown = scaling.apply(table.rows(outside).values.index_select(1, columns).to_dense())
+        widths = [int((position < size).sum()) for size in sizes]
+        with borrowed_global_generators(seed, "cross-validation", device):
+            errors.append(
+                [
+                    held_out_error(
+                        model, known[:, :w], target[inside], unknown[:, :w], target[outside]
+                    )
+                    for w in widths
+                ]
+            )
+    by_fold = torch.tensor(errors, dtype=torch.float64)
+    mean = by_fold.mean(dim=0)
+    # How hard a fold is as a whole says nothing about which size is best.
+    spread = (by_fold - by_fold.median(dim=1, keepdim=True).values).std(dim=0) / math.sqrt(FOLDS)
+    return Curve(tuple(sizes), tuple(mean.tolist()), tuple(spread.tolist()))
+
+
+def _sizes(most: int) -> list[int]:
+    sizes = list(range(1, min(most, _EVERY_SIZE_UP_TO) + 1))
+    while sizes[-1] < most:
+        sizes.append(min(most, round(sizes[-1] * _GROWTH)))
+    return sizes
+
+
+def _folds(target: Tensor, stratify: bool, seed: int) -> Tensor:
+    generator = make_generator(seed, "folds", target.device)
+    order = torch.empty(len(target), device=target.device).uniform_(generator=generator).argsort()
+    if stratify:
+        order = order[target[order].argsort(stable=True)]
+    return order.argsort() % FOLDS

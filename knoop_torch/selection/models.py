@@ -1,0 +1,78 @@
+"""The models that cross-validation scores: ridge, logistic, or the user's own."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy, one_hot, pad
+
+from knoop_torch.data.arrays import as_tensor
+from knoop_torch.runtime.precision import precise
+
+_PENALTY = 1.0
+_LOGISTIC_STEPS = 40
+
+
+def check_model(model: Any, wanted: bool) -> None:
+    """Raise unless this can be used as `cv_model`."""
+    if model is not None and not wanted:
+        raise ValueError("cv_model is for choosing the number of features: add top_k='cv'.")
+    if isinstance(model, type) or not (model is None or _is_estimator(model) or callable(model)):
+        raise TypeError(
+            "cv_model must be an object with fit and predict, or a function from (X_train, "
+            f"y_train, X_test, y_test) to the held-out error, but it is {model!r}."
+        )
+
+
+def held_out_error(model: Any, X: Tensor, y: Tensor, X_test: Tensor, y_test: Tensor) -> float:
+    """Fit on standardised columns, with class numbers or standardised `(rows, outputs)` as y."""
+    if model is None:
+        default = _ridge_error if y.is_floating_point() else _logistic_error
+        return float(default(precise(X), y, precise(X_test), y_test))
+    y, y_test = (part.squeeze(1) if part.ndim == 2 else part for part in (y, y_test))
+    with torch.enable_grad():
+        if _is_estimator(model):
+            error = _estimator_error(copy.deepcopy(model), X, y, X_test, y_test)
+        else:
+            error = float(model(X.clone(), y, X_test.clone(), y_test))
+    if not math.isfinite(error):
+        raise ValueError(f"cv_model gave the held-out error {error}. It must be a finite number.")
+    return error
+
+
+def _is_estimator(model: Any) -> bool:
+    return hasattr(model, "fit") and hasattr(model, "predict")
+
+
+def _estimator_error(model: Any, X: Tensor, y: Tensor, X_test: Tensor, y_test: Tensor) -> float:
+    model.fit(X.cpu().numpy().copy(), y.cpu().numpy())
+    predicted = as_tensor(model.predict(X_test.cpu().numpy().copy()), "cv_model's prediction")
+    difference = predicted.reshape(y_test.shape).double() - y_test.cpu()
+    return float(
+        (difference.square() if y.is_floating_point() else difference != 0).double().mean()
+    )
+
+
+def _ridge_error(X: Tensor, y: Tensor, X_test: Tensor, y_test: Tensor) -> Tensor:
+    y, normal = precise(y), X.T @ X
+    normal.diagonal().add_(_PENALTY)
+    weights = torch.linalg.solve(normal, X.T @ y)
+    return (X_test @ weights + y.mean(dim=0) - precise(y_test)).square().mean()
+
+
+def _logistic_error(X: Tensor, y: Tensor, X_test: Tensor, y_test: Tensor) -> Tensor:
+    """Fit by accelerated steps under Böhning's bound on the curvature, and return the log loss."""
+    X, X_test = pad(X, (1, 0), value=1), pad(X_test, (1, 0), value=1)
+    y, y_test = y.to(X.device), y_test.to(X.device)
+    labels = one_hot(y, int(torch.maximum(y.max(), y_test.max())) + 1).to(X)
+    curvature = X.T @ X / 2
+    curvature.diagonal().add_(_PENALTY)
+    inverse = torch.cholesky_inverse(torch.linalg.cholesky(curvature))
+    weights = ahead = X.new_zeros(X.shape[1], labels.shape[1])
+    for step in range(_LOGISTIC_STEPS):
+        gradient = X.T @ ((X @ ahead).softmax(dim=1) - labels) + _PENALTY * ahead
+        weights, previous = ahead - inverse @ gradient, weights
+        ahead = weights + step / (step + 3) * (weights - previous)
+    return cross_entropy(X_test @ weights, y_test)

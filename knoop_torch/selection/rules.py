@@ -1,0 +1,112 @@
+"""The rule that turns findings into a mask."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from knoop_torch.runtime.messages import check_integer, check_share, counted
+from knoop_torch.selection.cross_validation import Curve
+from knoop_torch.selection.findings import Findings
+
+DEFAULT_FDR = 0.1
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Exactly one of `fdr`, `top_k` and `p_value`, and the least number of features to keep."""
+
+    fdr: float | None = None
+    top_k: int | str | None = None
+    p_value: float | None = None
+    min_features: int = 0
+
+    @classmethod
+    def checked(cls, fdr: Any, top_k: Any, p_value: Any, min_features: Any) -> "Rule":
+        """Build a rule from a user's arguments."""
+        given = {"fdr": fdr, "top_k": top_k, "p_value": p_value}
+        if len(names := [name for name, value in given.items() if value is not None]) > 1:
+            raise ValueError(f"{' and '.join(names)} each decide the selection: pass only one.")
+        least = check_integer("min_features", min_features, 0)
+        if isinstance(top_k, str):
+            if top_k != "cv":
+                raise ValueError(f"top_k must be a number of features or 'cv', not {top_k!r}.")
+            return cls(top_k=top_k, min_features=least)
+        if top_k is not None:
+            return cls(top_k=check_integer("top_k", top_k, 1), min_features=least)
+        if p_value is not None:
+            return cls(p_value=check_share("p_value", p_value), min_features=least)
+        return cls(check_share("fdr", DEFAULT_FDR if fdr is None else fdr), min_features=least)
+
+    def __str__(self) -> str:
+        name = "fdr" if self.fdr is not None else "top_k" if self.top_k is not None else "p_value"
+        return f"{name}={getattr(self, name)!r}"
+
+    def check_width(self, n_features: int) -> None:
+        """Raise if more features are asked for than exist."""
+        if isinstance(self.top_k, int) and self.top_k > n_features:
+            raise ValueError(
+                f"top_k={self.top_k}, but X has only {counted(n_features, 'feature')}. Lower it."
+            )
+
+    def apply(self, findings: Findings, curve: Curve | None) -> tuple[Tensor, int]:
+        """Return the mask, and how many of its features are there only for `min_features`."""
+        ranking = findings.ranking
+        self.check_width(len(ranking))
+        if self.fdr is not None:
+            mask = findings.q_values <= self.fdr
+        elif self.p_value is not None:
+            mask = findings.p_values <= self.p_value
+        else:
+            mask = (ranking.argsort() < self._size(curve)) & findings.tested
+        if not self.min_features:
+            return mask, 0
+        spare = (findings.tested & ~mask)[ranking]
+        added = spare & (spare.cumsum(0) <= self.min_features - mask.sum())
+        return mask | torch.empty_like(added).scatter_(0, ranking, added), int(added.sum())
+
+    def remarks(self, findings: Findings, test: str, kept: int, filled: int) -> list[str]:
+        """Return what a user must know about a selection of `kept` features under this rule."""
+        remarks = [] if kept else [self._explain_empty(findings, test)]
+        if test == "paper" and self.fdr is not None:
+            remarks.append(
+                "test='paper' does not hold its FDR: far more than the chosen share of what it "
+                "selects can be false. Use test='calibrated' for that, or top_k to rank."
+            )
+        if filled:
+            remarks.append(
+                f"min_features={self.min_features} filled the selection up with "
+                f"{counted(filled, 'feature')} from the ranking. No guarantee covers them."
+            )
+        if isinstance(self.top_k, int) and kept < self.top_k:
+            remarks.append(f"{self} was asked for, but only {kept:,} could be tested and kept.")
+        return remarks
+
+    def _size(self, curve: Curve | None) -> int:
+        if isinstance(self.top_k, int):
+            return self.top_k
+        if curve is None:
+            raise ValueError("top_k='cv' needs the data: call screen(X, y, top_k='cv').")
+        return curve.size
+
+    def _explain_empty(self, findings: Findings, test: str) -> str:
+        message = f"No feature was selected at {self}."
+        levels = findings.p_values if self.fdr is None else findings.q_values
+        if (least := float(levels.min())) < 0.5:
+            message += f" The smallest level that selects any is {math.ceil(least * 1e3) / 1e3}."
+        else:
+            message += " No feature stands out from its knockoffs."
+        knockoffs = len(findings.statistics) - 1
+        if self.fdr is not None and test == "calibrated" and knockoffs * self.fdr < 1:
+            message += (
+                f" Against {counted(knockoffs, 'knockoff')} each, this level needs at least "
+                f"{math.ceil(round(1 / (knockoffs * self.fdr), 9))} discoveries at once"
+            )
+            layers = math.ceil(math.log2(1 + 1 / self.fdr))
+            message += f"; with layers={layers}, one can be enough."
+        return message + (
+            " Try a higher level, more rows, statistic='neural' for nonlinear effects, or top_k "
+            "or min_features to keep the best-ranked features without a guarantee."
+        )

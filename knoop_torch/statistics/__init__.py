@@ -1,0 +1,1 @@
+"""From a design to the evidence for each copy of each feature."""

@@ -1,0 +1,71 @@
+"""What a statistic is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from knoop_torch.data.arrays import as_tensor
+from knoop_torch.knockoffs.design import Design
+from knoop_torch.runtime.precision import full_precision, precise
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A statistic's findings, in float64.
+
+    The tests use `strength`, or `signed` for the paper's where coefficients have a sign. Both are
+    `(copies, groups)`, and must treat the copies alike.
+
+    The ranking has no such duty. A statistic that can rank better than its `strength` does gives
+    each group's `merit`, whether it looks like a `signal`, and each input column's `lead`, which
+    orders the members of a group.
+    """
+
+    strength: Tensor
+    signed: Tensor | None = None
+    merit: Tensor | None = None
+    signal: Tensor | None = None
+    lead: Tensor | None = None
+
+
+class Statistic(ABC):
+    """A built-in statistic. Called directly, it has the form of a user's own."""
+
+    name: ClassVar[str]
+    needs_rows: ClassVar[bool] = False
+
+    def __call__(self, design: Any, target: Any) -> Tensor:
+        """Map a `(rows, copies, features)` design and its target to `(copies, features)` values.
+
+        Larger is stronger. Swapping two copies of a feature swaps their values.
+        """
+        design = as_tensor(design, "The design")
+        with full_precision(design.device):
+            prepared = Design.from_tensors(design, target)
+            return self._evidence(prepared, seed=0, calibrated=False).strength.to(prepared.columns)
+
+    @abstractmethod
+    def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
+        """Weigh every copy. Only the calibrated test can use fewer copies, or another ranking."""
+
+    def _extra_bytes(self, rows: int, columns: float) -> float:
+        """Estimate the memory needed beside a design of this size."""
+        return 0
+
+
+def coefficient_evidence(design: Design, coefficients: Tensor) -> Evidence:
+    """Sum up `(copies, width, outputs)` coefficients: a group's strength is their norm."""
+    coefficients = precise(coefficients)
+    strength = design.group_sums(coefficients.square().sum(dim=2)).sqrt()
+    if coefficients.shape[2] > 1:
+        return Evidence(strength)
+    alone = design.group_sums(coefficients.new_ones(coefficients.shape[1])) == 1
+    return Evidence(strength, design.group_sums(coefficients[..., 0]).where(alone, strength))
+
+
+def column_leads(design: Design, pull: Tensor | None = None) -> Tensor:
+    """Return how well each input column follows the target, from `(width, outputs)` products."""
+    pull = design.columns[:, 0].T @ design.target if pull is None else pull.to(design.columns)
+    return precise(design.basis.columns(pull.T).norm(dim=0))

@@ -1,0 +1,7 @@
+from dataclasses import dataclass
+from knoop_torch.statistics.base import Statistic
+
+
+@dataclass(frozen=True)
+class Neural(Statistic):
+    name = "neural"

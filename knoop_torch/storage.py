@@ -1,0 +1,119 @@
+"""The screening file: versioned JSON, checked whole when it is read."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from knoop_torch.record import Record
+from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
+from knoop_torch.selection.cross_validation import Curve
+from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.rules import Rule
+
+FORMAT = "knoop-screening"
+VERSION = 1
+
+
+def to_json(record: Record, rule: Rule, mask: Tensor) -> str:
+    """Return the text of the file, one field to a line."""
+    findings = record.findings
+    fields = {
+        "format": FORMAT,
+        "version": VERSION,
+        "task": record.task,
+        "n_rows": record.n_rows,
+        "options": dict(record.options),
+        "rule": asdict(rule),
+        "notes": record.notes,
+        "left_out": sorted(record.left_out.items()),
+        "cv": record.curve and asdict(record.curve),
+        "feature_names": record.names,
+        "mask": mask.tolist(),
+        **{name: tensor.tolist() for name, tensor in vars(findings).items() if name != "tested"},
+    }
+    lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def from_json(text: str | bytes, source: str) -> tuple[Record, Rule]:
+    """Read a file's text, or raise a ValueError that says what is wrong with `source`."""
+    remedy = "Restore it from a backup, or screen again."
+    try:
+        fields = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{source} is damaged or is not JSON: {error}. {remedy}") from error
+    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
+        raise ValueError(f"{source} is not a screening file. Pass one that Screening.save wrote.")
+    check_version(source, fields.get("version"), VERSION)
+    try:
+        return _read(fields)
+    except KeyError as error:
+        raise ValueError(f"{source} is damaged: {error} is missing. {remedy}") from error
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise ValueError(f"{source} is damaged: {str(error).rstrip('.')}. {remedy}") from error
+
+
+def _read(fields: dict[str, Any]) -> tuple[Record, Rule]:
+    names = tuple(_list(fields["feature_names"], "feature_names", str))
+    width = len(names)
+
+    def column(name: str, kind: Any, dtype: torch.dtype, values: Any = None) -> Tensor:
+        values = _list(fields[name] if values is None else values, name, kind)
+        tensor = torch.tensor(values, dtype=dtype)
+        if not 0 < len(tensor) == width or not tensor.isfinite().all():
+            raise ValueError(f"{name} does not hold one finite value for each feature")
+        return tensor
+
+    real, whole = (int | float, torch.float64), (int, torch.long)
+    left_out = dict(_list(fields["left_out"], "left_out", list))
+    if not all(at in range(width) and isinstance(why, str) for at, why in left_out.items()):
+        raise ValueError("left_out does not list features with reasons")
+    copies = _list(fields["statistics"], "statistics", list)
+    findings = Findings(
+        scores=column("scores", *real),
+        p_values=column("p_values", *real),
+        q_values=column("q_values", *real),
+        groups=column("groups", *whole),
+        ranking=column("ranking", *whole),
+        tested=torch.tensor([at not in left_out for at in range(width)]),
+        statistics=torch.stack([column("statistics", *real, values) for values in copies]),
+    )
+    levels = torch.cat([findings.p_values, findings.q_values])
+    if levels.min() < 0 or levels.max() > 1:
+        raise ValueError("a p-value or q-value lies outside 0 to 1")
+    if not findings.ranking.sort().values.equal(torch.arange(width)):
+        raise ValueError("ranking does not hold each feature once")
+    options, curve = dict(fields["options"]), _read_curve(fields["cv"])
+    check_choice("test", options["test"], ("calibrated", "paper"))
+    check_choice("task", fields["task"], ("regression", "classification"))
+    _list([options["statistic"]], "options", str)
+    n_rows, notes = (
+        check_integer("n_rows", fields["n_rows"], 1),
+        _list(fields["notes"], "notes", str),
+    )
+    rule = Rule.checked(**fields["rule"])
+    if not rule.apply(findings, curve)[0].equal(column("mask", bool, torch.bool)):
+        raise ValueError("mask does not follow from the values and the rule")
+    return Record(
+        findings, names, fields["task"], n_rows, options, left_out, tuple(notes), curve
+    ), rule
+
+
+def _read_curve(fields: Any) -> Curve | None:
+    if fields is None:
+        return None
+    sizes = tuple(check_integer("a cv size", size, 1) for size in fields["sizes"])
+    errors = tuple(_list(fields["errors"], "cv", int | float))
+    spreads = tuple(check_number("a standard error", value) for value in fields["standard_errors"])
+    if not 0 < len(sizes) == len(errors) == len(spreads):
+        raise ValueError("the lists under cv differ in length")
+    return Curve(sizes, errors, spreads)
+
+
+def _list(values: Any, name: str, kind: Any) -> list[Any]:
+    if not isinstance(values, list) or not all(isinstance(value, kind) for value in values):
+        raise TypeError(f"{name} holds the wrong kind of value")
+    return values
