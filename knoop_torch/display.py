@@ -34,10 +34,15 @@ def printable(name: str, longest: int = _LONGEST_NAME) -> str:
 
 
 def as_text(
-    headline: str, record: Record, mask: Tensor, notes: list[str], most: int = SHORT
+    headline: str,
+    record: Record,
+    mask: Tensor,
+    notes: list[str],
+    most: int = SHORT,
+    longest: int = _LONGEST_NAME,
 ) -> str:
     """Lay the table out in columns of fixed width."""
-    rows, footer = _rows(record, mask, most)
+    rows, footer = _rows(record, mask, most, longest)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(
@@ -57,7 +62,7 @@ def as_html(headline: str, record: Record, mask: Tensor, notes: list[str]) -> st
         escaped = (html.escape(text).replace("$", "<span>$</span>") for text in texts)
         return "".join(f"<{tag}>{text}</{tag}>" for text in escaped)
 
-    (header, *rows), footer = _rows(record, mask, SHORT)
+    (header, *rows), footer = _rows(record, mask, SHORT, _LONGEST_NAME)
     body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
     return (
         f"<div class='tex2jax_ignore mathjax_ignore'>{tagged('div', headline.splitlines())}"
@@ -66,7 +71,9 @@ def as_html(headline: str, record: Record, mask: Tensor, notes: list[str]) -> st
     )
 
 
-def _rows(record: Record, mask: Tensor, most: int) -> tuple[list[list[str]], list[str]]:
+def _rows(
+    record: Record, mask: Tensor, most: int, longest: int
+) -> tuple[list[list[str]], list[str]]:
     """Return the selected features by rank, or the leaders if there are none, and a footer."""
     ranking = record.findings.ranking
     selected = ranking[mask[ranking]].tolist()
@@ -74,7 +81,7 @@ def _rows(record: Record, mask: Tensor, most: int) -> tuple[list[list[str]], lis
     shared = record.findings.groups.bincount().max() > 1
     rows = [["rank", "feature", "score", "q_value", *(["group"] if shared else [])]]
     for name, rank, _, score, _, q_value, group in zip(*table.values(), strict=True):
-        cells = [str(rank), printable(name), f"{score:.4g}", f"{q_value:.3f}", str(group)]
+        cells = [str(rank), printable(name, longest), f"{score:.4g}", f"{q_value:.3f}", str(group)]
         rows.append(cells[: len(rows[0])])
     if not selected:
         return rows, ["(the best-ranked features; none is selected)"]

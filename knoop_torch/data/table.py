@@ -119,12 +119,7 @@ def read_table(
         )
     schema = found if schema is None or len(schema.owners) != values.shape[1] else schema
     target = read_target(y, task)
-    check_lengths(values, target)
-    if is_frame(X) and _shuffled_index(X, y):
-        raise ValueError(
-            "X and y have the same index labels in a different order, and rows are paired by "
-            "position. Pass y.loc[X.index], or y.to_numpy() if the order is right."
-        )
+    check_alignment(X if is_frame(X) else values, y, len(target.values))
     table = Table(values, target, schema).to(values.device if device is None else device)
     present = target.present
     if present.all():
@@ -132,12 +127,17 @@ def read_table(
     return replace(table.rows(present.nonzero()[:, 0]), dropped_rows=int((~present).sum()))
 
 
-def check_lengths(values: Tensor, target: Target) -> None:
-    """Raise unless there is one target per row."""
-    if len(values) != len(target.values):
+def check_alignment(X: Any, y: Any, targets: int) -> None:
+    """Raise unless there is one target per row, in the same order."""
+    if len(X) != targets:
         raise ValueError(
-            f"X has {len(values):,} rows but y has {len(target.values):,}: their lengths must "
-            "match. Pass one target per row of X."
+            f"X has {len(X):,} rows but y has {targets:,}: their lengths must match. Pass one "
+            "target per row of X."
+        )
+    if is_frame(X) and _shuffled_index(X, y):
+        raise ValueError(
+            "X and y have the same index labels in a different order, and rows are paired by "
+            "position. Pass y.loc[X.index], or y.to_numpy() if the order is right."
         )
 
 

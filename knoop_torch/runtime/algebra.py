@@ -21,6 +21,8 @@ def gram(rows: Tensor) -> Tensor:
 
 def squared_norms(columns: Tensor, left: Tensor | None = None) -> Tensor:
     """Return the squared column norms of `left @ columns`, in blocks that fit the cache."""
+    if columns.numel() <= 2**20:
+        return (columns.square() if left is None else (left.to(columns) @ columns).square_()).sum(0)
     if left is None:
         blocks = columns.split(max(8, 2**19 // columns.shape[1]))
         return torch.stack([block.square().sum(dim=0) for block in blocks]).sum(dim=0)

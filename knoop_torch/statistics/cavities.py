@@ -1,5 +1,7 @@
 """What the data say about each column, given Gaussian priors on all the others."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,21 @@ from knoop_torch.runtime.precision import precise
 
 _LEAST_NOISE = 1e-6
 _OVERSHOOT = 2.0
+# With more columns than rows the fitted noise drifts to zero, and takes the power with it. So it
+# is kept above this share of the blur, which leaves the fit that share of its degrees of freedom.
+_LEAST_FREEDOM = 0.3
+
+
+class Cavities(NamedTuple):
+    """Per column, the `precision` and `pull` (precision times mean) of its likelihood.
+
+    `noise` is the refitted noise variance. `blur` adds the uncertainty of the fit to it.
+    """
+
+    precision: Tensor
+    pull: Tensor
+    noise: Tensor
+    blur: Tensor
 
 
 class Regression:
@@ -33,35 +50,40 @@ class Regression:
             self.outside_squares = outside.square().sum()
         self.identity = torch.eye(len(self.chosen), dtype=torch.float64, device=self.chosen.device)
 
-    def cavities(
-        self, variance: Tensor, mean: Tensor, noise: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each column's cavity precision and pull, and the refitted noise variance."""
-        variance, mean = variance[self.active], mean[self.active]
-        kernel = torch.addmm(self.identity, self.chosen * (variance / noise), self.chosen.T)
+    def cavities(self, variance: Tensor, mean: Tensor | None, noise: Tensor) -> Cavities:
+        """Condition on each column's prior `variance` and `mean`, which None sets to zero."""
+        ratio = variance.index_select(0, self.active).div_(noise)
+        kernel = torch.addmm(self.identity, self.chosen * ratio, self.chosen.T)
         factor = torch.linalg.cholesky_ex(kernel).L
         whiten = torch.linalg.solve_triangular(factor, self.identity, upper=False)
-        targets = torch.stack([torch.addmm(self.target, self.chosen, mean, alpha=-1), self.target])
-        residuals = whiten.T @ (whiten @ targets)
-        # Means updated in parallel overshoot on strongly correlated columns. Zero means cannot.
-        squares = residuals.square().sum(dim=(1, 2)) + self.outside_squares
-        stable = squares[0] <= _OVERSHOOT * squares[1]
-        residual, mean = torch.where(stable, *residuals), mean * stable
+        residual = whiten.T @ (whiten @ self.target)
+        squares = residual.square().sum().add_(self.outside_squares)
+        if mean is not None:
+            mean = mean.index_select(0, self.active)
+            shifted = residual - whiten.T @ (whiten @ (self.chosen @ mean))
+            # Means updated in parallel overshoot on strongly correlated columns. Zeros cannot.
+            shifted_squares = shifted.square().sum().add_(self.outside_squares)
+            stable = shifted_squares <= _OVERSHOOT * squares
+            residual, squares = (
+                shifted.where(stable, residual),
+                shifted_squares.where(stable, squares),
+            )
+            mean = mean * stable
 
-        # Active columns lose digits as their own stand-in is divided out, so they get float64.
-        own = (whiten @ self.chosen).square_().sum(dim=0) / noise
-        remaining = (1 - variance * own).clamp_min(1e-14)
-        own_pull = torch.addcmul(self.chosen.T @ residual / noise, own[:, None], mean)
-        if len(self.active) == self.columns.shape[1]:
-            precision, pull = own / remaining, own_pull / remaining[:, None]
-        else:
-            precision = (precise(squared_norms(self.columns, whiten)) + self.outside_norm) / noise
-            pull = (
-                precise(residual.to(self.columns).T @ self.columns).T + self.outside_pull
-            ) / noise
-            precision[self.active] = own / remaining
-            pull[self.active] = own_pull / remaining[:, None]
+        # Active columns lose digits as their own prior is divided out, so they get float64.
+        own = (whiten @ self.chosen).square_().sum(dim=0)
+        used = ratio * own
+        remaining = used.neg().add_(1).clamp_min_(1e-14)
+        pull = self.chosen.T @ residual
+        pull = pull if mean is None else pull.addcmul_(own[:, None], mean)
+        precision, pull = own.div_(remaining), pull.div_(remaining[:, None])
+        if len(self.active) < self.columns.shape[1]:
+            norms = precise(squared_norms(self.columns, whiten)).add_(self.outside_norm)
+            products = precise(residual.to(self.columns).T @ self.columns).T + self.outside_pull
+            precision = norms.index_copy_(0, self.active, precision)
+            pull = products.index_copy_(0, self.active, pull)
 
-        squares = torch.where(stable, *squares) / residual.shape[1]
-        free = (self.degrees - variance @ own).clamp_min(1)
-        return precision, pull, (squares / free).clamp(_LEAST_NOISE, 1)
+        free = used.sum().neg_().add_(self.degrees).clamp_min_(1)
+        blur = noise * self.degrees / free
+        refitted = (squares / free / residual.shape[1]).maximum(_LEAST_FREEDOM * blur)
+        return Cavities(precision / noise, pull / noise, refitted.clamp_(_LEAST_NOISE, 1), blur)

@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+
 from knoop_torch.statistics.base import Statistic
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
@@ -12,8 +13,11 @@ from knoop_torch.statistics.base import Evidence, Statistic, coefficient_evidenc
 from knoop_torch.statistics.propagation import Belief, Propagation
 
 _MOST_ACTIVE = 4096
-# Stages of (steps, most active columns, fit means). Means diverge unless the variances lead.
-_WARM_UP = ((1, 128, False), (2, 512, False), (2, _MOST_ACTIVE, True))
+# Stages of (steps, most active columns). At first most columns look promising, and few are.
+_WARM_UP = ((1, 128), (2, 512))
+# Pairs of (expected signals, copies to keep), for signals whose mean squared z is below _STRONG.
+_THINNING = ((23, 2), (15, 3))
+_STRONG = 30
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Reweighted(Statistic):
 
     name = "reweighted"
 
-    steps: int = 4
+    steps: int = 3
     thinning: bool = True
 
     def __post_init__(self) -> None:
@@ -41,21 +45,24 @@ class Reweighted(Statistic):
     def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
         propagation = Propagation(design)
         belief = propagation.start()
-        for stage in track((*_WARM_UP, (self.steps, _MOST_ACTIVE, True)), "Fitting"):
-            belief = propagation.refine(belief, *stage)
+        for steps, most_active in track((*_WARM_UP, (self.steps, _MOST_ACTIVE)), "Fitting"):
+            belief = propagation.refine(belief, steps, most_active, means=False)
         if not calibrated:
-            z_scores = belief.pull * belief.precision.clamp_min(1e-300).rsqrt()[..., None]
-            return replace(coefficient_evidence(design, z_scores), strength=_strength(belief))
+            precision, pull, *_ = belief.cavities
+            z_scores = pull * precision.clamp_min(1e-300).rsqrt()[:, None]
+            evidence = coefficient_evidence(design, z_scores.view(*design.columns.shape[1:], -1))
+            return replace(evidence, strength=_strength(belief))
         if self.thinning and (copies := copies_to_keep(belief)) < len(belief.log_odds):
-            belief = self._refit(design, belief, copies)
-        alone = self._refit(design, belief, 1)
-        merit, lead = alone.log_odds[0], column_leads(design, alone.pull[0])
+            belief = self._refit(design, belief, copies, rounds=2)
+        alone = self._refit(design, belief, 1, rounds=1)
+        merit, lead = alone.log_odds[0], column_leads(design, alone.cavities.pull)
         return Evidence(_strength(belief), merit=merit, signal=merit > 0, lead=lead)
 
-    def _refit(self, design: Design, belief: Belief, copies: int) -> Belief:
-        propagation = Propagation(design.first_copies(copies))
-        belief = propagation.refine(belief.first_copies(copies), 2, _MOST_ACTIVE)
-        return propagation.refine(belief, self.steps, _MOST_ACTIVE)
+    def _refit(self, design: Design, belief: Belief, copies: int, rounds: int) -> Belief:
+        propagation, belief = Propagation(design.first_copies(copies)), belief.first_copies(copies)
+        for _ in range(rounds):
+            belief = propagation.refine(belief, self.steps, _MOST_ACTIVE, means=True)
+        return belief
 
     def _extra_bytes(self, rows: int, columns: float) -> float:
         active = min(columns, _MOST_ACTIVE)
@@ -63,9 +70,18 @@ class Reweighted(Statistic):
 
 
 def copies_to_keep(belief: Belief) -> int:
-    """Choose how many copies to test against, without looking at which one is the original."""
-    expected = float(belief.share) * belief.log_odds.shape[1]
-    return 2 if expected > 20 else 4 if expected > 10 else len(belief.log_odds)
+    """Choose how many copies to test against, without looking at which one is the original.
+
+    Each knockoff is one more rival for a weak signal. But k knockoffs need 1/(kq) discoveries at
+    level q, so they are given up only where the signals look both many and weak.
+    """
+    copies, groups = belief.log_odds.shape
+    expected, contrast = torch.stack(
+        [belief.share * groups, belief.slab / belief.cavities.blur]
+    ).tolist()
+    if contrast > _STRONG:
+        return copies
+    return min(copies, next((kept for least, kept in _THINNING if expected > least), copies))
 
 
 def _strength(belief: Belief) -> Tensor:

@@ -1,0 +1,159 @@
+"""The `knoop` command. Nothing heavy is imported until the arguments have been read."""
+
+import argparse
+import importlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from knoop_torch import __version__
+
+_TRAIN_HELP = """\
+Screen a table, then train and test a gated network on it. With no data given, the paper's
+simulation is used. Every setting of the config can also be given as a flag:
+
+  --config FILE                           a YAML file of settings
+  --data.path FILE --data.target NAME     the table; also --data.exclude, --data.batch_size, ...
+  --screen.fdr Q | --screen.top_k K       any option of screen
+  --model.hidden [128,64]                 any option of GatedModel
+  --trainer.max_epochs N                  any option of Lightning's Trainer
+  --seed N   --out FOLDER                 the seed, and where runs are kept (default: runs)
+  --print_config                          list all settings with their values
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"knoop: error: {message}. See '{self.prog} --help'.\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status. A user's mistake gets one line."""
+    parser = _parser()
+    options, rest = parser.parse_known_args(arguments)
+    if rest and options.command != "train":
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        # Warnings wait for the end, so that a failure is one line and a bar is not torn.
+        with warnings.catch_warnings(record=True) as caught:
+            command = importlib.import_module(f"knoop_torch.commands.{options.command}")
+            command.run(rest if options.command == "train" else options)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        _say("error", error or type(error).__name__)
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        _say("warning", message)
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"knoop: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="knoop", description="Find the columns of a table that matter.")
+    parser.add_argument("--version", action="version", version=f"knoop-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, **options: Any) -> argparse.ArgumentParser:
+        options.setdefault("description", summary)
+        return commands.add_parser(name, help=summary, allow_abbrev=False, **options)
+
+    _add_screen(command("screen", "Rank a table's columns and select those that matter."))
+    command(
+        "train",
+        "Screen, then train and test a gated network.",
+        description=_TRAIN_HELP,
+        usage="knoop train [--config FILE] [--SECTION.SETTING VALUE ...]",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    predict = command("predict", "Predict for a table with a model from 'knoop train'.")
+    predict.add_argument("checkpoint", help="the model's .ckpt file")
+    predict.add_argument("file", help="a table with the selected columns, in any order")
+    predict.add_argument("--out", metavar="FILE", help="write a table, in place of printing")
+    _add_file_flags(predict)
+    return parser
+
+
+def _add_screen(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", help="CSV or TSV (also gzipped), Parquet, xlsx or npz")
+    add(
+        "--target",
+        required=True,
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="what to predict",
+    )
+    add(
+        "--exclude",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="columns to ignore",
+    )
+    rule = parser.add_mutually_exclusive_group().add_argument
+    rule("--fdr", type=float, metavar="Q", help="the false discovery rate (default: 0.1)")
+    rule("--top-k", type=size, metavar="K", help="keep K features, or 'cv' to cross-validate K")
+    rule("--p-value", type=float, metavar="P", help="keep features with a p-value up to P")
+
+    add = parser.add_argument_group("method").add_argument
+    add("--min-features", type=int, default=0, metavar="N", help="fill up to N from the ranking")
+    add("--statistic", choices=["reweighted", "ridgeless", "neural"], default="reweighted")
+    add("--test", choices=["calibrated", "paper"], default="calibrated")
+    add("--task", choices=["auto", "regression", "classification"], default="auto")
+    add("--groups", choices=["auto", "none"], default="auto", help="test near-duplicates as one")
+    add("--layers", type=int, default=3, metavar="L", help="2**L - 1 knockoff copies (default: 3)")
+    add("--seed", type=int, default=0, metavar="N")
+    add("--device", help="such as cpu or cuda")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="FILE", help="the whole result as JSON, for Screening.load")
+    add("--ranking", metavar="FILE", help="every feature, best first (.csv, .tsv, .xlsx, .parquet)")
+    add("--reduced", metavar="FILE", help="the selected columns and the target, in those formats")
+    add("--plot", metavar="FILE", help="the leading features (.png, .svg, .pdf)")
+    _add_file_flags(parser)
+
+
+def _add_file_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file (detected unless given)").add_argument
+    add("--encoding", help="such as utf-8 or cp1251")
+    add("--delimiter", metavar="CHAR", help="the character between cells, or 'tab'")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--header", type=int, metavar="LINE", help="the line with the names, or 0 for none")
+    add("--sheet", metavar="NAME", help="the worksheet")
+    add(
+        "--missing",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="WORD",
+        help="marks of a missing cell",
+    )
+    add(
+        "--categorical",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="columns of categories",
+    )
+
+
+def size(text: str) -> int | str:
+    """Read `--top-k`. argparse puts this function's name in its message for a bad value."""
+    return text if text == "cv" else int(text)

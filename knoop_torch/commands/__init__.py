@@ -1,0 +1,1 @@
+"""What each `knoop` subcommand does, once its arguments are read."""

@@ -1,0 +1,97 @@
+"""The settings of `knoop train`: their format, their defaults, and the data that they describe."""
+
+from argparse import ArgumentError
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from jsonargparse import ArgumentParser
+from lightning import Trainer
+
+from knoop_torch.data.digits import digits_with_decoys
+from knoop_torch.data.simulation import simulate
+from knoop_torch.runtime.messages import check_version
+from knoop_torch.training import GatedModel, TableDataModule
+
+VERSION = 1
+
+
+@dataclass
+class Data:
+    """A table file with the options of `TableDataModule`, or else a built-in `example`."""
+
+    path: str | None = None
+    target: str | list[str] | None = None
+    example: Literal["simulation", "digits"] = "simulation"
+    exclude: list[str] = field(default_factory=list)
+    task: str = "auto"
+    validation: float = 0.15
+    test: float = 0.15
+    batch_size: int = 64
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    missing: list[str] = field(default_factory=list)
+    categorical: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Screen:
+    """The options of `screen` that a config can hold."""
+
+    fdr: float | None = None
+    top_k: int | Literal["cv"] | None = None
+    min_features: int = 0
+    statistic: str = "reweighted"
+    test: str = "calibrated"
+    layers: int = 3
+    groups: Literal["auto"] | list[int | str] | None = "auto"
+
+
+def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
+    """Return the settings, and their text as YAML."""
+    parser = ArgumentParser(prog="knoop train", exit_on_error=False)
+    parser.add_argument("--config", action="config")
+    parser.add_argument("--version", type=int, default=VERSION)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", type=str, default="runs")
+    parser.add_argument("--patience", type=int, default=15)
+    parser.add_class_arguments(Data, "data")
+    parser.add_function_arguments(simulate, "simulation", skip={"seed"})
+    parser.add_class_arguments(Screen, "screen")
+    derived = {"in_features", "outputs", "task", "network", "encoding"}
+    parser.add_class_arguments(GatedModel, "model", skip=set(derived))
+    parser.add_class_arguments(
+        Trainer, "trainer", skip={"callbacks", "logger", "plugins", "default_root_dir"}
+    )
+    parser.set_defaults(
+        {
+            "simulation.rows": 400,
+            "model.hidden": [128, 64],
+            "trainer.max_epochs": 100,
+            "trainer.devices": 1,
+            "trainer.enable_model_summary": False,
+            "trainer.log_every_n_steps": 1,
+        }
+    )
+    try:
+        config = parser.parse_args(list(arguments))
+    except ArgumentError as error:
+        raise ValueError(f"{error} See 'knoop train --print_config'.") from error
+    check_version("The config", config.version, VERSION)
+    return parser.instantiate(config, instantiate_groups=False), parser.dump(config)
+
+
+def load_data(config: Any) -> TableDataModule:
+    """Read or make the table."""
+    options = config.data.as_dict()
+    table, target, example = map(options.pop, ("path", "target", "example"))
+    if (table is None) != (target is None):
+        raise ValueError("A table needs both --data.path FILE and --data.target NAME.")
+    if table is None and example == "digits":
+        table, target = digits_with_decoys(config.seed)
+    elif table is None:
+        table, target, _ = simulate(**config.simulation.as_dict(), seed=config.seed)
+    return TableDataModule(table, target, seed=config.seed, **options)

@@ -1,0 +1,71 @@
+"""`knoop screen`."""
+
+import warnings
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+
+from knoop_torch.commands.shared import check_distinct, file_options
+from knoop_torch.data.files.layout import Layout
+from knoop_torch.data.files.reading import read_file, split_target
+from knoop_torch.data.files.writing import check_writable, write_table
+from knoop_torch.display import as_text
+from knoop_torch.runtime.files import replacing
+from knoop_torch.runtime.messages import import_extra
+from knoop_torch.screening import screen
+from knoop_torch.selection.rules import Rule
+
+_PASSED_ON = ("statistic", "test", "task", "layers", "seed", "device")
+
+
+def run(options: Namespace) -> None:
+    """Screen the file, write all the outputs or none, and print the selection."""
+    Rule.checked(options.fdr, options.top_k, options.p_value, options.min_features)
+    wanted = {
+        flag: name
+        for flag in ("out", "ranking", "reduced", "plot")
+        if (name := getattr(options, flag))
+    }
+    check_distinct([options.file], list(wanted.values()))
+    for flag in wanted.keys() & {"ranking", "reduced"}:
+        check_writable(Path(wanted[flag]))
+    if options.plot:
+        _check_picture(Path(options.plot))
+    with ExitStack() as outputs:
+        scratch = {flag: outputs.enter_context(replacing(name)) for flag, name in wanted.items()}
+        layout = Layout(**file_options(options))
+        table = read_file(options.file, layout, options.target, options.exclude)
+        X, y = split_target(table, options.target)
+        settings = {name: getattr(options, name) for name in _PASSED_ON}
+        settings["groups"] = None if options.groups == "none" else "auto"
+        if options.p_value is None:
+            least = options.min_features
+            result = screen(
+                X, y, fdr=options.fdr, top_k=options.top_k, min_features=least, **settings
+            )
+        else:
+            result = screen(X, y, top_k=1, **settings)
+            result = result.select(p_value=options.p_value, min_features=options.min_features)
+        if options.out:
+            result.save(scratch["out"])
+        if options.ranking:
+            write_table(result.to_frame(), scratch["ranking"])
+        if options.reduced:
+            write_table(
+                pd.concat([X.iloc[:, result.indices.tolist()], y], axis=1), scratch["reduced"]
+            )
+        if options.plot:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph .* missing from")
+                result.plot().figure.savefig(scratch["plot"], dpi=150)  # type: ignore[union-attr]
+    print(
+        as_text(result._headline(), result._record, result.mask, [], most=X.shape[1], longest=200)
+    )
+
+
+def _check_picture(path: Path) -> None:
+    import_extra("matplotlib", "plot").use("agg")
+    if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
+        raise ValueError(f"Cannot tell the format of {path}. End it in .png, .svg or .pdf.")

@@ -1,0 +1,158 @@
+"""The one reader behind `knoop screen`, `TableDataModule` and `GatedModel.predict`."""
+
+import re
+import unicodedata
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from knoop_torch.data.cells import MISSING_MARKS, numbers_in_text
+from knoop_torch.data.files.binary import read_arrays, read_parquet, read_workbook
+from knoop_torch.data.files.delimited import read_delimited
+from knoop_torch.data.files.layout import Layout
+from knoop_torch.data.files.numerals import parse, with_numbers
+from knoop_torch.data.names import find_columns, folded
+from knoop_torch.runtime.files import PathLike
+from knoop_torch.runtime.messages import counted, listing, warn
+
+_STRAY_REMEDY = "Correct it, or pass --missing WORD, --categorical NAME or --exclude NAME."
+_UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?|\.\.\.\d+)?")
+_GUARDED = re.compile(r"^'(?=[-=+@])")
+_TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
+
+
+def read_file(
+    path: PathLike,
+    layout: Layout,
+    expected: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    others: bool = True,
+) -> pd.DataFrame:
+    """Return the table as numbers, text, dates and categories, indexed by its lines in the file.
+
+    `expected` names help to find the header and the sheet. Without `others`, only they are read.
+    """
+    frame, mark = _read_cells(Path(path).expanduser(), layout, expected)
+    frame = without_columns(_tidy(frame, str(path)), exclude)
+    if not others:
+        wanted = set(map(folded, expected))
+        find_columns(expected, list(frame.columns), [0] * len(expected))
+        frame = frame.loc[:, [folded(name) in wanted for name in frame.columns]].copy()
+    names = list(frame.columns)
+    categorical = set(find_columns(layout.categorical, names))
+    missing = MISSING_MARKS | {word.strip().casefold() for word in layout.missing}
+    codes = [code for word in layout.missing if (code := parse(word.strip(), ".")) is not None]
+    for at, dtype in enumerate(frame.dtypes):
+        is_text = dtype.kind == "O" and not isinstance(dtype, pd.CategoricalDtype)
+        if not (is_text or codes or at in categorical):
+            continue
+        cells = frame.iloc[:, at]
+        if is_text:
+            cells = cells.astype(object).map(lambda cell: _trimmed(cell, missing))
+        if at in categorical:
+            cells = cells.astype("category")
+        elif is_text and pd.api.types.infer_dtype(cells) != "boolean":
+            parsed = with_numbers(cells, layout.decimal, mark)
+            numbers = numbers_in_text(parsed, f"Column {names[at]!r}", _STRAY_REMEDY)
+            cells = cells if numbers is None else numbers
+        frame.isetitem(at, cells.mask(cells.isin(codes)) if codes else cells)
+    return frame
+
+
+def without_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Drop columns by name. One entry may list several, separated by commas."""
+    columns = list(map(str, frame.columns))
+    known = set(map(folded, columns))
+    wanted = [part for n in names for part in ([n] if folded(n) in known else n.split(","))]
+    dropped = {columns[at] for at in find_columns(wanted, columns, [0] * len(wanted))}
+    return frame.loc[:, [name not in dropped for name in columns]].copy()
+
+
+def split_target(frame: pd.DataFrame, targets: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the features and the target columns."""
+    found = list(dict.fromkeys(find_columns(targets, list(map(str, frame.columns)))))
+    return frame.iloc[:, [at for at in range(frame.shape[1]) if at not in found]], frame.iloc[
+        :, found
+    ]
+
+
+def _read_cells(
+    path: Path, layout: Layout, expected: Sequence[str]
+) -> tuple[pd.DataFrame, str | None]:
+    """Go by the content, as a file's name often lies."""
+    if not path.exists() or path.is_dir():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    start = b""
+    if path.is_file():
+        with path.open("rb") as file:
+            start = file.read(4)
+    if start == b"PAR1" and path.suffix.lower() not in (".csv", ".tsv"):
+        return read_parquet(path), "."
+    if start == b"\xd0\xcf\x11\xe0":
+        raise ValueError(f"{path} is an old or protected Excel file. Save it as plain xlsx or CSV.")
+    if start != b"PK\x03\x04":
+        return read_delimited(path, layout, expected)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"{path} is damaged or cut short: {error}. Copy it again.") from error
+    if all(member.endswith(".npy") for member in members):
+        return read_arrays(path), "."
+    if "[Content_Types].xml" not in members:
+        raise ValueError(f"{path} is a zip archive, but not xlsx or npz. Unpack it first.")
+    return read_workbook(path, layout, expected), None
+
+
+def _tidy(frame: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Drop what is not data: blank rows, notes, totals, repeated headers, an unnamed index."""
+    names = [_GUARDED.sub("", unicodedata.normalize("NFC", str(name)).strip()) for name in frame]
+    filled = frame.notna().to_numpy(copy=True)
+    first = int(filled.any(axis=0).argmax())
+    leading = frame.iloc[:, first].astype(object).map(lambda cell: folded(str(cell)))
+    blank = ~filled.any(axis=1) | ((leading == "") & (filled.sum(axis=1) <= 1)).to_numpy()
+    extra = (leading.str.startswith("#") & ~leading.isin(MISSING_MARKS)).to_numpy() & (
+        filled.sum(axis=1) == 1
+    )
+    for at in (leading == folded(names[first])).to_numpy().nonzero()[0]:
+        extra[at] |= [folded(str(c)) for c in frame.iloc[at].fillna("")] == list(map(folded, names))
+    for at in reversed((~blank).nonzero()[0][-20:]):
+        is_note = filled[at].sum() == 1 and filled[at, first] and frame.shape[1] > 2
+        is_total = (
+            leading.iloc[at].rstrip(":") in _TOTALS and (leading == leading.iloc[at]).sum() == 1
+        )
+        if not (is_note or is_total or extra[at]):
+            break
+        extra[at] = True
+    if extra.any():
+        warn(
+            f"{source}: skipped {counted(int(extra.sum()), 'row')} of notes, totals or repeated "
+            f"names, at {frame.index.name} {listing(frame.index[extra].tolist())}."
+        )
+    frame, kept = frame.loc[~(blank | extra)], []
+    for at, name in enumerate(names):
+        if _UNNAMED.fullmatch(name):
+            cells = frame.iloc[:, at]
+            if cells.isna().all() or (not kept and _is_index(cells)):
+                continue
+            names[at] = f"column {at + 1}"
+        kept.append(at)
+    return frame.set_axis(names, axis=1).iloc[:, kept]
+
+
+def _is_index(cells: pd.Series) -> bool:
+    numbers = pd.to_numeric(cells, errors="coerce")
+    return bool(
+        cells.is_unique
+        if numbers.isna().any()
+        else (numbers % 1 == 0).all() and cells.nunique() > len(cells) / 20
+    )
+
+
+def _trimmed(cell: object, missing: frozenset[str]) -> object:
+    if not isinstance(cell, str):
+        return cell
+    text = _GUARDED.sub("", unicodedata.normalize("NFC", cell).strip())
+    return None if text.casefold() in missing else text

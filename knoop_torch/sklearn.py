@@ -1,0 +1,76 @@
+"""Screening as a scikit-learn selector (extra `sklearn`)."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from knoop_torch.data.arrays import is_frame
+from knoop_torch.runtime.messages import import_extra
+from knoop_torch.screening import screen
+
+try:
+    from sklearn.base import BaseEstimator
+    from sklearn.feature_selection import SelectorMixin
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError:
+    import_extra("sklearn", "sklearn")
+    raise
+
+__all__ = ["KnoopSelector"]
+
+
+class KnoopSelector(SelectorMixin, BaseEstimator):
+    """Keep the features that `screen` selects. The parameters are its options.
+
+    After `fit`, `screening_` is the whole result, and `scores_`, `pvalues_` and `qvalues_` are
+    arrays with one entry per feature.
+
+    >>> X = np.random.default_rng(0).normal(size=(300, 10))
+    >>> KnoopSelector(top_k=2).fit(X, X[:, 1] + X[:, 4]).get_feature_names_out().tolist()
+    ['x1', 'x4']
+    """
+
+    def __init__(
+        self,
+        *,
+        fdr: float | None = None,
+        top_k: int | str | None = None,
+        min_features: int = 0,
+        statistic: Any = "reweighted",
+        test: str = "calibrated",
+        layers: int = 3,
+        task: str = "auto",
+        groups: Any = "auto",
+        covariance: Any = None,
+        sampler: Any = None,
+        cv_model: Any = None,
+        seed: int = 0,
+        device: Any = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.fdr, self.top_k, self.min_features = fdr, top_k, min_features
+        self.statistic, self.test, self.layers, self.task = statistic, test, layers, task
+        self.groups, self.covariance, self.sampler = groups, covariance, sampler
+        self.cv_model, self.seed, self.device, self.progress = cv_model, seed, device, progress
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Screen X. A data frame may hold categories, text and missing cells."""
+        if not is_frame(X):
+            X = check_array(X, accept_sparse="csr", ensure_all_finite="allow-nan", estimator=self)
+        validate_data(self, X, y, skip_check_array=True)
+        self.screening_ = screen(X, y, **self.get_params(deep=False))
+        self.scores_ = self.screening_.scores.cpu().numpy()
+        self.pvalues_ = self.screening_.p_values.cpu().numpy()
+        self.qvalues_ = self.screening_.q_values.cpu().numpy()
+        return self
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.screening_.mask.cpu().numpy()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        tags.target_tags.required = tags.target_tags.multi_output = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

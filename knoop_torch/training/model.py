@@ -1,0 +1,199 @@
+"""A gate before a network, ready to train."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+from torchmetrics import MeanSquaredError, MetricCollection, R2Score
+from torchmetrics.classification import MulticlassAccuracy
+
+from knoop_torch.data.encoding import Encoding
+from knoop_torch.data.files.layout import Layout
+from knoop_torch.gate import KnoopGate
+from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
+from knoop_torch.training.data import TableDataModule, as_frame
+
+VERSION = 1
+
+
+class GatedModel(LightningModule):
+    """A `KnoopGate` before a multilayer perceptron, or before your own network.
+
+    It logs `train_loss`, `val_loss` and `test_loss`, with `accuracy`, or with `mse` and `r2`.
+
+    Args:
+        in_features: The width of the input.
+        outputs: The number of classes, or of regression outputs.
+        task: "regression" or "classification".
+        network: A module, or a function from the gate's `out_features` to one. It is not stored in
+            checkpoints, only its weights: pass it to `load_from_checkpoint` again.
+        hidden: The widths of the default network's hidden layers.
+        dropout: The default network's dropout rate.
+        compact: Remove the dropped columns, in place of zeroing them.
+        learning_rate: AdamW's learning rate.
+        weight_decay: AdamW's weight decay.
+        encoding: How `predict` reads a table. `for_data` fills it in.
+
+    >>> GatedModel(20, 3, task="classification").gate
+    KnoopGate(in_features=20, compact=False, not fitted)
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        outputs: int = 1,
+        *,
+        task: str = "regression",
+        network: nn.Module | Callable[[int], nn.Module] | None = None,
+        hidden: Sequence[int] = (128, 64),
+        dropout: float = 0.1,
+        compact: bool = False,
+        learning_rate: float = 3e-3,
+        weight_decay: float = 1e-2,
+        encoding: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        check_choice("task", task, ("regression", "classification"))
+        self.gate = KnoopGate(in_features, compact=compact)
+        self.task, self.outputs = (
+            task,
+            check_integer("outputs", outputs, 1 if task == "regression" else 2),
+        )
+        # Plain values only: anything else would stop a checkpoint from loading safely.
+        self.save_hyperparameters(
+            {
+                "in_features": self.gate.in_features,
+                "outputs": self.outputs,
+                "task": str(task),
+                "hidden": [check_integer("hidden", width, 1) for width in hidden],
+                "dropout": check_number("dropout", dropout),
+                "compact": bool(compact),
+                "learning_rate": check_number("learning_rate", learning_rate),
+                "weight_decay": check_number("weight_decay", weight_decay),
+                "encoding": encoding,
+            },
+            logger=False,
+        )
+        self._own_network = network is not None
+        self.network = network if isinstance(network, nn.Module) else None
+        self._build = None if isinstance(network, nn.Module) else network
+        metrics = MetricCollection(
+            {"mse": MeanSquaredError(), "r2": R2Score()}
+            if task == "regression"
+            else {"accuracy": MulticlassAccuracy(self.outputs, average="micro")}
+        )
+        self.val_metrics, self.test_metrics = metrics.clone("val_"), metrics.clone("test_")
+        self.configure_model()
+
+    @classmethod
+    def for_data(cls, data: TableDataModule, **options: Any) -> Self:
+        """Build a model that fits `data` and keeps its encoding and scaling, for `predict`."""
+        encoding = data.encoding.to_dict()
+        return cls(data.in_features, data.outputs, task=data.task, encoding=encoding, **options)
+
+    def configure_model(self) -> None:
+        """Build the network, as soon as the gate's width is known."""
+        if self.network is None and (self.gate.fitted or not self.gate.compact):
+            self.network = (self._build or self._perceptron)(self.gate.out_features).to(self.device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Map a batch of scaled features to logits, or to outputs in standard units."""
+        gated = self.gate(x)
+        if self.network is None:
+            self.configure_model()
+        network: Any = self.network
+        result: Tensor = network(gated)
+        return result
+
+    def predict(self, table: Any, **file_options: Any) -> np.ndarray:
+        """Predict labels, or values in the target's units, for a file, frame or matrix.
+
+        Columns are matched by name, and only the selected ones need to be there.
+        """
+        if self.hparams["encoding"] is None:
+            raise ValueError("This model has no table encoding. Build it with GatedModel.for_data.")
+        self.gate._check_fitted()
+        encoding = Encoding.from_dict(self.hparams["encoding"])
+        owners = torch.tensor(encoding.schema.owners)
+        needed = owners[self.gate.mask.cpu()].unique().tolist()
+        columns, layout = [encoding.columns[at] for at in needed], Layout(**file_options)
+        # A category may hold nothing but digits in this file, and is to stay a category.
+        layout = replace(layout, categorical=[c.name for c in columns if c.kind == "category"])
+        frame = as_frame(table, layout, [column.name for column in columns], others=False)
+        features = encoding.features(encoding.aligned(frame, needed)).to(self.device, self.dtype)
+        training = self.training
+        try:
+            with torch.no_grad():
+                outputs = torch.cat([self.eval()(rows) for rows in features.split(4096)])
+        finally:
+            self.train(training)
+        return encoding.predictions(outputs.reshape(len(features), -1))
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        """Return the loss."""
+        return self._step(batch, "train", None)
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        """Log the loss and the metrics."""
+        self._step(batch, "val", self.val_metrics)
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        """Log the loss and the metrics."""
+        self._step(batch, "test", self.test_metrics)
+
+    def predict_step(self, batch: Any, batch_idx: int) -> Any:
+        """Return the outputs for a batch of features, with or without its target."""
+        return self(batch[0] if isinstance(batch, list | tuple) else batch)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Return AdamW."""
+        if self.network is None:
+            self.gate._check_fitted()
+        rate, decay = self.hparams["learning_rate"], self.hparams["weight_decay"]
+        return torch.optim.AdamW(self.parameters(), rate, weight_decay=decay)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Record the format's version."""
+        checkpoint["knoop_torch"] = {"version": VERSION, "own_network": self._own_network}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Restore the mask first, so that the network behind a compact gate gets its width."""
+        saved = checkpoint.get("knoop_torch", {})
+        check_version("The checkpoint", saved.get("version"), VERSION)
+        if saved["own_network"] and not self._own_network:
+            raise ValueError(
+                "This checkpoint holds the weights of your own network. Pass that network again: "
+                "GatedModel.load_from_checkpoint(path, network=...)."
+            )
+        self.gate.load_state_dict({"mask": checkpoint["state_dict"]["gate.mask"]})
+        self.configure_model()
+
+    def _perceptron(self, width: int) -> nn.Module:
+        widths, layers = [width, *self.hparams["hidden"]], nn.Sequential()
+        for fan_in, fan_out in pairwise(widths):
+            layers.extend(
+                [nn.Linear(fan_in, fan_out), nn.ReLU(), nn.Dropout(self.hparams["dropout"])]
+            )
+        return layers.append(nn.Linear(widths[-1], self.outputs))
+
+    def _step(self, batch: Any, stage: str, metrics: MetricCollection | None) -> Tensor:
+        x, y = batch
+        outputs = self(x).reshape(len(x), -1).float()
+        if self.task == "regression":
+            y = y.reshape(outputs.shape).float()
+            loss = nn.functional.mse_loss(outputs, y)
+        else:
+            y = y.reshape(-1).long()
+            loss = nn.functional.cross_entropy(outputs, y)
+        self.log(
+            f"{stage}_loss", loss, on_step=False, on_epoch=True, batch_size=len(x), sync_dist=True
+        )
+        if metrics is not None:
+            metrics.update(outputs, y)
+            self.log_dict(metrics)
+        return loss
