@@ -5,9 +5,9 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 _SECOND_LAYER = 32
-_RATE = 0.03
+_RATE = 0.25
 _MOMENTUM, _MEMORY = 0.85, 0.98
-_DECAY = 0.1
+_DECAY = 0.3
 
 
 class Network:

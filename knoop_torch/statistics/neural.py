@@ -1,8 +1,114 @@
+"""A statistic for nonlinear effects: the input weights of a sparse network on all copies."""
+
 from dataclasses import dataclass
 
-from knoop_torch.statistics.base import Statistic
+import torch
+from torch import Tensor
+
+from knoop_torch.knockoffs.design import Design
+from knoop_torch.runtime.algebra import squared_norms
+from knoop_torch.runtime.messages import check_integer
+from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.progress import track
+from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.statistics.base import Evidence, Statistic
+from knoop_torch.statistics.network import Network
+
+# The path runs from dense to sparse: a pure interaction has no gradient where its weights are zero.
+_FIRST_PENALTY, _GROWTH, _STAGES = 0.05, 1.25, 20
+# The strongest input's penalty is lowered by this factor plus one, so that it is shrunk less.
+_RELIEF = 3.0
+_HELD_OUT = 0.15
+_SIGNAL, _MOST_SIGNALS, _REDUNDANT = 0.2, 64, 0.5
 
 
 @dataclass(frozen=True)
 class Neural(Statistic):
+    """The size of each copy's first-layer weights, in a network with a group-lasso penalty.
+
+    The penalty rises along a path, with `steps` training steps at each value, and the held-out loss
+    picks one. `hidden` is the width of the first layer.
+
+    >>> Neural(steps=5)(torch.randn(60, 4, 10), torch.randn(60)).shape
+    torch.Size([4, 10])
+    """
+
     name = "neural"
+    needs_rows = True
+
+    hidden: int = 64
+    steps: int = 80
+
+    def __post_init__(self) -> None:
+        check_integer("hidden", self.hidden, 1)
+        check_integer("steps", self.steps, 1)
+
+    def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
+        columns = design.columns
+        # Training would amplify the rounding that a swap of copies causes. So the copies are put
+        # in an order that follows from their values alone.
+        key = torch.arange(len(columns)).to(columns).square().cos()
+        keys = torch.stack([key @ copy.contiguous() for copy in columns.unbind(1)])
+        order = keys.argsort(dim=0)
+        weights = self._fit(columns.gather(1, order.expand_as(columns)), design, seed, "Testing")
+        weights = torch.empty_like(weights).scatter_(0, order.to(weights.device), weights)
+        strength = design.group_sums(weights.square()).sqrt()
+        if not calibrated:
+            return Evidence(strength)
+        alone = self._fit(columns[:, :1].clone(), design, seed, "Ranking")[0]
+        merit = design.group_sums(alone.square()).sqrt()
+        merit = merit / merit.max().clamp_min(1e-300)
+        explained = _explained(design, alone)
+        redundant = (explained > _REDUNDANT) & (merit < _SIGNAL)
+        signal = (merit >= _SIGNAL) | redundant
+        merit = merit.where(~redundant, _SIGNAL * explained) + signal
+        return Evidence(strength, merit=merit, signal=signal)
+
+    def _fit(self, columns: Tensor, design: Design, seed: int, purpose: str) -> Tensor:
+        """Return each column's weight at the best penalty. `columns` is used up."""
+        rows, copies, width = columns.shape
+        generator = make_generator(seed, "network", columns.device)
+        x, y = columns.mul_(rows**0.5).flatten(1), design.target
+        order = columns.new_empty(rows).uniform_(generator=generator).argsort()
+        held_out, training = order.tensor_split([max(1, round(_HELD_OUT * rows))])
+        start = columns.new_empty(width, self.hidden).normal_(generator=generator)
+        network = Network(
+            start.repeat(copies, 1) * (0.5 / x.shape[1] ** 0.5), y.shape[1], generator
+        )
+        batch = min(max(256, rows // 16), 1024)
+        base = _FIRST_PENALTY * (y.shape[1] / rows) ** 0.5
+        losses, path = [], []
+        for stage in track(range(_STAGES), f"{purpose} with a network"):
+            norms = network.norms()
+            penalty = base * _GROWTH**stage / (1 + (stage > 0) * _RELIEF * norms / norms.max())
+            draws = training.new_empty(self.steps, batch).random_(
+                len(training), generator=generator
+            )
+            for picked in training[draws]:
+                network.step(x.index_select(0, picked), y.index_select(0, picked), penalty)
+            losses.append(network.residual(x[held_out], y[held_out])[0].square().mean())
+            norms = network.norms().nan_to_num(0, 0)
+            path.append(norms.new_zeros(copies * width).index_copy_(0, network.inputs, norms))
+            alive = norms.nonzero()[:, 0]
+            if not len(alive):
+                break
+            if len(alive) < len(norms):
+                network.keep(alive)
+                x = x.index_select(1, alive)
+        weights = precise(torch.stack(path))
+        weights /= weights.amax(dim=1, keepdim=True).clamp_min(1e-300)
+        best = int(torch.stack(losses).nan_to_num(torch.inf).argmin())
+        # How long a column lasts along the path orders those that the best penalty sets to zero.
+        return (weights[best] + 0.25 * weights.mean(dim=0)).view(copies, width)
+
+    def _extra_bytes(self, rows: int, columns: float) -> float:
+        return (10 * rows + 20 * self.hidden + 4096) * columns
+
+
+def _explained(design: Design, weights: Tensor) -> Tensor:
+    """Return the share of each group's variance that the network's main inputs account for."""
+    originals = design.columns[:, 0]
+    largest, leaders = weights.topk(min(len(weights), _MOST_SIGNALS, max(1, design.n_rows // 8)))
+    leaders = leaders[largest >= _SIGNAL * largest[0]].to(originals.device)
+    frame = torch.linalg.qr(precise(originals[:, leaders])).Q
+    return design.group_sums(precise(squared_norms(originals, frame.T) * design.basis.shares))

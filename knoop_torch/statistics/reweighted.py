@@ -10,6 +10,7 @@ from knoop_torch.knockoffs.design import Design
 from knoop_torch.runtime.messages import check_integer
 from knoop_torch.runtime.progress import track
 from knoop_torch.statistics.base import Evidence, Statistic, coefficient_evidence, column_leads
+from knoop_torch.statistics.forward import forward_evidence
 from knoop_torch.statistics.propagation import Belief, Propagation
 
 _MOST_ACTIVE = 4096
@@ -52,11 +53,13 @@ class Reweighted(Statistic):
             z_scores = pull * precision.clamp_min(1e-300).rsqrt()[:, None]
             evidence = coefficient_evidence(design, z_scores.view(*design.columns.shape[1:], -1))
             return replace(evidence, strength=_strength(belief))
-        if self.thinning and (copies := copies_to_keep(belief)) < len(belief.log_odds):
+        copies = copies_to_keep(belief)
+        crowded = copies < len(belief.log_odds)
+        if crowded and self.thinning:
             belief = self._refit(design, belief, copies, rounds=2)
-        alone = self._refit(design, belief, 1, rounds=1)
-        merit, lead = alone.log_odds[0], column_leads(design, alone.cavities.pull)
-        return Evidence(_strength(belief), merit=merit, signal=merit > 0, lead=lead)
+        alone = self._refit(design, belief, 1, rounds=2 if crowded else 1)
+        lead = column_leads(design, alone.cavities.pull)
+        return forward_evidence(_strength(belief), design, alone.log_odds[0], lead)
 
     def _refit(self, design: Design, belief: Belief, copies: int, rounds: int) -> Belief:
         propagation, belief = Propagation(design.first_copies(copies)), belief.first_copies(copies)

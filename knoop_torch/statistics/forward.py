@@ -1,0 +1,62 @@
+"""Ordering the leading features by what each adds to those before it.
+
+The evidence for a feature is given all the others. On correlated data the most certain features are
+therefore not the few that predict best, and a short list should be those.
+"""
+
+import torch
+from torch import Tensor
+
+from knoop_torch.knockoffs.design import Design
+from knoop_torch.runtime.precision import precise
+from knoop_torch.statistics.base import Evidence, column_leads
+
+_LEADERS = 10
+_CANDIDATES = 1024
+# The ridge per column per row: the more columns compete, the more a greedy choice overfits.
+_CAUTION = 0.1
+
+
+def forward_evidence(strength: Tensor, design: Design, log_odds: Tensor, lead: Tensor) -> Evidence:
+    """Rank by each group's `log_odds`, with the first places given by forward selection."""
+    groups = design.basis.column_groups.to(log_odds.device)
+    columns, weight = design.basis.columns(design.columns[:, 0]), log_odds.sigmoid().sqrt()[groups]
+    ridge = _CAUTION * len(log_odds) / design.n_rows
+    candidates = torch.arange(len(groups), device=groups.device)
+    if len(groups) > _CANDIDATES:
+        promise = weight * (column_leads(design) + lead).square()
+        candidates = promise.topk(_CANDIDATES).indices.sort().values
+        columns = columns.index_select(1, candidates.to(columns.device))
+    picked = candidates[
+        _forward(columns, design.white_target(), weight[candidates], groups[candidates], ridge)
+    ]
+
+    place = torch.arange(len(picked), 0, -1).to(log_odds)
+    priority = torch.zeros_like(log_odds).scatter_reduce_(0, groups[picked], place, "amax")
+    descending, order = log_odds.sort(descending=True, stable=True)
+    order = order[priority[order].argsort(descending=True, stable=True)]
+    merit = torch.empty_like(log_odds).scatter_(0, order, descending)
+    lead = lead.index_fill(0, picked, 2 * lead.max())
+    return Evidence(strength, merit=merit, signal=log_odds > 0, lead=lead)
+
+
+def _forward(
+    columns: Tensor, target: Tensor, weight: Tensor, groups: Tensor, ridge: float
+) -> Tensor:
+    """Pick one column per group, each with the most weighted gain in a ridge fit on those before."""
+    products = precise(columns.T @ target)
+    # The slope settles ties between exact duplicates for the first of them.
+    weight = (weight + 1e-12) * torch.linspace(1, 1 - 1e-5, len(weight), device=weight.device)
+    remaining = torch.full_like(weight, 1 + ridge)
+    factor, picked = weight.new_zeros(min(_LEADERS, len(groups.unique())), len(weight)), []
+    for row in factor:
+        gain = products.square().sum(dim=1).add_(1e-30).mul_(weight).div_(remaining)
+        at = gain.argmax(dim=0, keepdim=True)
+        scale = remaining[at].rsqrt_()
+        overlap = precise(columns.index_select(1, at.to(columns.device)).T @ columns)
+        row.copy_(overlap.addmm_(factor[:, at].T, factor, alpha=-1).mul_(scale)[0])
+        products.addmm_((row * scale)[:, None], products[at], alpha=-1)
+        remaining.addcmul_(row, row, value=-1).clamp_min_(1e-6)
+        weight.masked_fill_(groups == groups[at], 0)
+        picked.append(at)
+    return torch.cat(picked)
