@@ -55,8 +55,8 @@ class KnoopGate(nn.Module):
 
     def fit(self, X: Any, y: Any = None, **screen_options: Any) -> Self:
         """Screen the data, keep what is selected, and return the gate."""
-        if len(shape := getattr(X, "shape", ())) == 2:
-            self._check_width(shape[1])
+        if getattr(X, "ndim", 0) == 2:
+            self._check_width(X.shape[1])
         return self._keep(screen(X, y, **screen_options).mask)
 
     @property

@@ -60,8 +60,8 @@ def screen(
         fdr: The false discovery rate. It is 0.1 unless this or `top_k` is given.
         top_k: Keep this many of the best-ranked features, or "cv" to cross-validate the number.
         min_features: Fill a smaller selection up from the ranking.
-        statistic: "reweighted", "ridgeless", "neural", one of their classes' objects, or a
-            function from a `(rows, copies, features)` design and the target to `(copies, features)`.
+        statistic: "reweighted", "ridgeless", "neural", an object of their classes, or a
+            function from the `(rows, copies, features)` design and y to `(copies, features)`.
         test: "calibrated", or "paper" for Algorithm 3 with Benjamini-Hochberg.
         layers: Each feature gets `2**layers - 1` knockoff copies.
         task: "regression", "classification", or "auto" to tell from y.

@@ -70,7 +70,7 @@ def _from_scipy(matrix: Any) -> Tensor:
 def _from_numpy(value: Any, name: str) -> Tensor:
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if array.dtype.kind in "Mm":
             raise TypeError("it holds dates")

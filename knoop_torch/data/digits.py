@@ -10,7 +10,7 @@ DECOYS = 940
 
 
 def digits_with_decoys(seed: int = 0) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return the 64 pixels, then decoys, and the digit. A decoy is a pixel with its rows shuffled."""
+    """Return 64 pixels followed by decoys (pixels with their rows shuffled), and the digit."""
     pixels, digit = import_extra("sklearn.datasets", "sklearn").load_digits(return_X_y=True)
     generator = np.random.default_rng(derive_seed(seed, "decoys"))
     varying = pixels[:, pixels.std(axis=0) > 0]

@@ -20,7 +20,7 @@ _SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS = 20_000, 2_000, 2**23
 
 @dataclass(frozen=True)
 class Plan:
-    """How to read a stream. `check_size(rows, width)` raises if a design of that size cannot fit."""
+    """How to read a stream. `check_size` raises if a design of some rows and width cannot fit."""
 
     task: str
     copies: int
@@ -84,7 +84,8 @@ class Shard:
         if self.moments is None:
             self.moments = Moments(self.width + self.outputs, torch.empty(0, device=self.device))
         for table in self.rows:
-            labels, codes = [], None
+            labels: list[Label] = []
+            codes = None
             if self.counts is not None:
                 labels, codes, _ = table.target.classes()
             self.moments.add([table.values, table.target.values], labels, codes)
@@ -131,7 +132,7 @@ class Shard:
             self.counts = None
 
     def _draw(self, table: Table) -> None:
-        """Keep the rows with the smallest random keys: a uniform sample that merges across ranks."""
+        """Keep the rows with the smallest random keys: a uniform sample that ranks can merge."""
         keys = torch.empty(len(table.values), device=self.device).uniform_(
             generator=self._generator
         )

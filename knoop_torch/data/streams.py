@@ -97,7 +97,9 @@ def _reduce(shard: Shard | None, whole: Summary, task: str, device: torch.device
             classes = [labels[at] for at in contrasted_classes([whole.counts[c] for c in labels])]
     observed, sums = summed(torch.stack(moments.totals()))
     mean = sums / observed.clamp_min(1)
-    shares = mean.new_tensor([(whole.counts or {})[label] / n_rows for label in classes])
+    shares = mean.new_tensor(
+        [(whole.counts or Counter[Label]())[label] / n_rows for label in classes]
+    )
     gram = summed(moments.centred(mean, classes, shares))
     mean, missing = torch.cat([mean, shares]), torch.cat([n_rows - observed, 0 * shares])
     used = torch.arange(len(mean), device=mean.device)

@@ -68,12 +68,12 @@ def read_target(y: Any, task: str = "auto") -> Target:
         target = _read_numbers(y)
     else:
         target = _read_column(y, task)
-    if task == "classification" and target.values.shape[1] > 1:
-        if not ((target.values == 0) | (target.values == 1) | target.values.isnan()).all():
-            raise ValueError(
-                "Classification needs one column of labels, or columns of zeros and ones, but y "
-                f"has {target.values.shape[1]} other columns. Use task='regression'."
-            )
+    several = task == "classification" and target.values.shape[1] > 1
+    if several and not ((target.values == 0) | (target.values == 1) | target.values.isnan()).all():
+        raise ValueError(
+            "Classification needs one column of labels, or columns of zeros and ones, but y has "
+            f"{target.values.shape[1]} other columns. Use task='regression'."
+        )
     if target.values.isinf().any():
         raise ValueError("y holds infinite values. Drop those rows, or set their target to NaN.")
     return target

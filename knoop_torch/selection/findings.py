@@ -1,4 +1,4 @@
-"""From evidence about groups to scores, p-values, q-values and a ranking of the input's features."""
+"""From evidence about groups to scores, p-values, q-values and a ranking of the features."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ _SIGNAL_LEVEL = 0.1
 
 @dataclass(frozen=True)
 class Findings:
-    """One entry per input feature. `statistics` is `(copies, features)`, with originals in row 0."""
+    """One entry per input feature. `statistics` is `(copies, features)`, originals first."""
 
     scores: Tensor
     p_values: Tensor

@@ -62,7 +62,8 @@ class KnoopCallback(Callback):
             )
         self._fit(trainer, pl_module)
         folder = getattr(trainer.checkpoint_callback, "dirpath", None)
-        if self.screening and folder and trainer.is_global_zero and not trainer.fast_dev_run:
+        trial = getattr(trainer, "fast_dev_run", False)
+        if self.screening and folder and trainer.is_global_zero and not trial:
             files = get_filesystem(folder)
             files.makedirs(folder, exist_ok=True)
             if "file" in files.protocol:

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 
 
 def training_loader(trainer: Trainer) -> Any:
-    """Return the training batches, sharded as Lightning will shard them, before it has built them."""
+    """Return the training batches, sharded as Lightning is going to shard them."""
     source = trainer.fit_loop._data_source
     if not source.is_defined():
         raise ValueError("KnoopCallback needs training data: give fit a loader or a data module.")

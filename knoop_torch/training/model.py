@@ -125,7 +125,7 @@ class GatedModel(LightningModule):
         # A category may hold nothing but digits in this file, and is to stay a category.
         layout = replace(layout, categorical=[c.name for c in columns if c.kind == "category"])
         frame = as_frame(table, layout, [column.name for column in columns], others=False)
-        features = encoding.features(encoding.aligned(frame, needed)).to(self.device, self.dtype)
+        features = encoding.features(encoding.aligned(frame, needed)).to(next(self.parameters()))
         training = self.training
         try:
             with torch.no_grad():

@@ -131,7 +131,8 @@ def _tidy(frame: pd.DataFrame, source: str) -> pd.DataFrame:
             f"{source}: skipped {counted(int(extra.sum()), 'row')} of notes, totals or repeated "
             f"names, at {frame.index.name} {listing(frame.index[extra].tolist())}."
         )
-    frame, kept = frame.loc[~(blank | extra)], []
+    frame = frame.loc[~(blank | extra)]
+    kept: list[int] = []
     for at, name in enumerate(names):
         if _UNNAMED.fullmatch(name):
             cells = frame.iloc[:, at]

@@ -1,0 +1,87 @@
+"""Time and peak memory on wide, tall and streamed data. Each size gets a process of its own."""
+
+import argparse
+import multiprocessing
+import resource
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+
+import torch
+from torch import Tensor
+
+from benchmarks import harness
+from benchmarks.stages import fastest
+from knoop_torch import screen
+
+CPU = torch.device("cpu")
+
+
+def _draw(rows: int, columns: int, seed: int = 0) -> tuple[Tensor, Tensor]:
+    generator = torch.Generator().manual_seed(seed)
+    X = torch.randn(rows, columns, generator=generator)
+    return X, X[:, :5].sum(dim=1) + torch.randn(rows, generator=generator)
+
+
+def wide(columns: int) -> dict[str, float]:
+    """Screen 200 rows."""
+    X, y = _draw(200, columns)
+    found = int(screen(X, y, top_k=5).mask[:5].sum())
+    return {
+        "seconds": fastest(lambda: screen(X, y, top_k=5), 3, CPU),
+        "signals in the top 5": found,
+    }
+
+
+def tall(rows: int) -> dict[str, float]:
+    """Screen 200 columns in memory and from batches, beside one float64 Gram pass."""
+    X, y = _draw(rows, 200)
+    batches = list(zip(X.split(4096), y.split(4096), strict=True))
+
+    def gram() -> None:
+        total = torch.zeros(200, 200, dtype=torch.float64)
+        for block, _ in batches:
+            block = block.double()
+            total.addmm_(block.T, block)
+
+    seconds = fastest(gram, 3, CPU)
+    return {
+        "Gram pass seconds": seconds,
+        "tensor / Gram": fastest(lambda: screen(X, y), 3, CPU) / seconds,
+        "batches / Gram": fastest(lambda: screen(batches), 3, CPU) / seconds,
+    }
+
+
+def stream(rows: int) -> dict[str, float]:
+    """Screen 200 columns that never exist all at once."""
+
+    def batches() -> Iterator[tuple[Tensor, Tensor]]:
+        return (_draw(1000, 200, seed) for seed in range(rows // 1000))
+
+    return {"signals found": int(screen(batches()).mask[:5].sum())}
+
+
+def _with_peak(kind: str, size: int) -> dict[str, float]:
+    result = {"wide": wide, "tall": tall, "stream": stream}[kind](size)
+    return result | {"peak GiB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}
+
+
+def work(options: argparse.Namespace, _: str, kind: str, sizes: tuple[int, ...]) -> dict:
+    """Measure all sizes of one kind in one run."""
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        return {f"{size:,}": pool.submit(_with_peak, kind, size).result() for size in sizes}
+
+
+def main() -> None:
+    """Run and report."""
+    options = harness.parser(__doc__, runs=1).parse_args()
+    sizes = {"wide": (10_000, 100_000), "tall": (1_000_000,), "stream": (100_000, 1_000_000)}
+    jobs = [("knoop", kind, (5000,) if options.quick else both) for kind, both in sizes.items()]
+    for (_, kind, _), result in harness.run("scale", work, jobs, options).items():
+        rows = [[size, *(f"{value:.3g}" for value in row.values())] for size, row in result.items()]
+        harness.table(kind, ["size", *next(iter(result.values()))], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""Each stage of a screening: its time, and the time that its matrix arithmetic alone must take."""
+
+import pkgutil
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+_SITES = {
+    "standardise": "knoop_torch.screening._prepare",
+    "groups": "knoop_torch.screening.Grouping",
+    "covariance": "knoop_torch.knockoffs.copies.estimated_model",
+    "choice of S": "knoop_torch.knockoffs.gaussian.maximum_entropy",
+    "sampling": "knoop_torch.screening.gaussian_design",
+    "reweighted fit": "knoop_torch.statistics.reweighted.Reweighted._evidence",
+    "ridgeless fit": "knoop_torch.statistics.ridgeless.Ridgeless._evidence",
+    "test and ranking": "knoop_torch.screening.conclude",
+}
+# Operations per n³, for a square input.
+_FACTORISATIONS = {"linalg_cholesky_ex": 1 / 3, "cholesky_inverse": 2 / 3, "_linalg_eigh": 4 / 3}
+
+
+def clock(device: torch.device) -> float:
+    """Return the time, once the device has finished its work."""
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()
+
+
+def fastest(call: Callable[[], Any], repeats: int, device: torch.device) -> float:
+    """Return the least time of several calls: other load on a machine only ever adds."""
+    times = []
+    for _ in range(repeats):
+        start = clock(device)
+        call()
+        times.append(clock(device) - start)
+    return min(times)
+
+
+class Floor(TorchDispatchMode):
+    """Add up the seconds that products and factorisations would take at the product rate."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.seconds, self.rates = 0.0, {}
+        for dtype in (torch.float32, torch.float64):
+            matrix = torch.ones(1500, 1500, dtype=dtype, device=device)
+            self.rates[dtype] = 2 * 1500**3 / fastest(lambda m=matrix: m @ m, 4, device)
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, count = op.overloadpacket.__name__, 0.0
+        if name in ("mm", "bmm", "addmm", "addmm_"):
+            count = 2 * args[-2].numel() * args[-1].shape[-1]
+        elif name in _FACTORISATIONS:
+            count = _FACTORISATIONS[name] * args[0].numel() * args[0].shape[-1]
+        elif name == "linalg_qr":
+            count = 4 * args[0].numel() * min(args[0].shape)
+        elif name == "linalg_solve_triangular":
+            count = args[1].numel() * args[0].shape[-1]
+        self.seconds += count and count / self.rates[args[0].dtype]
+        return op(*args, **(kwargs or {}))
+
+
+@contextmanager
+def metered(meter: Callable[[], float]) -> Iterator[Counter[str]]:
+    """Share out the growth of `meter` among the stages, without counting a nested one twice."""
+    totals: Counter[str] = Counter()
+
+    def wrapped(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any) -> Any:
+            start = meter() - totals.total()
+            result = function(*args)
+            totals[stage] += meter() - totals.total() - start
+            return result
+
+        return call
+
+    with ExitStack() as patches:
+        for stage, site in _SITES.items():
+            original = pkgutil.resolve_name(site)
+            patches.enter_context(mock.patch(site, wrapped(stage, original)))
+        yield totals
