@@ -81,7 +81,9 @@ def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
     except ArgumentError as error:
         raise ValueError(f"{error} See 'knoop train --print_config'.") from error
     check_version("The config", config.version, VERSION)
-    return parser.instantiate(config, instantiate_groups=False), parser.dump(config)
+    return parser.instantiate(config, instantiate_groups=False), parser.dump(
+        config, skip_unset=False
+    )
 
 
 def load_data(config: Any) -> TableDataModule:

@@ -29,10 +29,12 @@ def linked_sets(unit: Tensor, threshold: float) -> Tensor:
             linked[start : start + _BLOCK] |= similarity.amax(dim=1) >= threshold
             linked[start:] |= similarity.amax(dim=0) >= threshold
         members = linked.nonzero()[:, 0]
-        vectors = unit[members]
-        for _ in range(3 if len(members) else 0):
+        vectors, before = unit[members], None
+        while len(members) and (before is None or not parent.equal(before)):
+            before = parent.clone()
             for block in members.split(_BLOCK):
                 _join(parent, block, members, (unit[block] @ vectors.T).abs_() >= threshold)
+            parent = _roots(parent)
         return parent
     # The groups are a property of X, so the hashes do not follow the user's seed.
     generator = make_generator(0, "hashes", unit.device)
@@ -50,7 +52,11 @@ def linked_sets(unit: Tensor, threshold: float) -> Tensor:
         for batch in windows.split(32):
             vectors = unit.index_select(0, batch.flatten()).view(*batch.shape, -1)
             _join(parent, batch, batch, (vectors @ vectors.mT).abs_() >= threshold)
-    for _ in range(width.bit_length()):
+    return _roots(parent)
+
+
+def _roots(parent: Tensor) -> Tensor:
+    for _ in range(len(parent).bit_length()):
         parent = parent[parent]
     return parent
 

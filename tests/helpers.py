@@ -1,0 +1,59 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+ROOT = Path(__file__).parent.parent
+SAMPLES = ROOT / "tests" / "samples"
+
+
+def normal(*shape, seed=0, dtype=torch.float32):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def planted(rows=150, columns=20, signals=4, seed=0, noise=0.5):
+    X = normal(rows, columns, seed=seed)
+    return X, X[:, :signals].sum(dim=1) + noise * normal(rows, seed=seed + 10_000)
+
+
+def autoregressive(width, correlation):
+    steps = torch.arange(width, dtype=torch.float64)
+    return correlation ** (steps[:, None] - steps).abs()
+
+
+def batches(X, y, size=64):
+    return [(X[at : at + size], y[at : at + size]) for at in range(0, len(X), size)]
+
+
+def leaders(result, count=4):
+    return sorted(result.ranking[:count].tolist())
+
+
+def assert_finds(result, signals=(0, 1, 2, 3)):
+    assert leaders(result, len(signals)) == sorted(signals)
+    assert result.mask[list(signals)].all()
+    assert result.scores.isfinite().all()
+
+
+def assert_mean_at_most(sample, bound):
+    """Allow three standard errors of the Monte Carlo mean."""
+    sample = torch.as_tensor(sample, dtype=torch.float64)
+    assert sample.mean() <= bound + 3 * sample.std() / len(sample) ** 0.5
+
+
+def assert_mean_at_least(sample, bound):
+    assert_mean_at_most(-torch.as_tensor(sample, dtype=torch.float64), -bound)
+
+
+def run_python(*arguments, cwd=ROOT, timeout=300):
+    settings = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+    if sys.platform == "linux":
+        settings["GLOO_SOCKET_IFNAME"] = "lo"
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd, env=os.environ | settings, capture_output=True, text=True, timeout=timeout,
+    )  # fmt: skip
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

@@ -1,0 +1,56 @@
+"""Two gloo processes must each get the mask that one process gets from all the rows."""
+
+import sys
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from knoop_torch import screen
+from tests.helpers import batches, planted
+
+
+def cases(rank):
+    """Yield (all the rows, this rank's loader)."""
+    for rows in (101, 2001):
+        X, y = planted(rows)
+        everything = batches(X, y)
+        for cut in (rows // 5, 0):
+            own = slice(cut, None) if rank else slice(cut)
+            yield everything, batches(X[own], y[own])
+        padded = DistributedSampler(TensorDataset(X, y), 2, rank)
+        yield everything, DataLoader(padded.dataset, 10, sampler=padded)
+        yield everything, batches(X.flip(0), y.flip(0)) if rank else everything
+        classes = X[:, :3].argmax(dim=1)
+        own = (classes == 2) == bool(rank)
+        yield batches(X, classes), batches(X[own], classes[own])
+
+
+def main(rank, folder):
+    expected = [screen(everything) for everything, _ in cases(rank)]
+    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=100), 2, rank)
+    for alone, (_, loader) in zip(expected, cases(rank), strict=True):
+        result = screen(loader)
+        assert result.mask.any() and result.q_values.equal(alone.q_values)
+        assert (result._record.n_rows, result.task) == (alone._record.n_rows, alone.task)
+
+    X, y = planted(300, seed=rank)
+    sampled = screen(batches(X, y), top_k="cv")
+    assert sampled.indices.tolist() == [0, 1, 2, 3] and sampled._record.n_rows == 600
+    for loader, cause in (
+        (batches(X / (1 - rank), y), "infinite"),
+        (batches(X[:, rank:], y), "different columns"),
+        (batches(X, 0 * y), "constant"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            screen(loader)
+    with pytest.raises(ValueError, match="shape"):
+        screen(batches(X, y), statistic=lambda design, target: target)
+    dist.destroy_process_group()
+    print("rank done")
+
+
+if __name__ == "__main__":
+    torch.multiprocessing.spawn(main, (sys.argv[1],), nprocs=2)

@@ -1,0 +1,119 @@
+import shutil
+
+import pandas as pd
+import pytest
+import torch
+
+from knoop_torch import Screening, screen
+from knoop_torch.cli import main
+from knoop_torch.commands import demo
+from knoop_torch.commands.config import load_data, read_config
+from tests.helpers import ROOT, SAMPLES, run_python
+
+SCREEN = ["screen", "houses.csv", "--target", "price"]
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_with_the_table(tmp_path, monkeypatch):
+    shutil.copy(SAMPLES / "houses.csv", tmp_path)
+    monkeypatch.chdir(tmp_path)
+
+
+def test_screen_prints_the_selection_and_writes_every_output(tmp_path, capsys):
+    outputs = ["--out", "r.json", "--ranking", "r.csv", "--reduced", "t.csv", "--plot", "p.png"]
+    assert main([*SCREEN[:3], " PRICE", "--top-k", "3", "--exclude", "noise,Slope", *outputs]) == 0
+    printed, result = capsys.readouterr(), Screening.load("r.json")
+    assert result.selected_names == ["area", "côté", "age"] and "noise" not in result.feature_names
+    assert all(name in printed.out for name in result.selected_names) and "listing" in printed.err
+    assert pd.read_csv("r.csv")["feature"].tolist() == result.to_frame()["feature"].tolist()
+    assert pd.read_csv("t.csv").equals(pd.read_csv("houses.csv")[[*result.selected_names, "price"]])
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ([*SCREEN[:3], "prise"], "Did you mean 'price'"),
+        (["screen", "none.csv", "--target", "y"], "no file"),
+        ([*SCREEN, "--exclude", "aera"], "Did you mean 'area'"),
+        ([*SCREEN, "--fdr", "5"], "between 0 and 1"),
+        ([*SCREEN, "--top-k", "many"], "--top-k"),
+        ([*SCREEN, "--layers", "40"], "GiB"),
+        ([*SCREEN, "--reduced", "houses.csv"], "already an input"),
+        ([*SCREEN, "--plot", "none/p.png"], "folder does not exist"),
+        ([*SCREEN, "--ranking", "r.doc"], "format"),
+        (["train", "--data.path", "houses.csv"], "--data.target"),
+        (["train", "--screen.fdr", "2"], "between 0 and 1"),
+        (["train", "--model.hiden", "3"], "hiden"),
+        (["train", "--config", "none.yaml"], "none.yaml"),
+        (["train", "--version", "2"], "newer"),
+        (["train", "--simulation.signals", "0"], "selection is empty"),
+        (["predict", "houses.csv", "houses.csv"], "not a checkpoint"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_leaves_no_output(tmp_path, capsys, arguments, cause):
+    (tmp_path / "r.json").write_text("earlier")
+    try:
+        status = main([*arguments, *(["--out", "r.json"] if arguments[0] == "screen" else [])])
+    except SystemExit as stop:
+        status = stop.code
+    (line,) = capsys.readouterr().err.splitlines()
+    assert status and cause in line and (tmp_path / "r.json").read_text() == "earlier"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["houses.csv", "r.json"]
+
+
+@pytest.mark.parametrize("command", ["screen", "train", "predict"])
+def test_help_does_not_wait_for_torch(command):
+    lines = run_python(
+        "-c",
+        "import atexit, sys; from knoop_torch.cli import main; "
+        f"atexit.register(lambda: print('torch' in sys.modules)); main(['{command}', '--help'])",
+    ).splitlines()
+    assert lines[0].startswith(f"usage: knoop {command}") and lines[-1] == "False"
+
+
+def test_train_then_predict(tmp_path, capsys):
+    assert main(["train", "--config", str(SAMPLES / "config-v1.yaml")]) == 0
+    assert "test_r2" in capsys.readouterr().out
+    assert main(["train", "--config", "runs/run-1/config.yaml"]) == 0
+    for run in ("run-1", "run-2"):
+        assert Screening.load(f"runs/{run}/screening.json").selected_names == [
+            "area",
+            "côté",
+            "age",
+        ]
+        assert main(["predict", f"runs/{run}/model.ckpt", "houses.csv", "--out", f"{run}.csv"]) == 0
+    first, second = (pd.read_csv(f"{run}.csv")["prediction"] for run in ("run-1", "run-2"))
+    assert first.equals(second) and first.corr(pd.read_csv("houses.csv")["price"]) > 0.9
+
+
+@pytest.mark.parametrize("name", ["simulation", "paper"])
+def test_the_shipped_configs(name, capsys):
+    assert (
+        main(["train", "--config", str(ROOT / f"configs/{name}.yaml"), "--trainer.max_epochs=2"])
+        == 0
+    )
+    assert ("paper test" in capsys.readouterr().out) == (name == "paper")
+
+
+def test_ddp_with_a_compact_gate_gets_the_mask_of_one_process(tmp_path):
+    settings = [
+        "--config",
+        str(ROOT / "configs/ddp.yaml"),
+        "--simulation.rows=1501",
+        "--trainer.max_epochs=1",
+    ]
+    run_python("-m", "knoop_torch", "train", *settings, cwd=tmp_path)
+    alone = screen(load_data(read_config(settings)[0]).train_dataloader())
+    result = Screening.load("runs/run-1/screening.json")
+    assert result.q_values.equal(alone.q_values) and result._record.n_rows == 1051
+    assert torch.load("runs/run-1/model.ckpt")["state_dict"]["gate.mask"].equal(alone.mask)
+    assert [path.name for path in (tmp_path / "runs").iterdir()] == ["run-1"]
+
+
+def test_the_demo_gains_from_the_gate(capsys):
+    demo.run(["--config", str(ROOT / "configs/demo.yaml"), "--trainer.max_epochs=6"])
+    decoys, plain, gated = (
+        float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[-3:]
+    )
+    assert decoys < 15 and gated > plain + 0.1

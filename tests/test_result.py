@@ -1,0 +1,118 @@
+import json
+import os
+import sys
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from knoop_torch import Screening, screen
+from tests.helpers import SAMPLES, planted
+
+SAMPLE = SAMPLES / "screening-v1.json"
+TENSORS = ("mask", "scores", "p_values", "q_values", "groups", "ranking", "indices")
+
+
+def test_select_needs_no_refit_and_leaves_the_result_as_it_was(data):
+    result = screen(*data)
+    assert result.select(fdr=0.3).mask.equal(screen(*data, fdr=0.3).mask)
+    assert result.select(fdr=0.3).mask.equal(result.q_values <= 0.3)
+    for name in TENSORS:
+        getattr(result, name).zero_()
+        assert getattr(result, name).equal(getattr(screen(*data), name))
+    with pytest.raises(AttributeError):
+        result.mask = None
+
+
+@pytest.mark.filterwarnings("ignore")
+@given(
+    st.lists(st.text(), min_size=6, max_size=6),
+    st.sampled_from([{}, {"top_k": 2}, {"top_k": "cv"}, {"test": "paper", "min_features": 5}]),
+)
+def test_any_result_survives_its_file(tmp_path_factory, names, options):
+    X, y = planted(40, 6, seed=len("".join(names)))
+    X[:, 5] = 1
+    result = screen(pd.DataFrame(X.numpy(), columns=names), y, **options)
+    result.save(path := tmp_path_factory.mktemp("result") / "result.json")
+    loaded = Screening.load(path)
+    assert all(getattr(loaded, name).equal(getattr(result, name)) for name in TENSORS)
+    assert (loaded.feature_names, repr(loaded), loaded.left_out) == (
+        names,
+        repr(result),
+        {5: "constant"},
+    )
+
+
+def test_the_version_1_sample_opens_whole():
+    result = Screening.load(SAMPLE)
+    assert result.selected_names == ["area", "côté", "age"] and result.task == "regression"
+    assert result.left_out == {0: "identifier", 1: "date"}
+    assert json.loads(result._to_json()) == json.loads(SAMPLE.read_text())
+
+
+@given(
+    st.sampled_from(list(json.loads(SAMPLE.read_text()))),
+    st.sampled_from(["drop", "text", [[1]], -1]),
+)
+def test_any_damaged_field_gets_a_clear_error(tmp_path_factory, field, damage):
+    fields = json.loads(SAMPLE.read_text()) | {field: damage}
+    if damage == "drop":
+        del fields[field]
+    (path := tmp_path_factory.mktemp("result") / "result.json").write_text(json.dumps(fields))
+    with pytest.raises(ValueError, match=r"damaged|not a screening"):
+        Screening.load(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda text: text[:200], "damaged"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"mask": [false', '"mask": [true'), "mask does not follow"),
+    ],
+)
+def test_cut_newer_and_edited_files(tmp_path, change, cause):
+    (tmp_path / "r.json").write_text(change(SAMPLE.read_text()))
+    with pytest.raises(ValueError, match=cause):
+        Screening.load(tmp_path / "r.json")
+
+
+def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("disk full")
+
+    (tmp_path / "r.json").write_text("earlier")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="disk full"):
+        Screening.load(SAMPLE).save(tmp_path / "r.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_tables_are_short_and_names_stay_text():
+    X, y = planted(400, 60, signals=30)
+    names = [f"<b>\x1b[31m$\\frac${at}" for at in range(60)]
+    result = screen(pd.DataFrame(X.numpy(), columns=names), y)
+    assert len(repr(result).splitlines()) < 20 and "\x1b" not in repr(result)
+    assert "<b>" not in result._repr_html_() and "&lt;b&gt;" in result._repr_html_()
+    assert result.to_frame()["feature"].tolist() == [names[at] for at in result.ranking]
+    result.plot().figure.canvas.draw()
+    plt.close("all")
+
+
+def test_plots_show_the_results_own_numbers():
+    result = Screening.load(SAMPLE)
+    features, sizes, curve = (result.plot(kind) for kind in ("features", "fdr", "cv"))
+    labels = [label.get_text() for label in features.get_yticklabels()]
+    assert labels == result.to_frame()["feature"].tolist()[:6]
+    assert len(features.collections[2].get_offsets()) == 3
+    assert all(size == (result.q_values <= q).sum() for q, size in sizes.lines[0].get_xydata())
+    assert curve.lines[1].get_xdata()[0] == 3
+    plt.close("all")
+
+
+def test_a_missing_extra_names_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"pip install .knoop-torch\[plot\]"):
+        Screening.load(SAMPLE).plot()

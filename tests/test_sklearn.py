@@ -1,0 +1,23 @@
+import pandas as pd
+import pytest
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from knoop_torch.sklearn import KnoopSelector
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@parametrize_with_checks([KnoopSelector(), KnoopSelector(top_k=1)])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_in_a_grid_search_with_named_output(data):
+    X, y = pd.DataFrame(data[0].numpy()).add_prefix("c"), data[1].numpy()
+    pipeline = make_pipeline(KnoopSelector(), Ridge()).set_output(transform="pandas")
+    selector = (
+        GridSearchCV(pipeline, {"knoopselector__top_k": [1, 4]}, cv=3).fit(X, y).best_estimator_[0]
+    )
+    assert list(selector.transform(X)) == list(selector.get_feature_names_out()) == list(X)[:4]
