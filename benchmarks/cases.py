@@ -71,13 +71,13 @@ def few_signals(seed: int) -> Draw:
     return X.double().numpy(), y.double().numpy(), coefficients.numpy() != 0
 
 
-def plant(X: np.ndarray, signals: int, seed: int) -> Draw:
-    """Add a y with ±1 coefficients on standardised columns, and a fifth as much noise as signal."""
+def plant(X: np.ndarray, signals: int, seed: int, ratio: float = 5) -> Draw:
+    """Add a y with ±1 coefficients on standardised columns, at this signal-to-noise ratio."""
     generator, (X,) = np.random.default_rng([seed, 1]), tables.standardised(X)
     beta = np.zeros(X.shape[1])
     beta[generator.choice(len(beta), signals, replace=False)] = generator.choice([-1, 1], signals)
     signal = X @ beta
-    return X, signal + signal.std() / 5**0.5 * generator.normal(size=len(X)), beta != 0
+    return X, signal + signal.std() / ratio**0.5 * generator.normal(size=len(X)), beta != 0
 
 
 def planted(name: str, options: argparse.Namespace, seed: int) -> Draw:

@@ -39,7 +39,7 @@ def seeds(options: argparse.Namespace) -> range:
 def run(
     name: str, work: Callable[..., dict[str, Any]], jobs: Iterable[Job], options: argparse.Namespace
 ) -> Results:
-    """Call `work(options, *job)` for each job that has no stored result, storing each as it ends."""
+    """Call `work(options, *job)` for each job without a stored result, and store each."""
     path, code = options.results / f"{name}.jsonl", _code_version()
     # Our own results go stale with the code. A peer's do not.
     keys = {job: json.dumps([*job, code if "knoop" in str(job).lower() else ""]) for job in jobs}

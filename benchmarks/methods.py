@@ -69,7 +69,7 @@ def hidimstat(X: np.ndarray, y: np.ndarray, seed: int) -> Outcome:
 
 
 def aggregated(X: np.ndarray, y: np.ndarray, seed: int) -> Outcome:
-    """hidimstat's aggregation of 25 draws. The penalty is tuned on one further draw, not on each."""
+    """hidimstat's aggregation of 25 draws. The penalty is tuned on one draw, not on each."""
     from hidimstat import ModelXKnockoff
 
     y, shared = standardised(y)[0], {"preconfigure_lasso_path": False, "random_state": seed}

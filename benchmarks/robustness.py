@@ -24,6 +24,7 @@ HARD = (
     "random walks, y too",
     "alon's X",
     "p = 2,000, n = 100",
+    "60 of 200 relevant, almost no noise",
 )
 STABLE = ("clear signals", "setting 2", "setting 6", "crime")
 
@@ -37,6 +38,8 @@ def _draw(options: argparse.Namespace, case: str, seed: int) -> cases.Draw:
         return Z * scale, generator.normal(size=300) * scale[:, 0], np.zeros(100, dtype=bool)
     if case == HARD[1]:
         return Z.cumsum(axis=0), generator.normal(size=300).cumsum(), np.zeros(100, dtype=bool)
+    if case == HARD[4]:
+        return cases.plant(cases.gaussian(300, 200, 0.6, seed), 60, seed, ratio=250)
     X = tables.load("alon", options)[0] if case == HARD[2] else cases.gaussian(100, 2000, 0.7, seed)
     return cases.plant(X, 5, seed)
 

@@ -22,7 +22,7 @@ CPU = torch.device("cpu")
 
 
 def recursion(X: np.ndarray, y: np.ndarray) -> None:
-    """Three layers as the paper's authors build them: a whole knockpy filter on each layer's input."""
+    """Three layers as the paper's authors build them: a whole knockpy filter for each."""
     from knockpy import KnockoffFilter
     from sklearn.linear_model import Ridge
 

@@ -1,4 +1,4 @@
-"""The paper's Table 3: held-out error of a linear model on each method's best 1, 2, 4, 8 features."""
+"""The paper's Table 3: a linear model's error on each method's best 1, 2, 4 and 8 features."""
 
 import argparse
 

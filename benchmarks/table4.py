@@ -1,4 +1,4 @@
-"""The paper's Table 4: cross-validated size against five global optimisers, on the paper's splits."""
+"""The paper's Table 4: cross-validated size against five global optimisers, on its own splits."""
 
 import argparse
 import json

@@ -121,7 +121,10 @@ def task_for_counts(counts: Mapping[Label, int], task: str) -> str:
         return "classification"
     if any(value % 1 for value in values) or len(values) > min(MOST_GUESSED_CLASSES, rows // 2):
         return "regression"
-    # Many class codes run from 0 or 1 without a gap, in like numbers. Counts trail off.
+    # Counts trail off. Many class codes run from 0 or 1 without a gap, in like numbers.
+    tail = max(counts[value] for value in sorted(values)[-3:])
+    if len(values) >= 6 and 4 * tail < max(counts.values()):
+        return "regression"
     codes = min(values) in (0, 1) and max(values) - min(values) + 1 == len(values)
     balanced = 5 * min(counts.values()) >= max(counts.values())
     return "classification" if len(values) <= FEW_CLASSES or (codes and balanced) else "regression"

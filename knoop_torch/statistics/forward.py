@@ -43,7 +43,7 @@ def forward_evidence(strength: Tensor, design: Design, log_odds: Tensor, lead: T
 def _forward(
     columns: Tensor, target: Tensor, weight: Tensor, groups: Tensor, ridge: float
 ) -> Tensor:
-    """Pick one column per group, each with the most weighted gain in a ridge fit on those before."""
+    """Pick at most one column per group, each for the most weighted gain in a ridge fit."""
     products = precise(columns.T @ target)
     # The slope settles ties between exact duplicates for the first of them.
     weight = (weight + 1e-12) * torch.linspace(1, 1 - 1e-5, len(weight), device=weight.device)

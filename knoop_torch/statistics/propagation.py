@@ -19,6 +19,9 @@ from knoop_torch.statistics.cavities import Cavities, Regression
 _DAMPING = 0.6
 # A column joins the model once its stand-in variance is this share of the noise variance.
 _ACTIVE = 0.05
+_SETTLED, _MOST_ROUNDS = 0.9, 6
+# Beyond _ROOMY columns, the model takes only this many for each signal that it expects.
+_ROOMY, _ACTIVE_PER_SIGNAL = 512, 2.5
 # A slab this near the blur could not be told from it, and would take every feature for a signal.
 _LEAST_SLAB = 4.0
 
@@ -30,6 +33,7 @@ class Belief:
     Per column, copy after copy: the stand-in's `variance` and `mean` (None for zero), and the last
     `cavities`. Per copy of a group: `log_odds` that it is the relevant one, against none being so.
     Overall: the `slab` variance of a relevant group, and the `share` of groups that are relevant.
+    `sharpening` is the factor by which the last step changed the blur.
     """
 
     variance: Tensor
@@ -38,6 +42,7 @@ class Belief:
     log_odds: Tensor
     slab: Tensor
     share: Tensor
+    sharpening: Tensor
 
     def first_copies(self, copies: int) -> "Belief":
         """Forget all but the first copies."""
@@ -67,13 +72,15 @@ class Propagation:
         slab = self.shares.new_tensor(0.7 * self.n_rows / max(1, share * self.n_groups))
         ones, pull = torch.ones_like(self.shares), precise(self.target.T @ self.columns).T
         marginal = Cavities(ones, pull, ones[0], ones[0])
-        blank = Belief(0 * ones, None, marginal, ones, slab, share * ones[0])
+        blank = Belief(0 * ones, None, marginal, ones, slab, share * ones[0], ones[0])
         return replace(self._update(blank, marginal, means=False, refit=False), slab=slab)
 
     def refine(self, belief: Belief, steps: int, most_active: int, means: bool) -> Belief:
-        """Choose the active columns (the one host synchronisation), then take some steps."""
+        """Choose the active columns (which waits for the device), then take steps (which do not)."""
         weight = belief.variance / belief.cavities.noise
         threshold = weight.max().clamp_max(_ACTIVE)
+        expected = float(belief.share) * self.n_groups
+        most_active = min(most_active, max(_ROOMY, round(_ACTIVE_PER_SIGNAL * expected)))
         if most_active < len(weight):
             threshold = threshold.maximum(weight.topk(most_active).values[-1])
         active = (weight >= threshold).nonzero()[:, 0]
@@ -81,6 +88,18 @@ class Propagation:
         for _ in range(steps):
             cavities = regression.cavities(belief.variance, belief.mean, belief.cavities.noise)
             belief = self._update(belief, cavities, means)
+        return belief
+
+    def settle(self, belief: Belief, steps: int, most_active: int, means: bool) -> Belief:
+        """Refine once, and again while the fit is still sharpening fast.
+
+        Signal that an unfinished fit leaves over leaks into correlated useless features, and an
+        estimated covariance does not fully match that leak in their knockoffs.
+        """
+        for _ in range(_MOST_ROUNDS):
+            belief = self.refine(belief, steps, most_active, means)
+            if belief.sharpening > _SETTLED:
+                break
         return belief
 
     def _update(
@@ -126,6 +145,7 @@ class Propagation:
             log_odds=log_factor.add_(logit - math.log(self.copies)),
             slab=slab.minimum(expected.clamp_min_(1).reciprocal_().mul_(4 * self.n_rows)),
             share=share,
+            sharpening=blur / belief.cavities.blur,
         )
 
     def _refit_share(self, log_factor: Tensor) -> Tensor:

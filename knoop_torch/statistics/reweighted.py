@@ -19,13 +19,14 @@ _WARM_UP = ((1, 128), (2, 512))
 # Pairs of (expected signals, copies to keep), for signals whose mean squared z is below _STRONG.
 _THINNING = ((23, 2), (15, 3))
 _STRONG = 30
+_UNFINISHED = 0.8
 
 
 @dataclass(frozen=True)
 class Reweighted(Statistic):
     """The evidence for each copy in a sparse Bayesian linear regression on all copies.
 
-    `steps` is the number of iterations after the warm-up. With `thinning`, screening tests against
+    `steps` is the length of a round of iterations. With `thinning`, screening tests against
     fewer copies where many weak signals are expected, which gives more power there.
 
     >>> import torch
@@ -56,16 +57,17 @@ class Reweighted(Statistic):
         copies = copies_to_keep(belief)
         crowded = copies < len(belief.log_odds)
         if crowded and self.thinning:
-            belief = self._refit(design, belief, copies, rounds=2)
-        alone = self._refit(design, belief, 1, rounds=2 if crowded else 1)
+            belief = self._refit(design, belief, copies, fully=True)
+        elif belief.sharpening < _UNFINISHED:
+            belief = propagation.settle(belief, self.steps, _MOST_ACTIVE, means=False)
+        alone = self._refit(design, belief, 1, fully=crowded)
         lead = column_leads(design, alone.cavities.pull)
         return forward_evidence(_strength(belief), design, alone.log_odds[0], lead)
 
-    def _refit(self, design: Design, belief: Belief, copies: int, rounds: int) -> Belief:
+    def _refit(self, design: Design, belief: Belief, copies: int, fully: bool) -> Belief:
         propagation, belief = Propagation(design.first_copies(copies)), belief.first_copies(copies)
-        for _ in range(rounds):
-            belief = propagation.refine(belief, self.steps, _MOST_ACTIVE, means=True)
-        return belief
+        belief = propagation.refine(belief, self.steps, _MOST_ACTIVE, means=True)
+        return propagation.settle(belief, self.steps, _MOST_ACTIVE, means=True) if fully else belief
 
     def _extra_bytes(self, rows: int, columns: float) -> float:
         active = min(columns, _MOST_ACTIVE)

@@ -73,6 +73,12 @@ def test_code_pages(tmp_path, page, name):
     assert_same(read(path, encoding=page), frame)
 
 
+def test_a_stray_byte_does_not_change_the_encoding(tmp_path):
+    with pytest.warns(UserWarning, match="stray bytes, first on line 4"):
+        frame = read(saved(tmp_path, TEXT.encode().replace(b"H-002", b"H-\xff")))
+    assert_same(frame.iloc[:, 1:], CLEAN.iloc[:, 1:])
+
+
 def test_notes_and_totals_are_skipped_aloud(tmp_path):
     with pytest.warns(UserWarning, match="skipped 2 rows"):
         assert_same(read(saved(tmp_path, TEXT + "Total,,9,9,,9,9,9,9\nSource: a survey\n")))

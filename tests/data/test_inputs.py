@@ -59,8 +59,9 @@ def test_every_form_of_two_classes_gives_the_same_result(data, form):
 def test_the_task_is_told_from_y_or_given(data):
     X, y = data
     assert screen(X, (10 * y).round().long()).task == "regression"
-    assert screen(X, y.round()).task == "classification"
-    assert screen(X, y.round(), task="regression").task == "regression"
+    assert screen(X, (y / 2).exp().round()).task == "regression"
+    assert screen(X, y.round().clamp(-2, 2)).task == "classification"
+    assert screen(X, y.round().clamp(-2, 2), task="regression").task == "regression"
 
 
 @pytest.mark.parametrize("rows", [60, 600])

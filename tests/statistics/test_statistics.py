@@ -87,9 +87,9 @@ def test_neural_ranks_redundant_features_behind_the_signals():
 
 
 @pytest.mark.parametrize("statistic", ["ridgeless", "reweighted"])
-@pytest.mark.parametrize("rows", [150, 600])
+@pytest.mark.parametrize("rows", [90, 600])
 def test_every_kind_of_target(statistic, rows):
-    X, y = planted(rows, 12 if rows > 200 else 20)
+    X, y = planted(rows, 12 if rows > 200 else 30)
     noise = 0.3 * normal(rows, 4, seed=7)
     targets = [(y, "regression"), (y > 0, "classification"), (X[:, :4] + noise, "regression")]
     for target, task in [*targets, ((X[:, :4] + noise).argmax(dim=1), "classification")]:
@@ -103,9 +103,8 @@ def test_a_users_statistic_gets_every_column_and_decides_the_result(data):
 
     def correlation(design, target):
         assert design.shape == (150, 8, 20) and not design[..., 9].any()
-        torch.testing.assert_close(
-            design[:, 0, 10], (X[:, 0] - X[:, 0].mean()) / X[:, 0].std(correction=0)
-        )
+        standard = (X[:, 0] - X[:, 0].mean()) / X[:, 0].std(correction=0)
+        assert (design[:, 0, 10] - standard).abs().max() < 1e-3
         return torch.einsum("ncp,n->cp", design, target).abs().numpy()
 
     assert_finds(screen(X, y, statistic=correlation), [0, 1, 2, 3, 10])

@@ -59,8 +59,13 @@ def _detected(data: bytes, path: Path) -> str:
         raise ValueError(_not_text(path))
     try:
         return data.decode("utf-8")
-    except UnicodeDecodeError:
-        encoding = _code_page(data)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+    text = data.decode("utf-8", errors="replace")
+    if 4 * text.count("\ufffd") < len(re.findall(r"[^\x00-\x7f\ufffd]", text)):
+        warn(f"{path} is UTF-8 but for some stray bytes, first on line {line}. They were replaced.")
+        return text
+    encoding = _code_page(data)
     text = data.decode(encoding)
     example = re.search(r"\w*[^\x00-\x7f]\w*", text)
     warn(

@@ -134,7 +134,6 @@ def _parse(
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 low_memory=False,
-                float_precision="round_trip",
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         cause = re.sub(
@@ -165,7 +164,7 @@ def _check_lengths(text: str, delimiter: str, names: list[str], skipped: int, pa
         if any(cells[1:])
     ]
     usual = Counter(length for _, length, _ in rows).most_common(1)
-    if long := [line for line, length, spills in rows if spills and length > usual[0][1]]:
+    if long := [line for line, length, spills in rows if spills and length > usual[0][0]]:
         raise ValueError(
             f"{path} has more cells on line {long[0]} than its header has names. Put quotes around "
             "the cell that holds the delimiter, or pass --delimiter or --header."

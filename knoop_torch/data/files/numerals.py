@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 _GAPS = " '\u2019\u00a0\u202f\u2009"
+_TYPOGRAPHIC = str.maketrans("\u2212\uff0d\uff0e\uff0c", "--.,")
 _CURRENCY = "$€£¥₹"
 _DRESSED = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+])?[{_CURRENCY}]?\s?(?P<inner>-)?(?P<body>[\d.,][\d.,{_GAPS}]*?"
@@ -23,7 +24,7 @@ _SEPARATORS = {mark: str.maketrans(mark, ".", other + _GAPS) for mark, other in 
 
 def parse(cell: str, mark: str) -> float | None:
     """Return the cell's value with `mark` as the decimal mark, or None if it is no such number."""
-    parts = _DRESSED.fullmatch(cell.replace("\u2212", "-"))
+    parts = _DRESSED.fullmatch(cell.translate(_TYPOGRAPHIC))
     if not parts or not _FORMS[mark].fullmatch(parts["body"]):
         return None
     try:
