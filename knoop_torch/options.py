@@ -111,12 +111,7 @@ def _read_groups(groups: Any) -> str | list[int] | None:
         raise ValueError(f"{wanted}, but it is {groups!r}.")
     if not isinstance(labels, Sequence) or any(isinstance(x, list | set | Mapping) for x in labels):
         raise TypeError(f"{wanted}, such as [0, 0, 1] or ['a', 'a', 'b'].")
-    if any(
-        label is None or (label != label) is not False
-        for label in labels
-        if not hasattr(label, "dtype")
-    ):
-        raise ValueError(
-            f"{wanted}, but a label is missing. Give a lone column a label of its own."
-        )
-    return numbered(label.item() if hasattr(label, "item") else label for label in labels)
+    labels = [label.item() if hasattr(label, "item") else label for label in labels]
+    if any(label is None or str(label) in ("nan", "<NA>") for label in labels):
+        raise ValueError(f"{wanted}, but a label is missing. Give a lone column its own label.")
+    return numbered(labels)

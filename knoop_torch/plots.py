@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SELECTED, _DROPPED, _KNOCKOFF = "#c2410c", "#334155", "#94a3b8"
+_LOG_ODDS = "log odds of being relevant"
 
 
 def draw(record: Record, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any) -> "Axes":
@@ -42,30 +43,41 @@ def draw(record: Record, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any)
 def _features(ax: Any, record: Record, mask: Tensor, top: int) -> None:
     leaders = record.findings.ranking[:top]
     values = record.findings.statistics[:, leaders].cpu().numpy()
+    label = f"{record.options['statistic']} statistic"
+    if (record.options["statistic"], record.options["test"]) == ("reweighted", "calibrated"):
+        # The statistic is a softplus, which hides how the knockoffs spread. Undo it.
+        values, label = values + np.log(-np.expm1(-values.clip(1e-300))), _LOG_ODDS
     selected, rows = mask[leaders].cpu().numpy(), np.arange(top)
     ax.hlines(
         rows, values[1:].min(axis=0), values[1:].max(axis=0), color=_KNOCKOFF, alpha=0.35, lw=7
     )
     every_row = np.tile(rows, len(values) - 1)
     ax.scatter(values[1:].ravel(), every_row, marker="|", color=_KNOCKOFF, label="knockoff copies")
-    for which, face, label in (
+    for which, face, state in (
         (selected, _SELECTED, "selected"),
         (~selected, "none", "not selected"),
     ):
         if which.any():
             edge = _DROPPED if face == "none" else face
             ax.scatter(
-                values[0, which], rows[which], facecolor=face, edgecolor=edge, label=label, zorder=3
+                values[0, which], rows[which], facecolor=face, edgecolor=edge, label=state, zorder=3
             )
     names = [printable(record.names[at], 32) for at in leaders.tolist()]
     ax.set_yticks(rows, names, parse_math=False)
     ax.set_ylim(top - 0.4, -0.6)
-    label = f"{record.options['statistic']} statistic"
-    if record.options["statistic"] == "reweighted" and values.min() >= 0 and values.max() > 30:
+    if np.abs(values).max() > 30 and label == _LOG_ODDS:
         # Evidence grows with the rows, and a strong feature's would flatten all the others.
-        ax.set_xscale("symlog", linthresh=1, linscale=0.5)
-        ax.set_xlim(-0.1, 1.5 * values.max())
-        label += " (logarithmic above 1)"
+        ax.set_xscale("symlog", linthresh=10, linscale=2)
+        ax.set_xlim(min(-10, 1.1 * values.min()) - 1, 1.4 * max(10, values.max()))
+        ticks = [
+            -10,
+            -5,
+            0,
+            5,
+            *(10**power for power in range(1, 1 + int(np.log10(ax.get_xlim()[1])))),
+        ]
+        ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+        label += " (logarithmic beyond 10)"
     ax.set_xlabel(label)
 
 

@@ -76,7 +76,7 @@ class Propagation:
         return replace(self._update(blank, marginal, means=False, refit=False), slab=slab)
 
     def refine(self, belief: Belief, steps: int, most_active: int, means: bool) -> Belief:
-        """Choose the active columns (which waits for the device), then take steps (which do not)."""
+        """Choose the active columns, then take steps. Only the choice waits for the device."""
         weight = belief.variance / belief.cavities.noise
         threshold = weight.max().clamp_max(_ACTIVE)
         expected = float(belief.share) * self.n_groups

@@ -33,7 +33,8 @@ def test_a_reloaded_model_predicts_a_new_file_by_column_name(tmp_path, compact):
     assert scores["test_r2"] > 0.8 and model.gate.mask.sum() == 5
     loaded = GatedModel.load_from_checkpoint(tmp_path / "model.ckpt", weights_only=True)
     frame = pd.read_csv(HOUSES)
-    assert np.corrcoef(everything := model.predict(HOUSES), frame["price"])[0, 1] > 0.95
+    everything = model.predict(HOUSES)
+    assert np.corrcoef(everything, frame["price"])[0, 1] > 0.95
     assert everything.mean() == pytest.approx(frame["price"].mean(), rel=0.03)
     some = frame.loc[frame["côté"] == "sud", ["age", "côté", "area"]].rename(columns=str.upper)
     some.assign(other=["x", *range(len(some) - 1)]).to_csv(
