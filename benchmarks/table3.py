@@ -45,7 +45,10 @@ def main() -> None:
     """Run and report."""
     flags = harness.parser(__doc__, runs=20)
     flags.add_argument(
-        "--peer-seeds", type=int, default=5, help="peers' seeds on the paper's split"
+        "--peer-seeds",
+        type=int,
+        default=5,
+        help="knockoff peers' seeds on the paper's split, and their splits of alon",
     )
     options = flags.parse_args()
     names, seeds = tables.NAMES[:2] if options.quick else tables.NAMES, harness.seeds(options)
@@ -58,6 +61,8 @@ def main() -> None:
         for seed in seeds[: repeats.get(m, 1)]
     ]
     jobs += [("random", n, m, seed) for seed in seeds for n in names for m in methods]
+    slow = [("random", "alon", m, seed) for m in RANDOM[2:] for seed in seeds[options.peer_seeds :]]
+    jobs = [job for job in jobs if job not in slow]
     results = harness.run("table3", work, jobs, options)
 
     def spread(name: str, size: int, method: str) -> str:

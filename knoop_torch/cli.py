@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        _say("error", error or type(error).__name__)
+        _say("error", str(error) or type(error).__name__)
         return 1
     except KeyboardInterrupt:
         _say("error", "interrupted")

@@ -10,6 +10,7 @@ from knoop_torch.knockoffs.copies import check_source, require_room
 from knoop_torch.knockoffs.groups import numbered
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.runtime.messages import check_choice, check_integer
+from knoop_torch.selection.models import check_model
 from knoop_torch.statistics.base import Statistic
 from knoop_torch.statistics.custom import CustomStatistic
 from knoop_torch.statistics.neural import Neural
@@ -23,7 +24,10 @@ STATISTICS: dict[str, type[Statistic]] = {
 
 @dataclass(frozen=True)
 class Options:
-    """What decides the findings. `groups` is "auto", None, or a number for each feature."""
+    """What decides the findings. `groups` is "auto", None, or a number for each feature.
+
+    `tune` asks for the cross-validation curve.
+    """
 
     statistic: Statistic | CustomStatistic
     test: str
@@ -32,12 +36,14 @@ class Options:
     groups: str | list[int] | None
     covariance: Any
     sampler: Sampler | None
+    tune: bool
+    cv_model: Any
     seed: int
 
     @classmethod
     def checked(
         cls, statistic: Any, test: Any, layers: Any, task: Any,
-        groups: Any, covariance: Any, sampler: Any, seed: Any,
+        groups: Any, covariance: Any, sampler: Any, tune: bool, cv_model: Any, seed: Any,
     ) -> "Options":  # fmt: skip
         """Build options from a user's arguments."""
         if isinstance(statistic, str):
@@ -51,10 +57,12 @@ class Options:
         check_choice("test", test, ("calibrated", "paper"))
         check_choice("task", task, ("auto", "regression", "classification"))
         check_source(covariance, sampler)
+        check_model(cv_model, tune)
         layers, seed = check_integer("layers", layers, 1), check_integer("seed", seed)
         if test == "paper" and layers < 2:
             raise ValueError("test='paper' takes a spread over the knockoffs: use layers >= 2.")
-        return cls(statistic, test, layers, task, _read_groups(groups), covariance, sampler, seed)
+        groups = _read_groups(groups)
+        return cls(statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed)
 
     @property
     def copies(self) -> int:

@@ -69,13 +69,8 @@ def _features(ax: Any, record: Record, mask: Tensor, top: int) -> None:
         # Evidence grows with the rows, and a strong feature's would flatten all the others.
         ax.set_xscale("symlog", linthresh=10, linscale=2)
         ax.set_xlim(min(-10, 1.1 * values.min()) - 1, 1.4 * max(10, values.max()))
-        ticks = [
-            -10,
-            -5,
-            0,
-            5,
-            *(10**power for power in range(1, 1 + int(np.log10(ax.get_xlim()[1])))),
-        ]
+        powers = range(1, 1 + int(np.log10(ax.get_xlim()[1])))
+        ticks = [-10, -5, 0, 5, *(10**power for power in powers)]
         ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
         label += " (logarithmic beyond 10)"
     ax.set_xlabel(label)

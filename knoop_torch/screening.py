@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from knoop_torch.data.batches import as_batches
+from knoop_torch.data.batches import Batches, as_batches
 from knoop_torch.data.dataset import Dataset, from_rows, from_tall_rows, reduced_rows
 from knoop_torch.data.ranks import from_first_rank, world_size
 from knoop_torch.data.shard import Plan
@@ -22,7 +22,6 @@ from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import reporting
 from knoop_torch.selection.cross_validation import cross_validate
 from knoop_torch.selection.findings import Findings, conclude
-from knoop_torch.selection.models import check_model
 from knoop_torch.selection.rules import Rule
 from knoop_torch.statistics.base import column_leads
 from knoop_torch.statistics.custom import CustomStatistic, custom_evidence
@@ -79,64 +78,52 @@ def screen(
     ['x3', 'x7']
     """
     rule = Rule.checked(fdr, top_k, None, min_features)
-    options = Options.checked(statistic, test, layers, task, groups, covariance, sampler, seed)
     tune = rule.top_k == "cv"
-    check_model(cv_model, tune)
+    options = Options.checked(
+        statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed
+    )
     home = read_device(device)
     with reporting(progress):
-        if y is not None:
+        if y is None:
+            record = _from_stream(as_batches(X), options, home)
+        else:
             table = read_table(X, y, task, home)
             rule.check_width(len(table.schema.names))
-            record = _record(table, None, len(table.values), options, tune, cv_model)
-        else:
-            rows = options.needs_rows
-            plan = Plan(
-                task, options.copies, options.seed, rows or tune, not rows, options.check_size
-            )
-            stream = read_stream(as_batches(X), plan, home)
-
-            def work() -> Record:
-                found = _record(
-                    stream.table, stream.reduced, stream.n_rows, options, tune, cv_model
-                )
-                return found.to("cpu") if world_size() > 1 else found
-
-            record = from_first_rank(work).to(stream.device)
+            record = _record(_prepare(table, options), table, options)
     for note in record.notes:
         warn(note)
     return Screening._chosen(record, rule)
 
 
-def _record(
-    table: Table | None, data: Dataset | None, n_rows: int, options: Options, tune: bool, model: Any
-) -> Record:
-    """Screen a table, or a stream's reduction, beside which the table is a sample."""
-    if data is None:
-        assert table is not None
-        with full_precision(table.values.device):
-            data = _prepare(table, options)
+def _from_stream(batches: Batches, options: Options, device: torch.device | None) -> Record:
+    """Read on every rank, screen on the first, and share the record."""
+    sample, moments = options.needs_rows or options.tune, not options.needs_rows
+    plan = Plan(options.task, options.copies, options.seed, sample, moments, options.check_size)
+    stream = read_stream(batches, plan, device)
+
+    def work() -> Record:
+        table: Any = stream.table
+        record = _record(stream.reduced or _prepare(table, options), table, options)
+        record = replace(record, notes=(*record.notes, *stream.notes()))
+        return record.to("cpu") if world_size() > 1 else record
+
+    return from_first_rank(work).to(stream.device)
+
+
+def _record(data: Dataset, table: Table | None, options: Options) -> Record:
+    """Screen a data set. The table has its rows, or a sample, for the steps that need any."""
+    in_folds = replace(options, task=data.task)
+
+    def rank(fold: Table) -> torch.Tensor:
+        return _find(_prepare(fold, in_folds), fold, in_folds).ranking
+
     with full_precision(data.columns.device):
         findings, curve = _find(data, table, options), None
-        if tune and table is not None:
-            in_folds = replace(options, task=data.task)
-
-            def rank(fold: Table) -> torch.Tensor:
-                return _find(_prepare(fold, in_folds), fold, in_folds).ranking
-
-            curve = cross_validate(
-                table, data.task, rank, int(findings.tested.sum()), model, options.seed
-            )
-    notes = data.notes()
-    if table is not None and len(table.values) < n_rows:
-        purpose = "Cross-validation" if data.reduced else "This screening"
-        notes.append(
-            f"{purpose} needs the rows themselves, so it used a seeded sample of "
-            f"{len(table.values):,} of the stream's {n_rows:,} rows."
-        )
-    names, left_out = data.schema.names, data.left_out()
-    return Record(
-        findings, names, data.task, data.n_rows, options.record(), left_out, tuple(notes), curve
-    )
+        if options.tune and table is not None:
+            most = int(findings.tested.sum())
+            curve = cross_validate(table, data.task, rank, most, options.cv_model, options.seed)
+    names, left_out, notes = data.schema.names, data.left_out(), tuple(data.notes())
+    return Record(findings, names, data.task, data.n_rows, options.record(), left_out, notes, curve)
 
 
 def _prepare(table: Table, options: Options) -> Dataset:
@@ -144,7 +131,8 @@ def _prepare(table: Table, options: Options) -> Dataset:
     most = reduced_rows(options.copies, width, table.target.values.shape[1])
     tall = rows > most and not options.needs_rows
     options.check_size(most if tall else rows, width, table.values.device)
-    return (from_tall_rows if tall else from_rows)(table, options.task)
+    with full_precision(table.values.device):
+        return (from_tall_rows if tall else from_rows)(table, options.task)
 
 
 def _find(data: Dataset, table: Table | None, options: Options) -> Findings:

@@ -9,6 +9,7 @@ from jsonargparse import ArgumentParser
 from lightning import Trainer
 
 from knoop_torch.data.digits import digits_with_decoys
+from knoop_torch.data.files.layout import Layout
 from knoop_torch.data.simulation import simulate
 from knoop_torch.runtime.messages import check_version
 from knoop_torch.training import GatedModel, TableDataModule
@@ -16,8 +17,8 @@ from knoop_torch.training import GatedModel, TableDataModule
 VERSION = 1
 
 
-@dataclass
-class Data:
+@dataclass(frozen=True)
+class Data(Layout):
     """A table file with the options of `TableDataModule`, or else a built-in `example`."""
 
     path: str | None = None
@@ -28,13 +29,6 @@ class Data:
     validation: float = 0.15
     test: float = 0.15
     batch_size: int = 64
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: int | None = None
-    sheet: str | None = None
-    missing: list[str] = field(default_factory=list)
-    categorical: list[str] = field(default_factory=list)
 
 
 @dataclass

@@ -11,6 +11,7 @@ from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.targets import resolve_task, target_columns
 from knoop_torch.runtime.messages import counted, listing
 from knoop_torch.runtime.precision import precise, single
+from knoop_torch.runtime.progress import track
 
 FEWEST_ROWS = 5
 _CELLS_AT_ONCE = 2**19
@@ -150,7 +151,8 @@ def from_tall_rows(table: Table, task: str) -> Dataset:
     outputs = target_columns(table.target, task)
     moments = Moments(table.values.shape[1] + outputs.shape[1], outputs)
     size = block_rows(moments.width)
-    for block, target in zip(row_blocks(table.values, size), outputs.split(size), strict=True):
+    targets = track(outputs.split(size), "Reading rows")
+    for block, target in zip(row_blocks(table.values, size), targets, strict=True):
         check_finite(block, table.schema)
         moments.add([block, target], (), None)
     observed, sums = moments.totals()

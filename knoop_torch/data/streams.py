@@ -28,6 +28,16 @@ class Stream:
     n_rows: int
     device: torch.device
 
+    def notes(self) -> list[str]:
+        """Say so if the table is a sample."""
+        if self.table is None or len(self.table.values) == self.n_rows:
+            return []
+        purpose = "Cross-validation" if self.reduced else "This screening"
+        return [
+            f"{purpose} needs the rows themselves, so it used a seeded sample of "
+            f"{len(self.table.values):,} of the stream's {self.n_rows:,} rows."
+        ]
+
 
 def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> Stream:
     """Read this rank's batches, and join them with those of the other ranks."""

@@ -1,7 +1,5 @@
 """The one reader behind `knoop screen`, `TableDataModule` and `GatedModel.predict`."""
 
-import re
-import unicodedata
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,14 +11,11 @@ from knoop_torch.data.files.binary import read_arrays, read_parquet, read_workbo
 from knoop_torch.data.files.delimited import read_delimited
 from knoop_torch.data.files.layout import Layout
 from knoop_torch.data.files.numerals import parse, with_numbers
+from knoop_torch.data.files.tidying import tidy, trimmed
 from knoop_torch.data.names import find_columns, folded
 from knoop_torch.runtime.files import PathLike
-from knoop_torch.runtime.messages import counted, listing, warn
 
 _STRAY_REMEDY = "Correct it, or pass --missing WORD, --categorical NAME or --exclude NAME."
-_UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?|\.\.\.\d+)?")
-_GUARDED = re.compile(r"^'(?=[-=+@])")
-_TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 
 
 def read_file(
@@ -35,7 +30,7 @@ def read_file(
     `expected` names help to find the header and the sheet. Without `others`, only they are read.
     """
     frame, mark = _read_cells(Path(path).expanduser(), layout, expected)
-    frame = without_columns(_tidy(frame, str(path)), exclude)
+    frame = without_columns(tidy(frame, str(path)), exclude)
     if not others:
         wanted = set(map(folded, expected))
         find_columns(expected, list(frame.columns), [0] * len(expected))
@@ -50,7 +45,7 @@ def read_file(
             continue
         cells = frame.iloc[:, at]
         if is_text:
-            cells = cells.astype(object).map(lambda cell: _trimmed(cell, missing))
+            cells = cells.astype(object).map(lambda cell: _cleaned(cell, missing))
         if at in categorical:
             cells = cells.astype("category")
         elif is_text and pd.api.types.infer_dtype(cells) != "boolean":
@@ -106,54 +101,8 @@ def _read_cells(
     return read_workbook(path, layout, expected), None
 
 
-def _tidy(frame: pd.DataFrame, source: str) -> pd.DataFrame:
-    """Drop what is not data: blank rows, notes, totals, repeated headers, an unnamed index."""
-    names = [_GUARDED.sub("", unicodedata.normalize("NFC", str(name)).strip()) for name in frame]
-    filled = frame.notna().to_numpy(copy=True)
-    first = int(filled.any(axis=0).argmax())
-    leading = frame.iloc[:, first].astype(object).map(lambda cell: folded(str(cell)))
-    blank = ~filled.any(axis=1) | ((leading == "") & (filled.sum(axis=1) <= 1)).to_numpy()
-    extra = (leading.str.startswith("#") & ~leading.isin(MISSING_MARKS)).to_numpy() & (
-        filled.sum(axis=1) == 1
-    )
-    for at in (leading == folded(names[first])).to_numpy().nonzero()[0]:
-        extra[at] |= [folded(str(c)) for c in frame.iloc[at].fillna("")] == list(map(folded, names))
-    for at in reversed((~blank).nonzero()[0][-20:]):
-        is_note = filled[at].sum() == 1 and filled[at, first] and frame.shape[1] > 2
-        is_total = (
-            leading.iloc[at].rstrip(":") in _TOTALS and (leading == leading.iloc[at]).sum() == 1
-        )
-        if not (is_note or is_total or extra[at]):
-            break
-        extra[at] = True
-    if extra.any():
-        warn(
-            f"{source}: skipped {counted(int(extra.sum()), 'row')} of notes, totals or repeated "
-            f"names, at {frame.index.name} {listing(frame.index[extra].tolist())}."
-        )
-    frame = frame.loc[~(blank | extra)]
-    kept: list[int] = []
-    for at, name in enumerate(names):
-        if _UNNAMED.fullmatch(name):
-            cells = frame.iloc[:, at]
-            if cells.isna().all() or (not kept and _is_index(cells)):
-                continue
-            names[at] = f"column {at + 1}"
-        kept.append(at)
-    return frame.set_axis(names, axis=1).iloc[:, kept]
-
-
-def _is_index(cells: pd.Series) -> bool:
-    numbers = pd.to_numeric(cells, errors="coerce")
-    return bool(
-        cells.is_unique
-        if numbers.isna().any()
-        else (numbers % 1 == 0).all() and cells.nunique() > len(cells) / 20
-    )
-
-
-def _trimmed(cell: object, missing: frozenset[str]) -> object:
+def _cleaned(cell: object, missing: frozenset[str]) -> object:
     if not isinstance(cell, str):
         return cell
-    text = _GUARDED.sub("", unicodedata.normalize("NFC", cell).strip())
+    text = trimmed(cell)
     return None if text.casefold() in missing else text
