@@ -14,6 +14,6 @@ def test_imports_run_one_way():
     for path in package.rglob("*.py"):
         part = path.relative_to(package).parts[0].removesuffix(".py")
         for used in re.findall(
-            r"from knoop_torch(?:\.| import )([a-z]\w*)", path.read_text("utf-8")
+            r"\n *from knoop_torch(?:\.| import )([a-z]\w*)", path.read_text("utf-8")
         ):
             assert ORDER.index(used) <= ORDER.index(part), f"{path} imports {used}"

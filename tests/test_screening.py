@@ -42,6 +42,7 @@ INDEFINITE = torch.eye(20) + 2 * torch.eye(20).flip(0)
         ({"top_k": 0}, "at least 1"),
         ({"top_k": 21}, "only 20 features"),
         ({"top_k": "best"}, "'cv'"),
+        ({"y": torch.arange(150) == 3, "top_k": "cv"}, "two classes of two rows"),
         ({"cv_model": min}, "top_k='cv'"),
         ({"layers": 1.5}, "layers must be an integer"),
         ({"layers": 1, "test": "paper"}, "layers >= 2"),
@@ -147,6 +148,11 @@ def test_rare_columns_and_a_class_of_one_row():
     classes = (y > 0).long()
     classes[9] = 2
     assert_finds(screen(X, classes))
+
+
+def test_more_outputs_than_rows():
+    X, y = planted(80)
+    assert_finds(screen(X, y[:, None] + normal(80, 120, seed=1)))
 
 
 def test_unscaled_wide_data():

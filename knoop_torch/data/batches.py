@@ -56,6 +56,11 @@ class Batches:
                 f"{size}. Give KnoopCallback unpack=lambda batch: (X, y), or give screen a "
                 "generator of pairs. For data in memory, call screen(X, y)."
             )
+        if len(pair[0].shape) != 2:
+            raise ValueError(
+                f"A batch's X must be 2-dimensional, but its shape is {tuple(pair[0].shape)}. Wrap "
+                "a Dataset in a DataLoader, and flatten further dimensions into rows or columns."
+            )
         return pair[0], pair[1]
 
 

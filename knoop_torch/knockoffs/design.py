@@ -12,6 +12,8 @@ from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.runtime.algebra import squared_norms
 from knoop_torch.runtime.precision import precise, working_dtype
 
+_FEWEST_OUTPUTS = 4
+
 
 @dataclass(frozen=True)
 class Design:
@@ -55,6 +57,8 @@ class Design:
         target = precise(self.target)
         variances, vectors = torch.linalg.eigh(target.T @ target / self.n_rows)
         kept = variances > 1e-6
+        # With about as many outputs as rows, whitening all would leave no direction standing out.
+        kept[: -max(_FEWEST_OUTPUTS, self.n_rows // 8)] = False
         return (target @ (vectors[:, kept] * variances[kept].rsqrt())).to(self.target)
 
     def group_sums(self, values: Tensor) -> Tensor:

@@ -47,6 +47,8 @@ def cross_validate(
         table.target.classes()[1].to(device) if classes else standardise(table.target.values)[0]
     )
     target = target.to(device)
+    if classes and (target.bincount() > 1).sum() < 2:
+        raise ValueError("top_k='cv' needs two classes of two rows or more. Pass a number for it.")
     owners = torch.tensor(table.schema.owners, device=device)
     sizes = _sizes(min(most, _LARGEST_SIZE))
     folds, errors = _folds(target, classes, seed), []

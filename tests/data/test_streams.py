@@ -89,6 +89,7 @@ def test_work_that_needs_rows_takes_a_bounded_seeded_sample(options):
     ("stream", "cause"),
     [
         ([], "no rows"),
+        (TensorDataset(*planted()), "DataLoader"),
         ([{"x": torch.ones(9, 2)}], "unpack"),
         ([planted(), planted(columns=5)], "other columns"),
         ([planted(), (torch.full((3, 20), torch.inf), torch.ones(3))], "infinite"),
