@@ -57,8 +57,12 @@ class Design:
         target = precise(self.target)
         variances, vectors = torch.linalg.eigh(target.T @ target / self.n_rows)
         kept = variances > 1e-6
-        # With about as many outputs as rows, whitening all would leave no direction standing out.
-        kept[: -max(_FEWEST_OUTPUTS, self.n_rows // 8)] = False
+        if len(variances) > (most := max(_FEWEST_OUTPUTS, self.n_rows // 8)):
+            # Whitening all of so many outputs would leave no direction standing out. Keep those
+            # above the Marchenko-Pastur edge, or failing that the largest.
+            shared = variances > (1 + (len(variances) / self.n_rows) ** 0.5) ** 2
+            kept &= shared | ~shared.any()
+            kept[:-most] = False
         return (target @ (vectors[:, kept] * variances[kept].rsqrt())).to(self.target)
 
     def group_sums(self, values: Tensor) -> Tensor:
