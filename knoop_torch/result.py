@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from knoop_torch import display
+from knoop_torch.knockoffs.covariance import is_wide
 from knoop_torch.record import Record
 from knoop_torch.runtime.files import PathLike, replacing
 from knoop_torch.runtime.messages import counted, warn
@@ -160,5 +161,13 @@ class Screening:
         )
 
     def _remarks(self) -> list[str]:
-        test = self._record.options["test"]
-        return self._rule.remarks(self._record.findings, test, int(self._mask.sum()), self._filled)
+        record, rule = self._record, self._rule
+        method = [record.options.get(name) for name in ("statistic", "test", "knockoffs")]
+        remarks = rule.remarks(record.findings, str(method[1]), int(self._mask.sum()), self._filled)
+        fragile = method == ["ridgeless", "calibrated", "gaussian, estimated covariance"]
+        if fragile and rule.fdr is not None and is_wide(record.n_rows, len(record.names)):
+            remarks.append(
+                "With so many more columns than rows, the ridgeless statistic can far exceed its "
+                "FDR if the columns are correlated. Use the default statistic, or pass covariance."
+            )
+        return remarks

@@ -155,6 +155,11 @@ def test_more_outputs_than_rows():
     assert_finds(screen(X, y[:, None] + normal(80, 120, seed=1)))
 
 
+def test_ridgeless_owns_up_to_its_fdr_on_wide_data():
+    with pytest.warns(UserWarning, match="ridgeless statistic can far exceed"):
+        screen(*planted(100, 600, signals=2), statistic="ridgeless")
+
+
 def test_unscaled_wide_data():
     X, y = planted(74, 20_000, signals=2, noise=0.2)
     assert_finds(screen(X * (4 * normal(20_000, seed=1)).exp(), y), [0, 1])
