@@ -45,12 +45,8 @@ def read_delimited(
         _check_row_names(body, path)
         names = ["", *names]
     names = names + [""] * (max(map(len, body)) - len(names))
-    usual = layout.decimal or evident_mark(cell for cells in body for cell in cells)
-    if delimiter == "," and not layout.decimal:
-        usual = "." if usual is None else usual
-    elif usual is None and delimiter != ";" and not any("," in c for cells in body for c in cells):
-        usual = "."
-    as_text = {folded(name) for name in layout.categorical} | set(layout.categorical)
+    usual = layout.decimal or _usual_mark([cell for cells in body for cell in cells], delimiter)
+    as_text = set(map(folded, layout.categorical))
     texts = [place for place, name in enumerate(names) if folded(name) in as_text]
     rest = text.split("\n", skipped)[-1]
     # While the mark is in doubt, all cells are kept as text.
@@ -61,6 +57,12 @@ def read_delimited(
     if frame.iloc[:, width - 1 :].isna().any(axis=None) or len(names) > width:
         _check_lengths(rest, delimiter, names, skipped, path)
     return frame.set_axis(names, axis=1), usual
+
+
+def _usual_mark(cells: list[str], delimiter: str) -> str | None:
+    """Return the file's decimal mark, or None where it could be either."""
+    in_doubt = delimiter == ";" or (delimiter != "," and any("," in cell for cell in cells))
+    return evident_mark(cells) or (None if in_doubt else ".")
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
