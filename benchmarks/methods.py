@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import ElasticNetCV, Lasso, LassoCV, RidgeCV, lars_path
 from sklearn.metrics import roc_auc_score
 
@@ -38,7 +39,10 @@ class Outcome:
         groups = np.arange(len(relevant)) if self.groups is None else self.groups
         found, real = set(groups[self.mask]), set(groups[relevant])
         scores |= {"fdp": len(found - real) / max(1, len(found)), "any": float(bool(found))}
-        return scores | ({"power": float(self.mask[relevant].mean())} if real else {})
+        if real:
+            scores["power"] = float(self.mask[relevant].mean())
+            scores["bulk"] = float(self.mask.sum() / relevant.sum())
+        return scores
 
 
 def knoop(X: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> Outcome:
@@ -81,6 +85,15 @@ def aggregated(X: np.ndarray, y: np.ndarray, seed: int) -> Outcome:
     return Outcome(1e-6 * statistics.mean(axis=0) - selector.aggregated_pval_, mask)
 
 
+def boruta(X: np.ndarray, y: np.ndarray, seed: int) -> Outcome:
+    """Boruta's confirmed features, from at most 25 rounds of 50 trees of depth 5."""
+    from boruta import BorutaPy
+
+    forest = RandomForestRegressor(max_depth=5, max_features="sqrt")
+    selector = BorutaPy(forest, n_estimators=50, max_iter=25, random_state=seed).fit(X, y)
+    return Outcome(-selector.ranking_, selector.support_)
+
+
 def linear(X: np.ndarray, y: np.ndarray, seed: int, model: Any) -> Outcome:
     """A cross-validated linear model's coefficients."""
     size = np.abs(clone(model).fit(standardised(X)[0], standardised(y)[0]).coef_)
@@ -104,6 +117,7 @@ def _scaled(y: np.ndarray) -> np.ndarray:
 
 METHODS: dict[str, Callable[..., Outcome]] = {
     "Knoop": knoop,
+    "Knoop reweighted": partial(knoop, statistic="reweighted"),
     "Knoop ridgeless": partial(knoop, statistic="ridgeless"),
     "Knoop neural": partial(knoop, statistic="neural"),
     "Knoop paper": partial(knoop, statistic="ridgeless", test="paper", groups=None, layers=4),
@@ -111,6 +125,7 @@ METHODS: dict[str, Callable[..., Outcome]] = {
     "knockpy mlr": partial(knockpy, statistic="mlr"),
     "Model-X": partial(knockpy, method="equicorrelated"),
     "hidimstat": hidimstat,
+    "Boruta": boruta,
     "Multiple": aggregated,
     "Ridge": partial(linear, model=RidgeCV(np.logspace(-3, 6, 40))),
     "Lasso": partial(linear, model=_tuned(LassoCV)),

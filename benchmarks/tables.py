@@ -22,6 +22,15 @@ def load(name: str, options: argparse.Namespace) -> tuple[np.ndarray, np.ndarray
     return _stand_in(name) if _folder(options) is None else _read(name, options.data)
 
 
+def real(
+    name: str, options: argparse.Namespace, rows: int | None = None, columns: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first rows and the first varying columns of a table in `real/`, and its target."""
+    X, y = _stand_in(name) if _folder(options) is None else _read_real(name, options.data)
+    X = X[:rows].astype(float)
+    return X[:, X.std(axis=0) > 0][:, :columns], y[:rows]
+
+
 def paper_split(name: str, options: argparse.Namespace) -> Split:
     """Return the authors' own `(X_train, y_train, X_test, y_test)`."""
     if _folder(options) is None:
@@ -63,6 +72,12 @@ def _read(name: str, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     frame = frame.loc[:, frame.isna().mean() < 0.5]
     target = pd.factorize(y, sort=True)[0] if name in CLASSIFICATION else y.to_numpy(float)
     return frame.fillna(frame.mean()).to_numpy(float), target
+
+
+@cache
+def _read_real(name: str, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    with np.load(folder / "real" / f"{name}.npz") as arrays:
+        return arrays["X"], arrays["y"]
 
 
 def _stand_in(name: str) -> tuple[np.ndarray, np.ndarray]:

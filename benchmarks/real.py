@@ -1,0 +1,69 @@
+"""FDR and power at q = 0.1 on real features with planted targets, beside knockpy and Boruta."""
+
+import argparse
+
+import numpy as np
+
+from benchmarks import harness, responses, tables
+from benchmarks.methods import METHODS
+from benchmarks.responses import RESPONSES
+
+# Each table's most rows and columns. The method was developed on the first eight.
+MAIN = {
+    "house_16h": (2000, 100), "cpu_act": (2000, 100), "spambase": (2000, 100),
+    "eye_movements": (2000, 100), "pol": (2000, 100), "communities": (1000, 50),
+    "ames": (1500, 100), "microbiome_ph": (400, 60),
+}  # fmt: skip
+UNSEEN = {
+    "california": (2000, 100), "elevators": (2000, 100), "wine_white": (2000, 100),
+    "adult": (2000, 108), "satimage": (2000, 100), "splice": (1500, 100), "pbmc": (700, 100),
+    "wheat": (599, 100),
+}  # fmt: skip
+OURS = ("Knoop", "Knoop reweighted")
+PEERS = ("knockpy lasso", "Boruta")
+
+
+def work(
+    options: argparse.Namespace, target: str, name: str, response: str, method: str, seed: int
+) -> dict[str, float]:
+    """Run one method on one draw. The target is "numbers", or "classes" cut at its median."""
+    X, real_y = tables.real(name, options, *(MAIN | UNSEEN)[name])
+    y, relevant = responses.planted(X, real_y, response, np.random.default_rng([5, seed]))
+    return METHODS[method](X, y if target == "numbers" else y > np.median(y), seed).against(relevant)
+
+
+def main() -> None:
+    """Run and report."""
+    options = harness.parser(__doc__, runs=20).parse_args()
+    first, unseen = (list(names)[: 1 if options.quick else None] for names in (MAIN, UNSEEN))
+    studies = {
+        "The first tables": ("numbers", first, (*OURS, *PEERS)),
+        "The first tables, two classes": ("classes", first, OURS[:1]),
+        "Unseen tables": ("numbers", unseen, OURS[:1]),
+    }
+    jobs = [
+        (target, name, response, method, seed)
+        for seed in harness.seeds(options)
+        for target, names, methods in studies.values()
+        for name in names
+        for response in RESPONSES
+        for method in methods
+    ]
+    results = harness.run("real", work, jobs, options)
+
+    def cell(*pattern: object, error: bool = False) -> str:
+        found = (harness.values(results, field, *pattern) for field in ("fdp", "power", "bulk"))
+        return " / ".join(harness.mean(sample, 2 + error, error) for sample in found)
+
+    for title, (target, names, methods) in studies.items():
+        harness.table(
+            f"{title}: FDR / power / columns selected per true column",
+            ["response", *methods],
+            [[r, *(cell(target, names, r, m, error=True) for m in methods)] for r in RESPONSES],
+        )
+        rows = [[name, *(cell(target, name, r, OURS[0]) for r in RESPONSES)] for name in names]
+        harness.table("The default, table by table", ["table", *RESPONSES], rows)
+
+
+if __name__ == "__main__":
+    main()
