@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,23 @@ def normal(*shape, seed=0, dtype=torch.float32):
 def planted(rows=150, columns=20, signals=4, seed=0, noise=0.5):
     X = normal(rows, columns, seed=seed)
     return X, X[:, :signals].sum(dim=1) + noise * normal(rows, seed=seed + 10_000)
+
+
+def curved(rows=600, columns=20, seed=0):
+    """A product, a V and a step of the first four columns."""
+    X = normal(rows, columns, seed=seed)
+    signal = 1.5 * X[:, 0] * X[:, 1] + 2 * X[:, 2].abs() + 2 * (X[:, 3] > 0) - 2.6
+    return X, signal + 0.5 * normal(rows, seed=seed + 10_000)
+
+
+def route(result):
+    """The way that the default went, as the user reads it."""
+    return re.search(r"auto statistic \((\w+)\)", repr(result))[1]
+
+
+def false_share(result, relevant):
+    found = set(result.groups[result.mask].tolist())
+    return len(found - set(result.groups[relevant].tolist())) / max(1, len(found))
 
 
 def autoregressive(width, correlation):

@@ -3,9 +3,9 @@ import re
 from tests.helpers import ROOT
 
 ORDER = [
-    "runtime", "data", "knockoffs", "statistics", "selection", "record", "storage", "display",
-    "plots", "result", "options", "screening", "gate", "training", "metrics", "sklearn",
-    "commands", "cli", "__main__", "__init__",
+    "runtime", "data", "knockoffs", "learner", "statistics", "selection", "record", "storage",
+    "display", "plots", "result", "options", "inference", "screening", "gate", "training",
+    "metrics", "sklearn", "commands", "cli", "__main__", "__init__",
 ]  # fmt: skip
 
 

@@ -52,18 +52,7 @@ class Design:
 
     def white_target(self) -> Tensor:
         """Return the target with uncorrelated outputs, so that none counts twice."""
-        if self.target.shape[1] == 1:
-            return self.target
-        target = precise(self.target)
-        variances, vectors = torch.linalg.eigh(target.T @ target / self.n_rows)
-        kept = variances > 1e-6
-        if len(variances) > (most := max(_FEWEST_OUTPUTS, self.n_rows // 8)):
-            # Whitening all of so many outputs would leave no direction standing out. Keep those
-            # above the Marchenko-Pastur edge, or failing that the largest.
-            shared = variances > (1 + (len(variances) / self.n_rows) ** 0.5) ** 2
-            kept &= shared | ~shared.any()
-            kept[:-most] = False
-        return (target @ (vectors[:, kept] * variances[kept].rsqrt())).to(self.target)
+        return whitened(self.target, self.n_rows)
 
     def group_sums(self, values: Tensor) -> Tensor:
         """Add up the last dimension within each group."""
@@ -77,3 +66,28 @@ def normalise(design: Tensor, centre: bool) -> Tensor:
         design -= design.mean(dim=0)
     squares = squared_norms(design.flatten(1)).view(design.shape[1:])
     return design.mul_(torch.where(squares > 0, squares.rsqrt(), 0))
+
+
+def whitened(standardised: Tensor, n_rows: int) -> Tensor:
+    """Return the principal components of a target at unit variance, the largest last."""
+    if standardised.shape[1] == 1:
+        return standardised
+    target = precise(standardised)
+    variances, vectors = torch.linalg.eigh(target.T @ target / n_rows)
+    kept = variances > 1e-6
+    if len(variances) > (most := max(_FEWEST_OUTPUTS, n_rows // 8)):
+        # Whitening all of so many outputs would leave no direction standing out. Keep those
+        # above the Marchenko-Pastur edge, or failing that the largest.
+        shared = variances > (1 + (len(variances) / n_rows) ** 0.5) ** 2
+        kept &= shared | ~shared.any()
+        kept[:-most] = False
+    return (target @ (vectors[:, kept] * variances[kept].rsqrt())).to(standardised)
+
+
+def copy_order(columns: Tensor) -> Tensor:
+    """Return an order of each column's copies that follows from their values alone.
+
+    Training or a greedy search would amplify the rounding that a swap of copies causes.
+    """
+    key = torch.arange(len(columns)).to(columns).square().cos()
+    return torch.stack([key @ copy.contiguous() for copy in columns.unbind(1)]).argsort(dim=0)

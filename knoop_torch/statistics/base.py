@@ -4,11 +4,15 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor
 from knoop_torch.knockoffs.design import Design
+from knoop_torch.runtime.algebra import squared_norms
 from knoop_torch.runtime.precision import full_precision, precise
+
+_MOST_LEADERS = 64
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class Evidence:
 
     The ranking has no such duty. A statistic that can rank better than its `strength` does gives
     each group's `merit`, whether it looks like a `signal`, and each input column's `lead`, which
-    orders the members of a group.
+    orders the members of a group. One that chooses between fits names its choice in `route`.
     """
 
     strength: Tensor
@@ -28,6 +32,7 @@ class Evidence:
     merit: Tensor | None = None
     signal: Tensor | None = None
     lead: Tensor | None = None
+    route: str | None = None
 
 
 class Statistic(ABC):
@@ -69,3 +74,11 @@ def column_leads(design: Design, pull: Tensor | None = None) -> Tensor:
     """Return how well each input column follows the target, from `(width, outputs)` products."""
     pull = design.columns[:, 0].T @ design.target if pull is None else pull.to(design.columns)
     return precise(design.basis.columns(pull.T).norm(dim=0))
+
+
+def explained_shares(design: Design, weights: Tensor) -> Tensor:
+    """Return the share of each group's variance that the components of most weight account for."""
+    originals = design.columns[:, 0]
+    largest, leaders = weights.topk(min(len(weights), _MOST_LEADERS, max(1, design.n_rows // 8)))
+    frame = torch.linalg.qr(precise(originals[:, leaders[largest > 0].to(originals.device)])).Q
+    return design.group_sums(precise(squared_norms(originals, frame.T) * design.basis.shares))

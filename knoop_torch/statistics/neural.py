@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from knoop_torch.knockoffs.design import Design
-from knoop_torch.runtime.algebra import squared_norms
+from knoop_torch.knockoffs.design import Design, copy_order
 from knoop_torch.runtime.messages import check_integer
 from knoop_torch.runtime.precision import precise
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import make_generator
-from knoop_torch.statistics.base import Evidence, Statistic
+from knoop_torch.statistics.base import Evidence, Statistic, explained_shares
 from knoop_torch.statistics.network import Network
 
 # The path runs from dense to sparse: a pure interaction has no gradient where its weights are zero.
@@ -19,7 +18,7 @@ _FIRST_PENALTY, _GROWTH, _STAGES = 0.05, 1.25, 20
 # The strongest input's penalty is lowered by this factor plus one, so that it is shrunk less.
 _RELIEF = 3.0
 _HELD_OUT = 0.15
-_SIGNAL, _MOST_SIGNALS, _REDUNDANT = 0.2, 64, 0.5
+_SIGNAL, _REDUNDANT = 0.2, 0.5
 
 
 @dataclass(frozen=True)
@@ -45,11 +44,7 @@ class Neural(Statistic):
 
     def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
         columns = design.columns
-        # Training would amplify the rounding that a swap of copies causes. So the copies are put
-        # in an order that follows from their values alone.
-        key = torch.arange(len(columns)).to(columns).square().cos()
-        keys = torch.stack([key @ copy.contiguous() for copy in columns.unbind(1)])
-        order = keys.argsort(dim=0)
+        order = copy_order(columns)
         weights = self._fit(columns.gather(1, order.expand_as(columns)), design, seed, "Testing")
         weights = torch.empty_like(weights).scatter_(0, order.to(weights.device), weights)
         strength = design.group_sums(weights.square()).sqrt()
@@ -58,7 +53,7 @@ class Neural(Statistic):
         alone = self._fit(columns[:, :1].clone(), design, seed, "Ranking")[0]
         merit = design.group_sums(alone.square()).sqrt()
         merit = merit / merit.max().clamp_min(1e-300)
-        explained = _explained(design, alone)
+        explained = explained_shares(design, alone.where(alone >= _SIGNAL * alone.max(), 0))
         redundant = (explained > _REDUNDANT) & (merit < _SIGNAL)
         signal = (merit >= _SIGNAL) | redundant
         merit = merit.where(~redundant, _SIGNAL * explained) + signal
@@ -103,12 +98,3 @@ class Neural(Statistic):
 
     def _extra_bytes(self, rows: int, columns: float) -> float:
         return (10 * rows + 20 * self.hidden + 4096) * columns
-
-
-def _explained(design: Design, weights: Tensor) -> Tensor:
-    """Return the share of each group's variance that the network's main inputs account for."""
-    originals = design.columns[:, 0]
-    largest, leaders = weights.topk(min(len(weights), _MOST_SIGNALS, max(1, design.n_rows // 8)))
-    leaders = leaders[largest >= _SIGNAL * largest[0]].to(originals.device)
-    frame = torch.linalg.qr(precise(originals[:, leaders])).Q
-    return design.group_sums(precise(squared_norms(originals, frame.T) * design.basis.shares))

@@ -1,0 +1,92 @@
+"""Whether a linear fit is good enough for Gaussian knockoffs to judge it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from knoop_torch.learner.candidates import best_terms, coarse_gains
+from knoop_torch.learner.fit import Fit, Outcome
+from knoop_torch.learner.scores import surprise
+from knoop_torch.learner.search import short_list
+from knoop_torch.learner.shapes import VALUE, ranks
+from knoop_torch.learner.terms import columns_in, log_prior
+
+# About the chance of doubting a fit that is right.
+_LEVEL = 0.01
+# The skewness and the excess kurtosis of a score, beyond which it is no longer near normal.
+_MOST_SKEW, _MOST_KURTOSIS = 0.3, 0.3
+# A residual of numbers with this excess kurtosis has a few rows that outweigh all the others.
+_WILD_KURTOSIS = 10
+_STANDARD_ERRORS, _UNEVEN_ERRORS = 3, 3.5
+
+
+def is_adequate(line: Fit, classes: bool) -> bool:
+    """Tell whether a least-squares fit leaves no signal over, and a residual with tame tails."""
+    return not (
+        _is_heavy(line, classes)
+        or (not classes and _is_uneven(line))
+        or _is_bent(line)
+        or _misses_a_term(line)
+    )
+
+
+def _is_heavy(line: Fit, classes: bool) -> bool:
+    """The score Σ x r has skewness κ₃(x) κ₃(r) / √n and excess kurtosis κ₄(x) κ₄(r) / n."""
+    rows = line.columns.n_rows
+    skew, kurtosis = _largest_cumulants(line.residual)
+    skew -= _STANDARD_ERRORS * math.sqrt(6 / rows)
+    kurtosis -= _STANDARD_ERRORS * math.sqrt(24 / rows)
+    if skew <= 0 and kurtosis <= 0:
+        return False
+    column_skew, column_kurtosis = _largest_cumulants(line.columns.values)
+    return (
+        skew * column_skew > _MOST_SKEW * math.sqrt(rows)
+        or kurtosis * max(0, column_kurtosis) > _MOST_KURTOSIS * rows
+        or (kurtosis > _WILD_KURTOSIS and not classes)
+    )
+
+
+def _is_uneven(line: Fit) -> bool:
+    """Tell whether the noise is larger in the rows whose features are: a rank correlation."""
+    sizes = torch.stack([line.columns.values.norm(dim=0), line.residual.norm(dim=0)])
+    first, second = ranks(sizes) - 0.5
+    return bool(12 * first @ second > _UNEVEN_ERRORS * math.sqrt(line.columns.n_rows))
+
+
+def _largest_cumulants(centred: Tensor) -> tuple[float, float]:
+    """Return the largest absolute skewness and excess kurtosis among the rows of a matrix."""
+    squares = centred.square()
+    variance = squares.mean(dim=1).clamp_min(1e-12)
+    skew = torch.linalg.vecdot(squares, centred) / centred.shape[1] / variance**1.5
+    kurtosis = squares.square_().mean(dim=1) / variance**2 - 3
+    return float(skew.abs().max()), float(kurtosis.max())
+
+
+def _is_bent(line: Fit) -> bool:
+    """Look for a curve in the fitted values that some other column follows.
+
+    Such a curve spreads too thinly over terms to show there. On Gaussian features it does no harm,
+    as it is unrelated to every column.
+    """
+    if len(line.terms) == 1:
+        return False
+    fitted = line.predictor / line.predictor.std(dim=1, keepdim=True).clamp_min(1e-9)
+    curves = torch.cat([fitted.abs(), fitted.tanh()])
+    for curve in curves[surprise(line, curves).to(curves.device) > math.log(len(curves) / _LEVEL)]:
+        left = line.remainder(curve[None])[0]
+        fit = Fit(line.columns, Outcome(left / left.std().clamp_min(1e-9)), line.terms)
+        listed = best_terms(coarse_gains(fit, [()], VALUE + 1), [()], range(fit.columns.width), 64)
+        if surprise(fit, fit.columns.terms(listed)).max() > math.log(fit.columns.width / _LEVEL):
+            return True
+    return False
+
+
+def _misses_a_term(line: Fit) -> bool:
+    listed = [term for term in short_list(line) if len(term) > 1 or term[0][1] != VALUE]
+    if not listed:
+        return False
+    used = set(columns_in(line.terms))
+    found = surprise(line, line.columns.terms(listed))
+    priors = found.new_tensor([log_prior(term, used, line.columns.width) for term in listed])
+    return bool((found + priors).max() > -math.log(_LEVEL))

@@ -1,0 +1,86 @@
+"""What a group of columns adds to a model that was refitted without it."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from knoop_torch.learner.candidates import Focus, parents_of, product_gains
+from knoop_torch.learner.fit import Fit
+from knoop_torch.learner.scores import joint_surprise, surprise
+from knoop_torch.learner.search import choose, close_list, column_costs
+from knoop_torch.learner.shapes import COARSE, COUNT, LOG_PRIOR, VALUE, first_shapes, ranks
+from knoop_torch.learner.terms import columns_in, log_prior
+
+# The other columns get so many rounds to make up for the group, at this share of the usual cost.
+_ROUNDS, _DISCOUNT = 2, 0.7
+_PARENTS, _PRODUCTS = 24, 32
+# The shares of the test's level: for shapes alone, for products, and for a group's values together.
+# As among the shapes, the tests overlap, so the shares add up to more than one.
+_ALONE, _IN_PRODUCTS, _JOINTLY = 0.7, 0.6, 0.3
+# Larger groups are mostly the levels of a category, which have no shape to speak of.
+_MOST_SHAPED = 8
+
+
+class Omission:
+    """The search carried on without some `members`. It keeps no rows, so many can be held."""
+
+    def __init__(self, fit: Fit, focus: Focus, members: Sequence[int]) -> None:
+        self._full, self._members, gone = fit, members, set(members)
+        rests = [tuple(factor for factor in term if factor[0] not in gone) for term in fit.terms]
+        kept = [term for term, rest in zip(fit.terms, rests, strict=True) if term == rest]
+        partners = [rest for term, rest in zip(fit.terms, rests, strict=True) if term != rest]
+        if partners:
+            fit = fit.on(kept)
+        for _ in range(_ROUNDS):
+            costs = column_costs(fit).index_fill_(0, fit.columns.index(members), torch.inf)
+            listed = close_list(fit, focus, parents_of(fit, _PARENTS, partners), costs)
+            if not (added := choose(fit, listed, columns_in(self._full.terms), _DISCOUNT)):
+                break
+            fit = fit.on(fit.terms + added)
+        self._terms = fit.terms
+        # A parent that is listed only because it worked with the group was found by a search.
+        used, own = set(columns_in(fit.terms)), parents_of(fit, _PARENTS)
+        self._priors = {
+            term: math.log(_IN_PRODUCTS) + log_prior(term, used, fit.columns.width)
+            for term in partners
+        }
+        self._priors |= dict.fromkeys(own, math.log(_IN_PRODUCTS / len(own)))
+        self._priors = {(): math.log(_ALONE)} | {t: p for t, p in self._priors.items() if t}
+
+    def refit(self) -> Fit:
+        """Return the model without the members."""
+        return self._full.on(self._terms)
+
+    def surprise(self) -> float:
+        """Return -log p for the members themselves."""
+        columns = self._full.columns
+        return float(self.surprises(columns.values[columns.index(self._members)][None]))
+
+    def surprises(self, copies: Tensor) -> Tensor:
+        """Return -log p for each of `(copies, members, rows)` centred versions of the group.
+
+        That is the best of its shapes, alone or times a parent, by Bonferroni's rule with weights.
+        """
+        fit = self.refit()
+        parents, members = fit.columns.terms([*self._priors]), copies.shape[1]
+        count = COUNT if members <= _MOST_SHAPED else COARSE
+        prior = parents.new_tensor([*self._priors.values()])[:, None] - math.log(members)
+        prior = prior + parents.new_tensor(LOG_PRIOR[:count]).repeat(members)
+        found = []
+        for values in copies.contiguous():
+            shapes = first_shapes(values, ranks(values), count)
+            promise = product_gains(fit, parents, shapes, shapes.square()).flatten(1) + 2 * prior
+            # A shape alone is always tried: the other terms may hide its gain from the quick look.
+            promise[0] = torch.inf
+            tried = (
+                promise.flatten().topk(min(promise.numel(), members * count + _PRODUCTS)).indices
+            )
+            flat = shapes.flatten(0, 1)
+            each = surprise(fit, parents[tried // len(flat)] * flat[tried % len(flat)])
+            best = (each + prior.flatten()[tried].to(each)).max()
+            if members > 1:
+                best = best.maximum(joint_surprise(fit, shapes[:, VALUE]) + math.log(_JOINTLY))
+            found.append(best)
+        return torch.stack(found)

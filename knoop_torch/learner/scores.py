@@ -1,0 +1,85 @@
+"""Tests of whether some vectors would improve a fit, robust to skew and to uneven noise."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from knoop_torch.learner.candidates import NOVELTY_FLOOR
+from knoop_torch.learner.fit import Fit
+from knoop_torch.runtime.precision import precise
+
+# Residuals of several outputs are decorrelated with this much of the identity mixed in.
+_SHRINKAGE = 0.1
+
+
+def surprise(fit: Fit, vectors: Tensor, given_terms: bool = True) -> Tensor:
+    """Return -log p for each of `(count, rows)` vectors.
+
+    With c what the fit's terms leave of a vector, z = Σ c r / √max(Σ c² w, Σ c² r²). The second sum
+    bounds any one row's part in z, which tames a rare column that meets a rare target. The first
+    covers the rows in which the two could have met and did not. Without `given_terms`, c is the
+    centred vector itself, which is cheaper and understates z.
+    """
+    left = fit.remainder(vectors) if given_terms else vectors[None]
+    score, expected, observed = _moments(fit, vectors, left)
+    z = score / expected.maximum(observed).sqrt()
+    if fit.outcome.logistic and given_terms:
+        z = score.sign() * _likelihood_ratio(fit, left, score / expected).sqrt()
+    return chi_square_surprise(_decorrelated(fit, z).square().sum(dim=0), fit.outputs)
+
+
+def joint_surprise(fit: Fit, vectors: Tensor) -> Tensor:
+    """Return -log p for all the vectors together, with each score damped as in `surprise`."""
+    left = fit.remainder(vectors)
+    score, expected, observed = _moments(fit, vectors, left)
+    information = precise((left * fit.weights[:, None]) @ left.mT)
+    scale = expected.rsqrt()
+    correlation = information * scale[:, None] * scale[..., None]
+    # A full set of levels is singular, and damping moves the scores off its span.
+    variances, directions = torch.linalg.eigh(correlation)
+    kept = variances > _SHRINKAGE
+    z = ((score / expected.maximum(observed).sqrt())[:, None] @ directions)[:, 0]
+    z = z * kept / variances.clamp_min(_SHRINKAGE).sqrt()
+    if len(directions) == 1:
+        z = _decorrelated(fit, z)
+    return chi_square_surprise(z.square().sum(), kept.expand_as(z).sum().clamp_min(1))
+
+
+def chi_square_surprise(value: Tensor, degrees: Tensor | int) -> Tensor:
+    """Return -log P(χ² > value), also where that probability is too small for float64."""
+    half, shape = value / 2, torch.zeros_like(value) + degrees / 2
+    tail = torch.special.gammaincc(shape, half)
+    far = half - (shape - 1) * half.log() + shape.lgamma()
+    return torch.where(tail > 1e-280, -tail.log(), far)
+
+
+def _moments(fit: Fit, vectors: Tensor, left: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return Σ c r, Σ c² w and Σ c² r², each with one row for each output that differs."""
+
+    def sums(matrix: Tensor, weights: Tensor) -> Tensor:
+        if len(matrix) == 1:
+            return precise(weights @ matrix[0].T)
+        return precise((matrix @ weights[..., None])[..., 0])
+
+    squares = left.square()
+    floor = NOVELTY_FLOOR * sums(vectors.square()[None], fit.weights) + 1e-6
+    expected, observed = sums(squares, fit.weights), sums(squares, fit.squares)
+    return sums(left, fit.residual), expected + floor, observed + floor
+
+
+def _likelihood_ratio(fit: Fit, left: Tensor, step: Tensor) -> Tensor:
+    """Return twice the best gain in log likelihood among a few multiples of Newton's step."""
+    sign, shift = 1 - 2 * fit.outcome.values[:, None], left * step.to(left)[..., None]
+    start, shift = sign * fit.predictor[:, None], shift.mul_(sign)
+    before = softplus(start)
+    gains = [(before - softplus(start + length * shift)).sum(dim=2) for length in (0.5, 1, 1.6)]
+    return 2 * precise(torch.stack(gains).amax(dim=0)).clamp_min(0)
+
+
+def _decorrelated(fit: Fit, z: Tensor) -> Tensor:
+    if fit.outputs == 1:
+        return z
+    unit = precise(fit.residual / fit.residual.norm(dim=1, keepdim=True).clamp_min(1e-20))
+    correlation = (1 - _SHRINKAGE) * unit @ unit.T
+    correlation.diagonal().fill_(1)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(correlation), z, upper=False)

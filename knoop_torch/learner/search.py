@@ -1,0 +1,201 @@
+"""Greedy search for a model: rounds that add the best of a short list, and drop what has faded."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from knoop_torch.learner import candidates
+from knoop_torch.learner.candidates import NOVELTY_FLOOR, SHAPE_COST, Focus
+from knoop_torch.learner.fit import Fit, Outcome, is_two_valued
+from knoop_torch.learner.shapes import COARSE, COUNT, RANK, VALUE, ranks
+from knoop_torch.learner.terms import Columns, Term, columns_in
+from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.progress import track
+
+# The χ² that a term must bring, and what each further factor adds to that. They are low on
+# purpose: signal that the model leaves over is what makes a useless column look useful.
+_TERM_COST, _FACTOR_COST = 4.0, 3.0
+# Beyond a few columns in use, each factor of a curved term costs this times the log of the excess.
+_CROWDING, _FEW_COLUMNS = 2.5, 8
+# A term stays at this share of its cost, so that none goes in and out for ever.
+_STAYING = 0.8
+_ROUNDS, _TRIAL_ROUNDS, _ROWS_PER_TERM = 10, 2, 4
+_PARENTS, _COARSE_PARENTS, _FOCUS = 48, 12, 32
+# A round adds at most so many terms, and none this much weaker than its first: the short list was
+# drawn up before that one was fitted.
+_MOST_ADDED, _WEAKEST_SHARE = 24, 0.05
+# The normal scores of y replace y if they leave this much less of their variance unexplained.
+_CLEARLY_BETTER = 0.02
+
+
+def learn(columns: Columns, target: Tensor, hints: Sequence[int] = ()) -> Fit:
+    """Fit a standardised `(rows, outputs)` target. `hints` are columns that seem to matter."""
+    if is_two_valued(target):
+        return _search(Fit(columns, Outcome.classes(target), [()]), _ROUNDS, hints)
+    scores = (2 * ranks(target.T.contiguous()).T - 1).erfinv()
+    scores = (scores - scores.mean(dim=0)) / scores.std(dim=0, correction=0)
+    plain, ranked = (
+        _search(Fit(columns, Outcome.numbers(values), [()]), _TRIAL_ROUNDS, hints)
+        for values in (target, scores)
+    )
+    better = ranked.spread.square().mean() < plain.spread.square().mean() - _CLEARLY_BETTER
+    return _search(ranked if better else plain, _ROUNDS - _TRIAL_ROUNDS, hints)
+
+
+def learn_line(columns: Columns, target: Tensor) -> Fit:
+    """Fit a standardised target by forward selection of plain values, by least squares."""
+    fit = Fit(columns, replace(Outcome.numbers(target), wary=False), [()])
+    for _ in range(_ROUNDS):
+        gains = candidates.coarse_gains(fit, [()], VALUE + 1)
+        listed = candidates.best_terms(gains, [()], range(columns.width), 256)
+        if not (added := choose(fit, listed, most=128)):
+            break
+        fit = fit.on(fit.terms + added)
+    return fit
+
+
+def _search(fit: Fit, rounds: int, hints: Sequence[int]) -> Fit:
+    for _ in track(range(rounds), "Learning curves and interactions"):
+        if not (added := choose(fit, short_list(fit, hints), hints)):
+            break
+        fit = _pruned(fit.on(fit.terms + added))
+    return fit
+
+
+def short_list(fit: Fit, hints: Sequence[int] = ()) -> list[Term]:
+    """Look over all columns coarsely and all pairs, and at the most promising columns closely."""
+    everything, costs = range(fit.columns.width), column_costs(fit, hints)
+    parents = candidates.parents_of(fit, _PARENTS)
+    gains = candidates.coarse_gains(fit, parents[:_COARSE_PARENTS], COARSE) - costs[:, None]
+    promise = _promise(fit, gains[0].amax(dim=1), hints)
+    parents += candidates.leading_pairs(fit, hints)
+    focus = _focus(fit, promise)
+    return [
+        *candidates.best_terms(gains[:1], parents, everything, 48),
+        *candidates.best_terms(gains[1:], parents[1:], everything, 16),
+        *candidates.best_pairs(fit, promise, costs, 24),
+        *candidates.best_triples(fit, focus, costs, 12),
+        *close_list(fit, focus, parents, costs),
+    ]
+
+
+def focus_of(fit: Fit) -> Focus:
+    """Return the columns that are worth a close look."""
+    return _focus(fit, _promise(fit, candidates.coarse_gains(fit, [()], COARSE)[0].amax(dim=1), ()))
+
+
+def close_list(fit: Fit, focus: Focus, parents: Sequence[Term], costs: Tensor) -> list[Term]:
+    """List the best shapes of the columns in focus: alone, and times each further parent."""
+    charges = focus.costs + costs[focus.at, None]
+    alone = candidates.main_gains(fit, focus) - charges
+    vectors = fit.columns.terms(parents)[1:]
+    products = candidates.product_gains(fit, vectors, focus.shapes, focus.squares) - charges
+    return [
+        *candidates.best_terms(alone[..., : RANK + 1], parents, focus.chosen, 16),
+        *candidates.best_terms(alone, parents, focus.chosen, 24),
+        *candidates.best_terms(products, parents[1:], focus.chosen, 64),
+    ]
+
+
+def column_costs(fit: Fit, hints: Sequence[int] = ()) -> Tensor:
+    """Return what it costs to bring each column into the model."""
+    used = {*columns_in(fit.terms), *hints}
+    costs = fit.values.new_full((fit.columns.width,), _newcomer_cost(fit, used))
+    return costs.index_fill_(0, fit.columns.index(sorted(used)), 0)
+
+
+def choose(
+    fit: Fit,
+    listed: Sequence[Term],
+    hints: Sequence[int] = (),
+    discount: float = 1,
+    most: int = _MOST_ADDED,
+) -> list[Term]:
+    """Pick by forward selection, while a term's χ² given all before it exceeds its cost."""
+    present, used = set(fit.terms), {*columns_in(fit.terms), *hints}
+    if not (listed := [term for term in dict.fromkeys(listed) if term not in present]):
+        return []
+    vectors = fit.columns.terms(listed)
+    information = precise((vectors * fit.weights[:, None]) @ vectors.T)
+    floor = NOVELTY_FLOOR * information.diagonal(dim1=1, dim2=2) + 0.1
+    overlap, score = fit.overlap(vectors), precise(fit.residual @ vectors.T)
+    information -= overlap.mT @ overlap
+    excess = precise(candidates.unevenness(fit, vectors.square()))
+    newcomer = _newcomer_cost(fit, used)
+    charges = [
+        discount * _cost(term, len(used)) + newcomer * sum(c not in used for c, _ in term)
+        for term in listed
+    ]
+    costs = _for_outputs(score.new_tensor(charges), fit.outputs)
+    picked: list[Term] = []
+    least = 0.0
+    for _ in range(min(most, fit.columns.n_rows // _ROWS_PER_TERM - len(fit.terms))):
+        pivots = information.diagonal(dim1=1, dim2=2).clamp_min(0) + floor
+        best = ((score.square() / pivots / excess).sum(dim=0) - costs).max(dim=0)
+        gain, at = float(best.values), int(best.indices)
+        if not gain > least:
+            break
+        least = least or _WEAKEST_SHARE * gain
+        picked.append(listed[at])
+        score, information = _eliminate(score, information, pivots, at)
+        costs[at] = torch.inf
+    return picked
+
+
+def _pruned(fit: Fit) -> Fit:
+    """Drop the least useful term for as long as one is not worth its cost."""
+    coefficients, covariance = fit.coefficients, fit.covariance()
+    used = len(columns_in(fit.terms))
+    charges = [_STAYING * _cost(term, used) for term in fit.terms]
+    costs, dropped = _for_outputs(coefficients.new_tensor(charges), fit.outputs), set()
+    costs[0] = -torch.inf
+    while True:
+        pivots = covariance.diagonal(dim1=1, dim2=2).clamp_min(1e-30)
+        worst = ((coefficients.square() / pivots).sum(dim=0) - costs).min(dim=0)
+        if not worst.values < 0:
+            break
+        dropped.add(at := int(worst.indices))
+        coefficients, covariance = _eliminate(coefficients, covariance, pivots, at)
+        costs[at] = -torch.inf
+    return fit.on([t for at, t in enumerate(fit.terms) if at not in dropped]) if dropped else fit
+
+
+def _eliminate(vector: Tensor, matrix: Tensor, pivots: Tensor, at: int) -> tuple[Tensor, Tensor]:
+    """Condition a normal vector and its covariance on the entry `at` being zero."""
+    slopes = matrix[:, at] / pivots[:, at, None]
+    return vector - slopes * vector[:, at, None], matrix - slopes[..., None] * matrix[:, at, None]
+
+
+def _promise(fit: Fit, gains: Tensor, hints: Sequence[int]) -> Tensor:
+    """Add what the fit's own columns are worth to what each column could gain."""
+    worth = dict.fromkeys(hints, 100.0)
+    for term, value in zip(fit.terms, fit.worth().tolist(), strict=True):
+        for column, _ in term:
+            worth[column] = worth.get(column, 0) + value + 10 * fit.outputs
+    at = fit.columns.index(list(worth))
+    return gains.index_copy(0, at, gains[at] + gains.new_tensor(list(worth.values())))
+
+
+def _focus(fit: Fit, promise: Tensor) -> Focus:
+    return Focus(fit.columns, sorted(promise.topk(min(_FOCUS, len(promise))).indices.tolist()))
+
+
+def _cost(term: Term, used: int) -> float:
+    """The more columns are in use, the more curves and products of them can fit the noise."""
+    shape = max((SHAPE_COST[shape % COUNT] for _, shape in term), default=0)
+    straight = len(term) == 1 and term[0][1] <= RANK
+    crowding = 0 if straight else len(term) * _CROWDING * math.log(max(1, used / _FEW_COLUMNS))
+    return _TERM_COST + _FACTOR_COST * (len(term) - 1) + shape + crowding
+
+
+def _newcomer_cost(fit: Fit, used: Collection[int]) -> float:
+    """Return twice the log odds against one more column's being relevant."""
+    return 2 * math.log(max(1, fit.columns.width / (1 + len(used))))
+
+
+def _for_outputs(costs: Tensor, outputs: int) -> Tensor:
+    """Turn thresholds for a χ² of one degree into about as strict ones for several."""
+    return costs + (outputs - 1) + (2 * (outputs - 1) * costs).sqrt()

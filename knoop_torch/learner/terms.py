@@ -1,0 +1,85 @@
+"""The learner's terms: products of shapes of up to three columns."""
+
+import math
+from collections.abc import Collection, Iterable, Sequence
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+from knoop_torch.learner.shapes import (
+    COUNT,
+    LOG_PRIOR,
+    SMOOTH,
+    first_shapes,
+    knotted_shapes,
+    ranks,
+    smooth_shape,
+)
+
+# Pairs of (column, shape) in rising order. The empty term is the constant.
+Term = tuple[tuple[int, int], ...]
+
+HIGHEST_DEGREE = 3
+
+
+class Columns:
+    """Standardised columns, held as `(width, rows)` beside their ranks."""
+
+    def __init__(self, columns: Tensor) -> None:
+        self.values = columns.T.contiguous()
+        self.ranks = ranks(self.values)
+        self.width, self.n_rows = self.values.shape
+
+    def index(self, positions: Sequence[int] | Sequence[Sequence[int]]) -> Tensor:
+        """Return positions as a tensor on the columns' device."""
+        return torch.tensor(positions, dtype=torch.long, device=self.values.device)
+
+    def shapes(self, columns: Sequence[int], count: int) -> Tensor:
+        """Return the first shapes of some columns, `(columns, count, rows)`."""
+        at = self.index(columns)
+        return first_shapes(self.values.index_select(0, at), self.ranks.index_select(0, at), count)
+
+    def terms(self, terms: Sequence[Term]) -> Tensor:
+        """Return `(terms, rows)` values with a mean square of one, or all zero."""
+        kinds: dict[int, list[tuple[int, int]]] = {}
+        for factor in dict.fromkeys(factor for term in terms for factor in term):
+            kinds.setdefault(min(factor[1], SMOOTH), []).append(factor)
+        parts = [self.values.new_ones(1, self.n_rows)]
+        for kind, factors in kinds.items():
+            at = self.index([column for column, _ in factors])
+            rank = self.ranks.index_select(0, at)
+            if kind < SMOOTH:
+                parts.append(smooth_shape(kind, self.values.index_select(0, at), rank))
+            else:
+                parts.append(knotted_shapes([shape for _, shape in factors], rank))
+        place = {factor: at for at, factor in enumerate(chain(*kinds.values()), 1)}
+        table, degree = torch.cat(parts), max(1, *map(len, terms))
+        slots = self.index(
+            [[place[t[d]] if d < len(t) else 0 for t in terms] for d in range(degree)]
+        )
+        product = table.index_select(0, slots[0])
+        for slot in slots[1:]:
+            product *= table.index_select(0, slot)
+        size = product.norm(dim=1, keepdim=True) / self.n_rows**0.5
+        # Centring leaves rounding where a shape is constant, as a V is on a balanced dummy.
+        return product.mul_(torch.where(size > 1e-6, 1 / size, 0))
+
+
+def times(term: Term, column: int, shape: int) -> Term:
+    """Return the term with one more factor."""
+    return tuple(sorted((*term, (column, shape))))
+
+
+def columns_in(terms: Iterable[Term]) -> list[int]:
+    """Return the columns that the terms use, in order of first appearance."""
+    return list(dict.fromkeys(column for term in terms for column, _ in term))
+
+
+def log_prior(term: Term, used: Collection[int], width: int) -> float:
+    """Return the share of a test's level for a term that a search has found.
+
+    Each factor is a shape of one of the columns in use, or else of one among all.
+    """
+    choices = (len(used) if column in used else 2 * width for column, _ in term)
+    return sum(LOG_PRIOR[shape % COUNT] for _, shape in term) - sum(map(math.log, choices))
