@@ -113,11 +113,12 @@ def _add_screen(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("method").add_argument
     add("--min-features", type=int, default=0, metavar="N", help="fill up to N from the ranking")
-    add("--statistic", choices=["reweighted", "ridgeless", "neural"], default="reweighted")
+    add("--statistic", choices=["auto", "reweighted", "ridgeless", "neural"], default="auto")
     add("--test", choices=["calibrated", "paper"], default="calibrated")
     add("--task", choices=["auto", "regression", "classification"], default="auto")
-    add("--groups", choices=["auto", "none"], default="auto", help="test near-duplicates as one")
+    add("--groups", choices=["auto", "none"], default="auto", help="join inseparable columns")
     add("--layers", type=int, default=3, metavar="L", help="2**L - 1 knockoff copies (default: 3)")
+    add("--draws", type=int, default=1, metavar="N", help="knockoff draws to join (default: 1)")
     add("--seed", type=int, default=0, metavar="N")
     add("--device", help="such as cpu or cuda")
 

@@ -11,6 +11,7 @@ from knoop_torch.knockoffs.groups import numbered
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.runtime.messages import check_choice, check_integer
 from knoop_torch.selection.models import check_model
+from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.base import Statistic
 from knoop_torch.statistics.custom import CustomStatistic
 from knoop_torch.statistics.neural import Neural
@@ -18,7 +19,7 @@ from knoop_torch.statistics.reweighted import Reweighted
 from knoop_torch.statistics.ridgeless import Ridgeless
 
 STATISTICS: dict[str, type[Statistic]] = {
-    kind.name: kind for kind in (Reweighted, Ridgeless, Neural)
+    kind.name: kind for kind in (Auto, Reweighted, Ridgeless, Neural)
 }
 
 
@@ -39,11 +40,13 @@ class Options:
     tune: bool
     cv_model: Any
     seed: int
+    draws: int
 
     @classmethod
     def checked(
         cls, statistic: Any, test: Any, layers: Any, task: Any,
-        groups: Any, covariance: Any, sampler: Any, tune: bool, cv_model: Any, seed: Any,
+        groups: Any, covariance: Any, sampler: Any, tune: bool, cv_model: Any,
+        seed: Any, draws: Any,
     ) -> "Options":  # fmt: skip
         """Build options from a user's arguments."""
         if isinstance(statistic, str):
@@ -61,8 +64,16 @@ class Options:
         layers, seed = check_integer("layers", layers, 1), check_integer("seed", seed)
         if test == "paper" and layers < 2:
             raise ValueError("test='paper' takes a spread over the knockoffs: use layers >= 2.")
+        draws = check_integer("draws", draws, 1)
+        if test == "paper" and draws > 1:
+            raise ValueError("test='paper' is for one draw: use test='calibrated', or draws=1.")
+        if test == "paper" and isinstance(statistic, Auto):
+            # That test is one of coefficients, which only the linear fit has.
+            statistic = Reweighted()
         groups = _read_groups(groups)
-        return cls(statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed)
+        return cls(
+            statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed, draws
+        )
 
     @property
     def copies(self) -> int:
@@ -78,19 +89,37 @@ class Options:
         return None
 
     @property
+    def approximate(self) -> bool:
+        """Whether the calibrated test has estimated knockoffs, and so no exactness to lose."""
+        return self.test == "calibrated" and self.covariance is None and self.sampler is None
+
+    @property
+    def checks_fit(self) -> bool:
+        """Whether the originals decide between the linear fit and the learner."""
+        return isinstance(self.statistic, Auto) and self.approximate
+
+    @property
     def needs_rows(self) -> bool:
-        """Whether the moments of the rows are not enough."""
+        """Whether the moments of the rows are of no use."""
+        if self.checks_fit:
+            return False
         return self.sampler is not None or self.built_in is None or self.built_in.needs_rows
+
+    @property
+    def balanced(self) -> bool:
+        """Whether a sample of the rows may favour rare classes."""
+        return self.checks_fit and not self.tune
 
     def check_size(self, rows: int, width: int, device: torch.device) -> None:
         """Refuse a design that cannot fit, with what the statistic and the sampler add to it."""
         columns = float(self.copies * width)
-        extra = self.built_in._extra_bytes(rows, columns) if self.built_in else 12 * rows * columns
+        statistic = Reweighted() if self.checks_fit else self.built_in
+        extra = statistic._extra_bytes(rows, columns) if statistic else 12 * rows * columns
         extra += 0 if self.sampler is None else 28 * rows * columns
         require_room(rows, width, self.layers, device, extra)
 
-    def record(self) -> dict[str, Any]:
-        """Describe the options in plain values."""
+    def record(self, route: str | None) -> dict[str, Any]:
+        """Describe the options in plain values, with the way that the default statistic went."""
         source = "estimated" if self.covariance is None else "given"
         return {
             "statistic": self.built_in.name if self.built_in else "custom",
@@ -98,6 +127,8 @@ class Options:
             "layers": self.layers,
             "knockoffs": "sampler" if self.sampler else f"gaussian, {source} covariance",
             "seed": self.seed,
+            **({"draws": self.draws} if self.draws > 1 else {}),
+            **({"route": route} if route else {}),
         }
 
 

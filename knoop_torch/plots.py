@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _SELECTED, _DROPPED, _KNOCKOFF = "#c2410c", "#334155", "#94a3b8"
 _LOG_ODDS = "log odds of being relevant"
+_SURPRISE = "-log p for what it adds to the other features"
 
 
 def draw(record: Record, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any) -> "Axes":
@@ -43,8 +44,9 @@ def draw(record: Record, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any)
 def _features(ax: Any, record: Record, mask: Tensor, top: int) -> None:
     leaders = record.findings.ranking[:top]
     values = record.findings.statistics[:, leaders].cpu().numpy()
-    label = f"{record.options['statistic']} statistic"
-    if (record.options["statistic"], record.options["test"]) == ("reweighted", "calibrated"):
+    statistic, route = record.options["statistic"], record.options.get("route")
+    label = _SURPRISE if route == "nonlinear" else f"{statistic} statistic"
+    if route == "linear" or (statistic, record.options["test"]) == ("reweighted", "calibrated"):
         # The statistic is a softplus, which hides how the knockoffs spread. Undo it.
         values, label = values + np.log(-np.expm1(-values.clip(1e-300))), _LOG_ODDS
     selected, rows = mask[leaders].cpu().numpy(), np.arange(top)
@@ -65,12 +67,13 @@ def _features(ax: Any, record: Record, mask: Tensor, top: int) -> None:
     names = [printable(record.names[at], 32) for at in leaders.tolist()]
     ax.set_yticks(rows, names, parse_math=False)
     ax.set_ylim(top - 0.4, -0.6)
-    if np.abs(values).max() > 30 and label == _LOG_ODDS:
+    if np.abs(values).max() > 30 and label in (_LOG_ODDS, _SURPRISE):
         # Evidence grows with the rows, and a strong feature's would flatten all the others.
         ax.set_xscale("symlog", linthresh=10, linscale=2)
-        ax.set_xlim(min(-10, 1.1 * values.min()) - 1, 1.4 * max(10, values.max()))
+        least = min(-10, 1.1 * values.min()) if label == _LOG_ODDS else 0
+        ax.set_xlim(least - 1, 1.4 * max(10, values.max()))
         powers = range(1, 1 + int(np.log10(ax.get_xlim()[1])))
-        ticks = [-10, -5, 0, 5, *(10**power for power in powers)]
+        ticks = [*(tick for tick in (-10, -5, 0, 5) if tick >= least), *(10**p for p in powers)]
         ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
         label += " (logarithmic beyond 10)"
     ax.set_xlabel(label)

@@ -154,16 +154,18 @@ class Screening:
 
     def _headline(self) -> str:
         record, options = self._record, self._record.options
+        route = f" ({options['route']})" if "route" in options else ""
+        draws = f", {options['draws']} draws" if "draws" in options else ""
         return (
             f"Screening: {int(self._mask.sum()):,} of {counted(len(record.names), 'feature')} "
             f"selected at {self._rule}\n{record.task}, {record.n_rows:,} rows, "
-            f"{options['statistic']} statistic, {options['test']} test"
+            f"{options['statistic']} statistic{route}, {options['test']} test{draws}"
         )
 
     def _remarks(self) -> list[str]:
         record, rule = self._record, self._rule
         method = [record.options.get(name) for name in ("statistic", "test", "knockoffs")]
-        remarks = rule.remarks(record.findings, str(method[1]), int(self._mask.sum()), self._filled)
+        remarks = rule.remarks(record.findings, record.options, int(self._mask.sum()), self._filled)
         fragile = method == ["ridgeless", "calibrated", "gaussian, estimated covariance"]
         if fragile and rule.fdr is not None and is_wide(record.n_rows, len(record.names)):
             remarks.append(

@@ -8,11 +8,11 @@ import torch
 from knoop_torch.data.batches import Batches, as_batches
 from knoop_torch.data.dataset import Dataset, from_rows, from_tall_rows, reduced_rows
 from knoop_torch.data.ranks import from_first_rank, world_size
+from knoop_torch.data.sampling import in_canonical_order, sample_size, sampled
 from knoop_torch.data.shard import Plan
 from knoop_torch.data.streams import read_stream
 from knoop_torch.data.table import Table, read_table
-from knoop_torch.knockoffs.copies import Population, gaussian_design, sampled_design
-from knoop_torch.knockoffs.groups import Grouping
+from knoop_torch.inference import infer
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.options import Options, read_device
 from knoop_torch.record import Record
@@ -20,11 +20,11 @@ from knoop_torch.result import Screening
 from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import reporting
+from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection.cross_validation import cross_validate
-from knoop_torch.selection.findings import Findings, conclude
 from knoop_torch.selection.rules import Rule
-from knoop_torch.statistics.base import column_leads
-from knoop_torch.statistics.custom import CustomStatistic, custom_evidence
+from knoop_torch.statistics.auto import Auto
+from knoop_torch.statistics.custom import CustomStatistic
 
 
 def screen(
@@ -34,9 +34,10 @@ def screen(
     fdr: float | None = None,
     top_k: int | str | None = None,
     min_features: int = 0,
-    statistic: str | CustomStatistic = "reweighted",
+    statistic: str | CustomStatistic = "auto",
     test: str = "calibrated",
     layers: int = 3,
+    draws: int = 1,
     task: str = "auto",
     groups: Any = "auto",
     covariance: Any = None,
@@ -59,12 +60,14 @@ def screen(
         fdr: The false discovery rate. It is 0.1 unless this or `top_k` is given.
         top_k: Keep this many of the best-ranked features, or "cv" to cross-validate the number.
         min_features: Fill a smaller selection up from the ranking.
-        statistic: "reweighted", "ridgeless", "neural", an object of their classes, or a
+        statistic: "auto" is linear where that is adequate, and else finds curves, steps and
+            interactions. Or "reweighted", "ridgeless", "neural", an object of their classes, or a
             function from the `(rows, copies, features)` design and y to `(copies, features)`.
         test: "calibrated", or "paper" for Algorithm 3 with Benjamini-Hochberg.
         layers: Each feature gets `2**layers - 1` knockoff copies.
+        draws: How many knockoff draws to aggregate, for a selection that hardly moves with `seed`.
         task: "regression", "classification", or "auto" to tell from y.
-        groups: "auto" tests near-duplicates as one. Or None, or one label per feature.
+        groups: "auto" tests as one what cannot be told apart. Or None, or a label per feature.
         covariance: The true covariance of X, where it is known.
         sampler: A function from a matrix to one knockoff of it, in place of Gaussian knockoffs.
         cv_model: For `top_k="cv"`: an object with `fit` and `predict`, or a function from
@@ -80,7 +83,7 @@ def screen(
     rule = Rule.checked(fdr, top_k, None, min_features)
     tune = rule.top_k == "cv"
     options = Options.checked(
-        statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed
+        statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed, draws
     )
     home = read_device(device)
     with reporting(progress):
@@ -89,7 +92,7 @@ def screen(
         else:
             table = read_table(X, y, task, home)
             rule.check_width(len(table.schema.names))
-            record = _record(_prepare(table, options), table, options)
+            record = _record(table, None, None, options)
     for note in record.notes:
         warn(note)
     return Screening._chosen(record, rule)
@@ -97,58 +100,63 @@ def screen(
 
 def _from_stream(batches: Batches, options: Options, device: torch.device | None) -> Record:
     """Read on every rank, screen on the first, and share the record."""
-    sample, moments = options.needs_rows or options.tune, not options.needs_rows
-    plan = Plan(options.task, options.copies, options.seed, sample, moments, options.check_size)
+    sample = options.needs_rows or options.checks_fit or options.tune
+    plan = Plan(
+        options.task, options.copies, options.seed, sample, not options.needs_rows,
+        options.check_size, options.balanced,
+    )  # fmt: skip
     stream = read_stream(batches, plan, device)
 
     def work() -> Record:
-        table: Any = stream.table
-        record = _record(stream.reduced or _prepare(table, options), table, options)
-        record = replace(record, notes=(*record.notes, *stream.notes()))
+        record = _record(stream.table, stream.reduced, stream.n_rows, options)
         return record.to("cpu") if world_size() > 1 else record
 
     return from_first_rank(work).to(stream.device)
 
 
-def _record(data: Dataset, table: Table | None, options: Options) -> Record:
-    """Screen a data set. The table has its rows, or a sample, for the steps that need any."""
+def _record(table: Any, reduced: Dataset | None, streamed: int | None, options: Options) -> Record:
+    """Screen a table. Of so many `streamed` rows it may be a sample, beside `reduced`."""
+    data, rows = (reduced, table) if reduced else _prepare(table, options)
     in_folds = replace(options, task=data.task)
 
     def rank(fold: Table) -> torch.Tensor:
-        return _find(_prepare(fold, in_folds), fold, in_folds).ranking
+        return infer(*_prepare(fold, in_folds), in_folds).findings.ranking
 
     with full_precision(data.columns.device):
-        findings, curve = _find(data, table, options), None
-        if options.tune and table is not None:
-            most = int(findings.tested.sum())
+        found, curve = infer(data, rows, options), None
+        if options.tune:
+            most = int(found.findings.tested.sum())
             curve = cross_validate(table, data.task, rank, most, options.cv_model, options.seed)
-    names, left_out, notes = data.schema.names, data.left_out(), tuple(data.notes())
-    return Record(findings, names, data.task, data.n_rows, options.record(), left_out, notes, curve)
+    untested = (~found.findings.tested).nonzero()[:, 0].tolist()
+    left_out = dict.fromkeys(untested, "constant in the sample") | data.left_out()
+    notes, n_rows = data.notes(), streamed or len(table.values)
+    used = {"This screening": found.n_rows}
+    used |= {"Cross-validation": len(table.values)} if options.tune else {}
+    if work := next((work for work, count in used.items() if count < n_rows), None):
+        notes.append(
+            f"{work} needs the rows themselves, so it used a seeded sample of {used[work]:,} of "
+            f"the {'stream' if streamed else 'table'}'s {n_rows:,} rows."
+        )
+    return Record(
+        found.findings, data.schema.names, data.task, data.n_rows, options.record(found.route),
+        left_out, tuple(notes), curve,
+    )  # fmt: skip
 
 
-def _prepare(table: Table, options: Options) -> Dataset:
-    rows, width = table.values.shape
+def _prepare(table: Table, options: Options) -> tuple[Dataset, Table]:
+    """Standardise a table, or reduce it if it is tall. Also return the rows to look at."""
+    (rows, width), device = table.values.shape, table.values.device
     most = reduced_rows(options.copies, width, table.target.values.shape[1])
-    tall = rows > most and not options.needs_rows
-    options.check_size(most if tall else rows, width, table.values.device)
-    with full_precision(table.values.device):
-        return (from_tall_rows if tall else from_rows)(table, options.task)
-
-
-def _find(data: Dataset, table: Table | None, options: Options) -> Findings:
-    population = Population(data.columns, data.n_rows, data.scaling, options.covariance)
-    grouping = Grouping(data, population.rows, options.groups)
-    if options.sampler is not None and table is not None:
-        design = sampled_design(
-            data, table.values, options.sampler, grouping.of_columns, options.layers, options.seed
-        )
-    else:
-        design = gaussian_design(
-            data, population, grouping.of_columns, options.copies, options.seed
-        )
-    if options.built_in:
-        evidence = options.built_in._evidence(design, options.seed, options.test == "calibrated")
-    else:
-        evidence = custom_evidence(options.statistic, design, data, options.seed)
-    lead = column_leads(design) if evidence.lead is None else evidence.lead
-    return conclude(evidence, options.test, grouping, lead)
+    size, generator = max(most, sample_size(width)), make_generator(options.seed, "sample", device)
+    with full_precision(device):
+        if rows <= most or options.needs_rows:
+            if isinstance(options.statistic, Auto) and options.covariance is not None:
+                table = sampled(table, size, False, generator)
+            options.check_size(len(table.values), width, device)
+            return from_rows(table, options.task), table
+        options.check_size(most, width, device)
+        data = from_tall_rows(table, options.task)
+        if options.checks_fit:
+            classes = data.task == "classification" and table.target.values.shape[1] == 1
+            table = in_canonical_order(sampled(table, size, classes, generator))
+        return data, table

@@ -30,15 +30,19 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
     ['x1', 'x4']
     """
 
+    # What a selector has that was pickled without this parameter.
+    draws = 1
+
     def __init__(
         self,
         *,
         fdr: float | None = None,
         top_k: int | str | None = None,
         min_features: int = 0,
-        statistic: Any = "reweighted",
+        statistic: Any = "auto",
         test: str = "calibrated",
         layers: int = 3,
+        draws: int = 1,
         task: str = "auto",
         groups: Any = "auto",
         covariance: Any = None,
@@ -50,7 +54,7 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
     ) -> None:
         self.fdr, self.top_k, self.min_features = fdr, top_k, min_features
         self.statistic, self.test, self.layers, self.task = statistic, test, layers, task
-        self.groups, self.covariance, self.sampler = groups, covariance, sampler
+        self.groups, self.covariance, self.sampler, self.draws = groups, covariance, sampler, draws
         self.cv_model, self.seed, self.device, self.progress = cv_model, seed, device, progress
 
     def fit(self, X: Any, y: Any = None) -> Self:

@@ -46,7 +46,7 @@ def test_screen_prints_the_selection_and_writes_every_output(tmp_path, capsys):
         (["train", "--screen.fdr", "2"], "between 0 and 1"),
         (["train", "--model.hiden", "3"], "hiden"),
         (["train", "--config", "none.yaml"], "none.yaml"),
-        (["train", "--version", "2"], "newer"),
+        (["train", "--version", "3"], "newer"),
         (["train", "--simulation.signals", "0"], "selection is empty"),
         (["predict", "houses.csv", "houses.csv"], "not a checkpoint"),
     ],
@@ -72,8 +72,9 @@ def test_help_does_not_wait_for_torch(command):
     assert lines[0].startswith(f"usage: knoop {command}") and lines[-1] == "False"
 
 
-def test_train_then_predict(tmp_path, capsys):
-    assert main(["train", "--config", str(SAMPLES / "config-v1.yaml")]) == 0
+@pytest.mark.parametrize("version", [1, 2])
+def test_train_then_predict(tmp_path, capsys, version):
+    assert main(["train", "--config", str(SAMPLES / f"config-v{version}.yaml")]) == 0
     assert "test_r2" in capsys.readouterr().out
     assert main(["train", "--config", "runs/run-1/config.yaml"]) == 0
     for run in ("run-1", "run-2"):

@@ -44,6 +44,8 @@ INDEFINITE = torch.eye(20) + 2 * torch.eye(20).flip(0)
         ({"top_k": "best"}, "'cv'"),
         ({"y": torch.arange(150) == 3, "top_k": "cv"}, "two classes of two rows"),
         ({"cv_model": min}, "top_k='cv'"),
+        ({"draws": 0}, "draws must be at least 1"),
+        ({"draws": 2, "test": "paper"}, "for one draw"),
         ({"layers": 1.5}, "layers must be an integer"),
         ({"layers": 1, "test": "paper"}, "layers >= 2"),
         ({"layers": 30}, r"GiB .* fewer layers"),

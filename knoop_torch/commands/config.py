@@ -14,7 +14,7 @@ from knoop_torch.data.simulation import simulate
 from knoop_torch.runtime.messages import check_version
 from knoop_torch.training import GatedModel, TableDataModule
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,10 @@ class Screen:
     fdr: float | None = None
     top_k: int | Literal["cv"] | None = None
     min_features: int = 0
-    statistic: str = "reweighted"
+    statistic: str = "auto"
     test: str = "calibrated"
     layers: int = 3
+    draws: int = 1
     groups: Literal["auto"] | list[int | str] | None = "auto"
 
 
@@ -75,6 +76,8 @@ def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
     except ArgumentError as error:
         raise ValueError(f"{error} See 'knoop train --print_config'.") from error
     check_version("The config", config.version, VERSION)
+    # Version 2 only adds screen.draws, which has a default.
+    config.version = VERSION
     return parser.instantiate(config, instantiate_groups=False), parser.dump(
         config, skip_unset=False
     )

@@ -17,7 +17,7 @@ from knoop_torch.runtime.messages import import_extra
 from knoop_torch.screening import screen
 from knoop_torch.selection.rules import Rule
 
-_PASSED_ON = ("statistic", "test", "task", "layers", "seed", "device")
+_PASSED_ON = ("statistic", "test", "task", "layers", "draws", "seed", "device")
 
 
 def run(options: Namespace) -> None:

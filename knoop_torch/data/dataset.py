@@ -7,6 +7,7 @@ from torch import Tensor
 
 from knoop_torch.data.arrays import row_blocks
 from knoop_torch.data.moments import Moments, block_rows
+from knoop_torch.data.ordering import column_order, correlation_sums
 from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.targets import resolve_task, target_columns
 from knoop_torch.runtime.messages import counted, listing
@@ -41,7 +42,8 @@ class Dataset:
     """The varying columns and the target, in float32 with mean 0 and variance 1.
 
     If `reduced`, the rows are not observations but a triangular factor with their Gram matrix.
-    `kept` gives each column's place among the table's, which `scaling` and `schema` describe.
+    `kept` gives each column's place among the table's, which `scaling` and `schema` describe. The
+    columns are in an order that follows from their content.
     """
 
     columns: Tensor
@@ -139,6 +141,8 @@ def from_rows(table: Table, task: str) -> Dataset:
     kept, varying = _varying(scaling, target_scaling, columns.device)
     columns = columns if len(kept) == columns.shape[1] else columns[:, kept]
     target = target.to(columns.device)[:, varying]
+    order = column_order(correlation_sums(columns, target), scaling.mean, kept, table.schema)
+    columns, kept = columns.index_select(1, order), kept[order]
     return Dataset(
         columns, target, len(columns), False, task, kept, scaling, table.schema, table.dropped_rows
     )
@@ -183,6 +187,10 @@ def from_gram(
     kept, varying = _varying(scaling[:width], scaling[width:], gram.device)
     used = torch.cat([kept, width + varying])
     correlation = gram[used[:, None], used] / (n_rows * spread[used, None] * spread[used])
+    sums = [part.sum(dim=1) for part in correlation[: len(kept)].tensor_split([len(kept)], dim=1)]
+    order = column_order(sums, mean, kept, schema)
+    kept, order = kept[order], torch.cat([order, torch.arange(len(kept), len(used)).to(order)])
+    correlation = correlation[order[:, None], order]
     # The ridge lets exact duplicates through the factorisation. It is below float32's resolution.
     correlation.diagonal().add_(1e-10)
     factor = single(torch.linalg.cholesky(correlation, upper=True) * n_rows**0.5, device)

@@ -5,22 +5,26 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
 from knoop_torch.data.dataset import check_finite, reduced_rows
 from knoop_torch.data.moments import Moments, block_rows
 from knoop_torch.data.ranks import rank, world_size
+from knoop_torch.data.sampling import Keyed, merged, priorities, random_keys, sample_size
 from knoop_torch.data.table import Schema, Table, concatenated
 from knoop_torch.data.targets import MOST_GUESSED_CLASSES, Label
 from knoop_torch.runtime.seeding import make_generator
 
 _MOST_CLASSES = 5000
-_SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS = 20_000, 2_000, 2**23
+# Thinning the sample copies it, so it may first grow by this factor.
+_SAMPLE_SLACK = 1.5
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How to read a stream. `check_size` raises if a design of some rows and width cannot fit."""
+    """How to read a stream. `check_size` raises if a design of some rows and width cannot fit.
+
+    A `balanced` sample keeps the rows of rare classes.
+    """
 
     task: str
     copies: int
@@ -28,11 +32,7 @@ class Plan:
     sample: bool
     moments: bool
     check_size: Callable[[int, int, torch.device], None]
-
-
-def sample_size(width: int) -> int:
-    """Return the most rows to keep for work that needs the rows themselves."""
-    return min(_SAMPLE_ROWS, max(_FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS // width))
+    balanced: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Shard:
         self.counts: Counter[Label] | None = Counter()
         self.rows: list[Table] = []
         self.moments: Moments | None = None
-        self.sample: tuple[Table, Tensor] | None = None
+        self.sample: list[Keyed] = []
         self._waiting: list[Table] = []
         self._checksum = 0
         self._generator = make_generator(plan.seed, f"sample {rank()}", self.device)
@@ -132,19 +132,17 @@ class Shard:
             self.counts = None
 
     def _draw(self, table: Table) -> None:
-        """Keep the rows with the smallest random keys: a uniform sample that ranks can merge."""
-        keys = torch.empty(len(table.values), device=self.device).uniform_(
-            generator=self._generator
-        )
-        size = sample_size(self.width)
-        if self.sample is not None:
-            kept, kept_keys = self.sample
-            if len(kept_keys) == size:
-                entering = (keys < kept_keys[-1]).nonzero()[:, 0]
-                table, keys = table.rows(entering), keys[entering]
-            table, keys = concatenated([kept, table]), torch.cat([kept_keys, keys])
-        order = keys.argsort(stable=True)[:size]
-        self.sample = table.rows(order), keys[order]
+        """Keep the rows that could still be in the sample, and thin them out now and then."""
+        size, counts = sample_size(self.width), self.counts if self.plan.balanced else None
+        keys = random_keys(table, self._generator)
+        if self.sample and len(self.sample[0][1]) >= size:
+            kept, kept_keys = self.sample[0]
+            highest = priorities(kept.target, kept_keys, counts).max()
+            entering = (priorities(table.target, keys, counts) < highest).nonzero()[:, 0]
+            table, keys = table.rows(entering), keys[entering]
+        self.sample.append((table, keys))
+        if sum(len(keys) for _, keys in self.sample) > _SAMPLE_SLACK * size:
+            self.sample = [merged(self.sample, size, counts)]
 
 
 def _checksum(table: Table) -> int:

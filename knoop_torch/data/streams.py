@@ -4,16 +4,16 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
 from knoop_torch.data.batches import Batches
-from knoop_torch.data.dataset import Dataset, check_row_count, from_gram, reduced_rows, standardise
+from knoop_torch.data.dataset import Dataset, check_row_count, from_gram, reduced_rows
 from knoop_torch.data.moments import Moments
 from knoop_torch.data.ranks import gathered, rank, summed, world_size
-from knoop_torch.data.shard import Plan, Shard, Summary, sample_size
+from knoop_torch.data.sampling import Counts, Keyed, in_canonical_order, merged, sample_size
+from knoop_torch.data.shard import Plan, Shard, Summary
 from knoop_torch.data.table import Table, concatenated
 from knoop_torch.data.targets import Label, contrasted_classes, task_for_counts
-from knoop_torch.runtime.precision import full_precision, precise
+from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import borrowed_global_generators
 
 _CPU = torch.device("cpu")
@@ -27,16 +27,6 @@ class Stream:
     reduced: Dataset | None
     n_rows: int
     device: torch.device
-
-    def notes(self) -> list[str]:
-        """Say so if the table is a sample."""
-        if self.table is None or len(self.table.values) == self.n_rows:
-            return []
-        purpose = "Cross-validation" if self.reduced else "This screening"
-        return [
-            f"{purpose} needs the rows themselves, so it used a seeded sample of "
-            f"{len(self.table.values):,} of the stream's {self.n_rows:,} rows."
-        ]
 
 
 def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> Stream:
@@ -61,10 +51,11 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> St
         table = reduced = None
         if plan.moments and whole.n_rows <= reduced_rows(plan.copies, width, whole.outputs):
             parts = gathered(lambda: [_shareable(part) for part in shard.rows] if shard else [])
-            table = _in_canonical_order([part.to(device) for own in parts for part in own])
+            table = in_canonical_order(concatenated([p.to(device) for own in parts for p in own]))
         else:
             reduced = _reduce(shard, whole, plan.task, device) if plan.moments else None
-            table = _sample(shard, sample_size(width), device) if plan.sample else None
+            counts = whole.counts if plan.balanced else None
+            table = _sample(shard, sample_size(width), counts, device) if plan.sample else None
     table = table and replace(table, dropped_rows=whole.dropped_rows)
     return Stream(table, reduced, whole.n_rows, device)
 
@@ -122,26 +113,16 @@ def _reduce(shard: Shard | None, whole: Summary, task: str, device: torch.device
     )  # fmt: skip
 
 
-def _sample(shard: Shard | None, size: int, device: torch.device) -> Table:
-    def own() -> list[tuple[Table, Tensor]]:
-        if shard is None or shard.sample is None:
-            return []
-        return [(_shareable(shard.sample[0]), shard.sample[1].cpu())]
+def _sample(shard: Shard | None, size: int, counts: Counts, device: torch.device) -> Table:
+    def own() -> list[Keyed]:
+        parts = [merged(shard.sample, size, counts)] if shard and shard.sample else []
+        return [(_shareable(table), keys.cpu()) for table, keys in parts]
 
-    samples = [sample for found in gathered(own) for sample in found]
-    table = concatenated([part.to(device) for part, _ in samples])
-    return _in_canonical_order([table.rows(torch.cat([k for _, k in samples]).argsort()[:size])])
+    parts = [
+        (table.to(device), keys.to(device)) for found in gathered(own) for table, keys in found
+    ]
+    return in_canonical_order(merged(parts, size, counts)[0])
 
 
 def _shareable(table: Table) -> Table:
     return table.to(_CPU) if world_size() > 1 else table
-
-
-def _in_canonical_order(tables: list[Table]) -> Table:
-    """Sort the rows by their content, so that shuffling and sharding do not change the result."""
-    table = concatenated(tables)
-    key = table.target.values.new_zeros(len(table.values))
-    for part in (table.values, table.target.values):
-        columns = precise(standardise(part)[0])
-        key += columns @ torch.arange(1, columns.shape[1] + 1).to(key).square().cos()
-    return table.rows(key.argsort(stable=True))

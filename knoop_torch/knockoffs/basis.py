@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from knoop_torch.data.ordering import sorted_by
 from knoop_torch.runtime.precision import precise
 
 _NEGLIGIBLE_VARIANCE = 1e-6
@@ -28,15 +29,16 @@ class Basis:
     """The linear map between standardised columns and unit-variance components.
 
     `groups` gives each component's group, and `shares` its share of that group's variance.
-    Without `columns` to learn from, the map is the identity.
+    Without `columns` to learn from, the map is the identity. `seats` order the members of a group,
+    which settles the choice among tied components.
     """
 
-    def __init__(self, columns: Tensor | None, groups: Tensor) -> None:
+    def __init__(self, columns: Tensor | None, groups: Tensor, seats: Tensor | None = None) -> None:
         self.column_groups = groups
         self._blocks: list[_Blocks] = []
         counts = groups.bincount()
         self.n_groups = len(counts)
-        sizes, order = counts[groups], groups.argsort(stable=True)
+        sizes, order = counts[groups], sorted_by(groups, *([] if seats is None else [seats]))
         shares = 1 / sizes.float()
         for size in counts[counts > 1].unique().tolist():
             if columns is None:

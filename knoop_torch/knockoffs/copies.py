@@ -1,5 +1,6 @@
 """Drawing the knockoff copies of a data set, for screening or for the user."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from knoop_torch.data.arrays import as_matrix
 from knoop_torch.data.dataset import Dataset, Scaling, check_row_count, standardise
+from knoop_torch.data.ordering import column_order, correlation_sums
 from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.knockoffs.covariance import (
     correlation_root,
@@ -16,7 +18,7 @@ from knoop_torch.knockoffs.covariance import (
     read_covariance,
 )
 from knoop_torch.knockoffs.design import Design, normalise
-from knoop_torch.knockoffs.gaussian import gaussian_copies
+from knoop_torch.knockoffs.gaussian import DenseModel, FactorModel, gaussian_copies
 from knoop_torch.knockoffs.recursion import Sampler, recursive_copies
 from knoop_torch.runtime.memory import require_memory
 from knoop_torch.runtime.messages import check_integer, warn
@@ -27,13 +29,16 @@ class Population:
     """What is known of the law of some standardised columns: their rows, or a true covariance.
 
     `rows` has the population's correlations as its inner products. Whatever is derived from a true
-    covariance alone (groups, components, S) keeps the knockoffs exact.
+    covariance alone (groups, components, S) keeps the knockoffs exact. `kept` gives each
+    column's place in the `scaling` and the `covariance`.
     """
 
-    def __init__(self, columns: Tensor, n_rows: int, scaling: Scaling, covariance: Any) -> None:
+    def __init__(
+        self, columns: Tensor, n_rows: int, scaling: Scaling, kept: Tensor, covariance: Any
+    ) -> None:
         self.columns = self.rows = columns
         self.n_rows, self.known = n_rows, covariance is not None
-        kept = scaling.spread.nonzero()[:, 0]
+        kept = kept.to(scaling.spread.device)
         self.spread = scaling.spread[kept]
         if self.known:
             matrix = read_covariance(covariance, len(scaling.spread), columns.device)
@@ -47,25 +52,29 @@ class Population:
                     f"of {worst:.3g}, which voids the FDR guarantee. Give it in the units of X."
                 )
 
-    def copies(self, basis: Basis, copies: int, seed: int, unseen_rows: int = 0) -> Tensor:
-        """Return `(rows, copies, components)`: the components, then their Gaussian knockoffs."""
-        components = basis.components(self.columns)
+    def model(self, basis: Basis, release: bool = False) -> DenseModel | FactorModel:
+        """Return the Gaussian law of the components."""
         if self.known:
-            model: Any = known_model(basis.components(self.rows), self.n_rows)
-        else:
-            model = estimated_model(components, self.n_rows)
-        return gaussian_copies(components, model, copies, seed, unseen_rows)
+            return known_model(basis.components(self.rows), self.n_rows)
+        return estimated_model(basis.components(self.columns), self.n_rows, release)
 
 
-def gaussian_design(
-    data: Dataset, population: Population, groups: Tensor, copies: int, seed: int
-) -> Design:
-    """Build the design from Gaussian knockoffs of each group's principal components."""
-    basis = Basis(population.rows, groups)
+def gaussian_designs(
+    data: Dataset, population: Population, groups: Tensor, copies: int, release: bool
+) -> Callable[[int], Design]:
+    """Return a function from a seed to a design: each group's principal components, with copies."""
+    # The data decided the columns' order, and must have no say in what a true covariance gives.
+    basis = Basis(population.rows, groups, data.kept if population.known else None)
+    model = population.model(basis, release)
     unseen_rows = data.n_rows - 1 - len(data.columns) if data.reduced else 0
-    columns = normalise(population.copies(basis, copies, seed, unseen_rows), not data.reduced)
-    target = torch.nn.functional.pad(data.target, (0, 0, 0, len(columns) - len(data.target)))
-    return Design(columns, target, data.n_rows, basis)
+
+    def design(seed: int) -> Design:
+        components = basis.components(population.columns)
+        columns = gaussian_copies(components, model, copies, seed, unseen_rows)
+        target = torch.nn.functional.pad(data.target, (0, 0, 0, len(columns) - len(data.target)))
+        return Design(normalise(columns, not data.reduced), target, data.n_rows, basis)
+
+    return design
 
 
 def sampled_design(
@@ -134,9 +143,14 @@ def sample_knockoffs(
         columns, scaling = standardise(values)
         kept = scaling.spread.nonzero()[:, 0].to(values.device)
         if len(kept):
-            population = Population(columns[:, kept], len(values), scaling, covariance)
+            # In the order that screening takes, so that one seed gives both the same knockoffs.
+            kept = kept[column_order(correlation_sums(columns[:, kept]), scaling.mean, kept)]
+            population = Population(columns[:, kept], len(values), scaling, kept, covariance)
             basis = Basis(None, torch.arange(len(kept), device=values.device))
-            knockoffs = population.copies(basis, 2**layers, seed)[:, 1:].to(values)
+            knockoffs = gaussian_copies(
+                population.columns, population.model(basis), 2**layers, seed
+            )
+            knockoffs = knockoffs[:, 1:].to(values)
             mean = precise(values[:, kept]).mean(dim=0).to(values)
             result[:, 1:, kept] = knockoffs.mul_(population.spread.to(values)).add_(mean)
         return result

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor
+from knoop_torch.knockoffs.dependences import correlation_of, released
 from knoop_torch.knockoffs.gaussian import DenseModel, FactorModel
 from knoop_torch.runtime.algebra import gram, squared_norms
 from knoop_torch.runtime.messages import warn
@@ -24,15 +25,16 @@ def is_wide(n_rows: int, width: int) -> bool:
     return width > max(_WIDEST_DENSE, _COLUMNS_PER_ROW * n_rows)
 
 
-def estimated_model(columns: Tensor, n_rows: int) -> DenseModel | FactorModel:
-    """Estimate the law of standardised columns."""
+def estimated_model(
+    columns: Tensor, n_rows: int, release: bool = False
+) -> DenseModel | FactorModel:
+    """Estimate the law of standardised columns. `release` leaves their linear relations out."""
     rows, width = columns.shape
     if is_wide(n_rows, width):
         return _factor_model(columns)
-    # Float32 rounding in the product stays far below the shrinkage unless the rows are very many.
-    working = precise(columns) if n_rows > 20_000 else columns
-    correlation = gram(working.T).div_(n_rows)
-    smaller = correlation if width <= rows else gram(working).div_(n_rows)
+    correlation = correlation_of(columns, n_rows)
+    correlation = released(correlation, n_rows) if release else correlation
+    smaller = correlation if width <= rows else gram(columns.to(correlation)).div_(n_rows)
     eigenvalues = torch.linalg.eigvalsh(smaller.cpu() if smaller.is_mps else smaller)
     weight = shrinkage(precise(eigenvalues).clamp_min(0), n_rows, width)
     covariance = precise(correlation).mul_(1 - weight)
@@ -119,4 +121,4 @@ def known_model(root: Tensor, n_rows: int) -> DenseModel:
             "or group the dependent columns to keep it exact."
         )
         values = torch.where(singular, floor, values)
-    return DenseModel((vectors / values) @ vectors.T)
+    return DenseModel((vectors / values) @ vectors.T, known=True)

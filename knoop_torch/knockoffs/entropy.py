@@ -3,15 +3,18 @@
 import torch
 from torch import Tensor
 
+from knoop_torch.runtime.precision import precise
+
 _MOST_STEPS = 30
 _TOLERANCE = 2e-3
 
 
-def maximum_entropy(precision: Tensor, copies: int) -> tuple[Tensor, Tensor]:
+def maximum_entropy(precision: Tensor, copies: int, exact: bool = False) -> tuple[Tensor, Tensor]:
     """Maximise k Σ log s + log det((m/k) Σ - S) for m copies, k = m - 1, by damped Newton steps.
 
     Returns s, and the Cholesky factor of the slack I - (k/m) S^½ Σ⁻¹ S^½, which the sampler needs.
-    The slack is well conditioned even where Σ is not, so float32 is enough.
+    The slack is well conditioned even where Σ is not, so float32 is enough. If `exact`, the
+    order of the columns has no effect on where the steps start, and so none on where they stop.
     """
     knockoffs, width = copies - 1, len(precision)
     scale = precision.diagonal().rsqrt()
@@ -25,7 +28,7 @@ def maximum_entropy(precision: Tensor, copies: int) -> tuple[Tensor, Tensor]:
         entropy = knockoffs * share.log().sum() + 2 * factor.diagonal().log().sum()
         return factor, float(torch.where(failed > 0, -torch.inf, entropy))
 
-    share = _feasible_start(partial) * knockoffs / copies
+    share = _feasible_start(partial, exact) * knockoffs / copies
     factor, entropy = evaluate(share)
     while entropy == -torch.inf:
         share = share * 0.8
@@ -49,10 +52,12 @@ def maximum_entropy(precision: Tensor, copies: int) -> tuple[Tensor, Tensor]:
     return share * (scale.square() * copies / knockoffs).float(), factor
 
 
-def _feasible_start(partial: Tensor) -> Tensor:
+def _feasible_start(partial: Tensor, exact: bool) -> Tensor:
     """Return shares near the edge of what is feasible, smaller for more entangled columns."""
     share = 1 / partial.square().sum(dim=1)
     root = share.sqrt()
+    if exact:
+        return share / torch.linalg.eigvalsh(precise(partial * root * root[:, None]))[-1].to(share)
     vector = torch.arange(len(partial), dtype=partial.dtype, device=partial.device).square().cos()
     for _ in range(16):
         vector = root * (partial @ (root * vector / vector.norm()))

@@ -16,14 +16,15 @@ from knoop_torch.runtime.seeding import derive_seed, make_generator
 
 @dataclass(frozen=True)
 class DenseModel:
-    """A Gaussian law for the rows, given by its float64 precision matrix Σ⁻¹."""
+    """A Gaussian law for the rows, by its float64 precision matrix Σ⁻¹: estimated, or `known`."""
 
     precision: Tensor
+    known: bool = False
 
     def condition(self, columns: Tensor, noise: Tensor, generator: torch.Generator) -> None:
         """Turn standard normal `(rows, knockoffs, width)` noise into knockoffs, in place."""
         knockoffs = noise.shape[1]
-        s, slack = maximum_entropy(self.precision, knockoffs + 1)
+        s, slack = maximum_entropy(self.precision, knockoffs + 1, self.known)
         root = single(s.sqrt(), columns.device)
         # The noise's mean over the copies is independent of its deviations from that mean,
         # so it can serve again as the noise that all copies share.

@@ -1,29 +1,39 @@
-"""Which columns are tested as one: near-duplicates, the levels of a category, the user's groups."""
+"""Which columns are tested as one: those that cannot be told apart, levels, the user's groups."""
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from knoop_torch.data.dataset import Dataset
+from knoop_torch.knockoffs.basis import Basis
+from knoop_torch.knockoffs.dependences import joined, negligible_variance, relations
 from knoop_torch.knockoffs.neighbours import linked_sets
 from knoop_torch.runtime.seeding import make_generator
 
-NEAR_DUPLICATE = 0.8
+# Two columns are near-duplicates if what sets them apart, 1 - r², amounts to less than so many
+# rows. The least |r| for that is kept between two bounds.
+_DISTINCT_ROWS = 150.0
+NEAR_DUPLICATE, _ALWAYS_CLOSE = 0.8, 0.95
 _GREEDY_ROUNDS = 12
 _FEWEST_AT_ONCE = 1024
 
 
 class Grouping:
-    """The groups of a data set, from the user's labels, from near-duplicates ("auto"), or none.
+    """The groups of a data set: the user's labels, none, or what cannot be told apart ("auto").
 
     Per feature: its group's `label`, and that group's `place` among those tested (-1 if the feature
     is left out). Per numeric column: its feature in `owners`, and its place in `of_columns`.
+    `related` tells whether "auto" met linear relations. `rows` has the columns' correlations as
+    its inner products, and is `known` if they are the true ones.
     """
 
-    def __init__(self, data: Dataset, rows: Tensor, groups: str | list[int] | None) -> None:
+    def __init__(
+        self, data: Dataset, rows: Tensor, groups: str | list[int] | None, known: bool
+    ) -> None:
         n_features, owners = len(data.schema.names), data.owners
-        labels = list(range(n_features))
+        labels, self.related = list(range(n_features)), False
         if isinstance(groups, list):
             if len(groups) != n_features:
                 raise ValueError(
@@ -31,26 +41,46 @@ class Grouping:
                     "one label for each column."
                 )
             labels = groups
+        elif groups == "auto" and known:
+            # The data decided the columns' order, and must not settle ties in a known covariance.
+            order = data.kept.argsort().to(rows.device)
+            found = near_duplicates(rows[:, order], closeness(data.n_rows))[order.argsort()]
+            labels = _joined(n_features, owners, found.tolist())
         elif groups == "auto":
-            labels = _joined(n_features, owners, near_duplicates(rows).tolist())
-        places = numbered(labels[owner] for owner in owners)
-        self.label, self.owners, self.of_columns = (
-            torch.tensor(part, device=data.columns.device) for part in (labels, owners, places)
-        )
+            labels = _joined(
+                n_features, owners, near_duplicates(rows, closeness(data.n_rows)).tolist()
+            )
+            labels, self.related = _with_relations(labels, data)
+        self.owners = torch.tensor(owners, device=data.columns.device)
+        self._number(labels)
+
+    def regroup(self, of_columns: Sequence[int]) -> None:
+        """Take coarser groups, given for each column and numbered in order of first appearance."""
+        self._number(_relabelled(self.label.tolist(), self.owners.tolist(), of_columns))
+
+    def _number(self, labels: list[int]) -> None:
+        places = numbered(labels[owner] for owner in self.owners.tolist())
+        self.label, self.of_columns = self.owners.new_tensor(labels), self.owners.new_tensor(places)
         self.place = torch.full_like(self.label, -1).index_put_((self.owners,), self.of_columns)
 
 
-def near_duplicates(columns: Tensor) -> Tensor:
-    """Label centred columns so that every pair under one label has |r| >= `NEAR_DUPLICATE`."""
+def closeness(n_rows: int) -> float:
+    """Return the |r| from which so many rows can hardly tell two columns apart."""
+    return min(_ALWAYS_CLOSE, math.sqrt(max(NEAR_DUPLICATE**2, 1 - _DISTINCT_ROWS / n_rows)))
+
+
+def near_duplicates(columns: Tensor, threshold: float = NEAR_DUPLICATE) -> Tensor:
+    """Label centred columns so that every pair under one label has |r| >= `threshold`."""
     unit = (columns / columns.square().sum(dim=0).sqrt()).T.contiguous()
-    sets = linked_sets(unit, NEAR_DUPLICATE)
+    sets = linked_sets(unit, threshold)
     labels = torch.arange(len(unit), device=unit.device)
     members = (sets.bincount()[sets] > 1).nonzero()[:, 0]
     if len(members):
         members = members[sets[members].argsort(stable=True)]
         sizes = sets[members].unique_consecutive(return_counts=True)[1].tolist()
         for chunk in members.split(_chunks(sizes, max(_FEWEST_AT_ONCE, len(columns)))):
-            labels[chunk] = chunk[_complete_linkage((unit[chunk] @ unit[chunk].T).abs_())]
+            similarity = (unit[chunk] @ unit[chunk].T).abs_()
+            labels[chunk] = chunk[_complete_linkage(similarity, threshold)]
     return labels
 
 
@@ -68,6 +98,38 @@ def _joined(n_features: int, owners: Sequence[int], labels: Sequence[int]) -> li
     return numbered(carried.get(at, at) for at in range(n_features))
 
 
+def _with_relations(labels: list[int], data: Dataset) -> tuple[list[int], bool]:
+    """Join the groups that are nearly combinations of each other, and tell whether any are."""
+    owners = data.owners
+    if not negligible_variance(data.n_rows, len({labels[owner] for owner in owners})):
+        return labels, False
+    places = numbered(labels[owner] for owner in owners)
+    basis = Basis(data.columns, torch.tensor(places, device=data.columns.device))
+    if not (found := relations(basis.components(data.columns), data.n_rows)):
+        return labels, False
+    of_components = basis.groups.tolist()
+    # Only a column of zeros and ones has the variance mean · (1 - mean).
+    mean, spread = (
+        part[data.kept.to(part.device)] for part in (data.scaling.mean, data.scaling.spread)
+    )
+    filled = data.scaling.missing[data.kept.to(mean.device)] / data.n_rows
+    binary = (spread.square() - mean * (1 - mean) * (1 - filled)).abs() < 1e-6 * spread.square()
+    features: list[set[int]] = [set() for _ in range(basis.n_groups)]
+    dummies = [True] * basis.n_groups
+    for place, owner, is_binary in zip(places, owners, binary.tolist(), strict=True):
+        features[place].add(owner)
+        dummies[place] &= is_binary
+    sets = [{of_components[component] for component in related} for related in found]
+    new = joined(sets, [len(members) for members in features], dummies)
+    return _relabelled(labels, owners, [new[place] for place in places]), True
+
+
+def _relabelled(labels: list[int], owners: Sequence[int], of_columns: Sequence[int]) -> list[int]:
+    """Label the features as their columns are. Those without any keep their own labels."""
+    new = {owner: -1 - label for owner, label in zip(owners, of_columns, strict=True)}
+    return numbered(new.get(at, label) for at, label in enumerate(labels))
+
+
 def _chunks(sizes: list[int], most: int) -> list[int]:
     """Pack consecutive sets into chunks of at most `most`, cutting only the sets that exceed it."""
     chunks = [0]
@@ -79,7 +141,7 @@ def _chunks(sizes: list[int], most: int) -> list[int]:
     return [size for size in chunks if size]
 
 
-def _complete_linkage(similarity: Tensor) -> Tensor:
+def _complete_linkage(similarity: Tensor, threshold: float) -> Tensor:
     """Merge clusters that are each other's closest, and return each column's first fellow."""
     device = similarity.device
     generator = make_generator(0, "linkage", device)
@@ -87,7 +149,7 @@ def _complete_linkage(similarity: Tensor) -> Tensor:
     similarity = torch.minimum(similarity, similarity.T)
     for done in range(len(similarity)):
         similarity.diagonal().zero_()
-        allowed, preference = similarity >= NEAR_DUPLICATE, similarity
+        allowed, preference = similarity >= threshold, similarity
         if done >= _GREEDY_ROUNDS:
             # Ties and hubs allow one merge a round. Random preferences finish in a few rounds.
             preference = torch.empty_like(similarity).uniform_(1, 2, generator=generator)

@@ -1,11 +1,14 @@
 """From evidence about groups to scores, p-values, q-values and a ranking of the features."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from knoop_torch.data.ordering import sorted_by
 from knoop_torch.knockoffs.groups import Grouping
+from knoop_torch.selection.aggregation import aggregated_q_values
 from knoop_torch.selection.anomaly import anomaly_test, benjamini_hochberg
 from knoop_torch.selection.fdr import knockoff_q_values, pooled_p_values
 from knoop_torch.statistics.base import Evidence
@@ -26,27 +29,49 @@ class Findings:
     statistics: Tensor
 
 
-def conclude(evidence: Evidence, test: str, grouping: Grouping, lead: Tensor) -> Findings:
-    """Test the groups, and hand each one's outcome to its features. `lead` is per column."""
+@dataclass(frozen=True)
+class Tests:
+    """One entry per tested group. `values` are the `(copies, groups)` of the first draw."""
+
+    values: Tensor
+    p_values: Tensor
+    q_values: Tensor
+    merit: Tensor
+
+
+def run_tests(evidences: Sequence[Evidence], test: str) -> Tests:
+    """Test the groups on the evidence of one draw of the knockoffs, or of several."""
+    first, strengths = evidences[0], [evidence.strength for evidence in evidences]
+    if test == "paper":
+        values = first.strength if first.signed is None else first.signed
+        z, p_values = anomaly_test(values)
+        return Tests(values, p_values, benjamini_hochberg(p_values), z.abs().clamp_max(1e12))
+    merits = [
+        e.strength[0] - e.strength[1:].mean(dim=0) if e.merit is None else e.merit
+        for e in evidences
+    ]
+    p_values = torch.stack([pooled_p_values(strength) for strength in strengths]).mean(dim=0)
+    q_values = aggregated_q_values(strengths) if strengths[1:] else knockoff_q_values(strengths[0])
+    return Tests(first.strength, p_values, q_values, torch.stack(merits).mean(dim=0))
+
+
+def conclude(tests: Tests, evidence: Evidence, grouping: Grouping) -> Findings:
+    """Hand each group's outcome to its features, ranked with the evidence's `signal` and `lead`."""
     groups, place, owners = (
-        part.to(lead.device) for part in (grouping.label, grouping.place, grouping.owners)
+        part.to(tests.merit.device) for part in (grouping.label, grouping.place, grouping.owners)
     )
+    lead = tests.merit.new_ones(len(owners)) if evidence.lead is None else evidence.lead
     # Rounded, so that exact duplicates tie and the first of them leads.
     lead = (lead / lead.max().clamp_min(1e-300)).round(decimals=5)
     lead = lead.new_zeros(len(place)).scatter_reduce_(0, owners, lead, "amax")
-    values = evidence.strength
-    if test == "paper":
-        values = values if evidence.signed is None else evidence.signed
-        z, p_values = anomaly_test(values)
-        q_values, merit = benjamini_hochberg(p_values), z.abs().clamp_max(1e12)
-    else:
-        p_values, q_values = pooled_p_values(values), knockoff_q_values(values)
-        merit = values[0] - values[1:].mean(dim=0) if evidence.merit is None else evidence.merit
-    signal = q_values <= _SIGNAL_LEVEL if evidence.signal is None else evidence.signal
+    signal = tests.q_values <= _SIGNAL_LEVEL if evidence.signal is None else evidence.signal
     tested = place >= 0
-    ranking, scores = _rank(merit[place], signal[place], place, lead)
-    p_values, q_values = (level[place].where(tested, 1) for level in (p_values, q_values))
-    return Findings(scores, p_values, q_values, groups, ranking, tested, values[:, place] * tested)
+    ranking, scores = _rank(tests.merit[place], signal[place], place, lead)
+    p_values, q_values = (
+        level[place].where(tested, 1) for level in (tests.p_values, tests.q_values)
+    )
+    statistics = tests.values[:, place] * tested
+    return Findings(scores, p_values, q_values, groups, ranking, tested, statistics)
 
 
 def _rank(merit: Tensor, signal: Tensor, place: Tensor, lead: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,7 +80,7 @@ def _rank(merit: Tensor, signal: Tensor, place: Tensor, lead: Tensor) -> tuple[T
     Returns the order, and scores that fall along it: the merit wherever that is possible.
     """
     tested = place >= 0
-    by_group = _sorted_by(place, -lead)
+    by_group = sorted_by(place, -lead)
     seats = torch.arange(len(place), device=place.device)
     grouped = place[by_group]
     seat = torch.empty_like(place).scatter_(
@@ -66,7 +91,7 @@ def _rank(merit: Tensor, signal: Tensor, place: Tensor, lead: Tensor) -> tuple[T
     last_signal = merit.where(signal & tested, torch.inf).min()
     signal = tested & (merit >= last_signal)
     tier = (2 * ~signal + fellow).where(tested, 4)
-    ranking = _sorted_by(tier, seat, -merit)
+    ranking = sorted_by(tier, seat, -merit)
 
     lowest = merit.where(tested, torch.inf).min()
     next_best = merit.where(tested & ~signal, lowest - 1).max()
@@ -75,11 +100,3 @@ def _rank(merit: Tensor, signal: Tensor, place: Tensor, lead: Tensor) -> tuple[T
     )
     between = torch.where(signal, last_signal.lerp(next_best, position), lowest - 1 - position)
     return ranking, merit.where(~fellow, between).where(tested, lowest - 2)
-
-
-def _sorted_by(*keys: Tensor) -> Tensor:
-    """Return the order by the first key, with ties settled by the next."""
-    order = torch.arange(len(keys[0]), device=keys[0].device)
-    for key in reversed(keys):
-        order = order[key[order].argsort(stable=True)]
-    return order

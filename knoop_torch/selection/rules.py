@@ -1,6 +1,7 @@
 """The rule that turns findings into a mask."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.runtime.messages import check_integer, check_share, counted
+from knoop_torch.selection.confirmation import LEAST_CLEAR_LEVEL
 from knoop_torch.selection.cross_validation import Curve
 from knoop_torch.selection.findings import Findings
 
@@ -67,10 +69,12 @@ class Rule:
         added = spare & (spare.cumsum(0) <= self.min_features - mask.sum())
         return mask | torch.empty_like(added).scatter_(0, ranking, added), int(added.sum())
 
-    def remarks(self, findings: Findings, test: str, kept: int, filled: int) -> list[str]:
+    def remarks(
+        self, findings: Findings, options: Mapping[str, Any], kept: int, filled: int
+    ) -> list[str]:
         """Return what a user must know about a selection of `kept` features under this rule."""
-        remarks = [] if kept else [self._explain_empty(findings, test)]
-        if test == "paper" and self.fdr is not None:
+        remarks = [] if kept else [self._explain_empty(findings, options)]
+        if options["test"] == "paper" and self.fdr is not None:
             remarks.append(
                 "test='paper' does not hold its FDR: far more than the chosen share of what it "
                 "selects can be false. Use test='calibrated' for that, or top_k to rank."
@@ -91,7 +95,7 @@ class Rule:
             raise ValueError("top_k='cv' needs the data: call screen(X, y, top_k='cv').")
         return curve.size
 
-    def _explain_empty(self, findings: Findings, test: str) -> str:
+    def _explain_empty(self, findings: Findings, options: Mapping[str, Any]) -> str:
         message = f"No feature was selected at {self}."
         levels = findings.p_values if self.fdr is None else findings.q_values
         if (least := float(levels.min())) < 0.5:
@@ -99,14 +103,21 @@ class Rule:
         else:
             message += " No feature stands out from its knockoffs."
         knockoffs = len(findings.statistics) - 1
-        if self.fdr is not None and test == "calibrated" and knockoffs * self.fdr < 1:
+        method = options["statistic"], options.get("knockoffs")
+        finds_lone = method == ("auto", "gaussian, estimated covariance")
+        if self.fdr and options["test"] == "calibrated" and knockoffs * self.fdr < 1:
             message += (
                 f" Against {counted(knockoffs, 'knockoff')} each, this level needs at least "
                 f"{math.ceil(round(1 / (knockoffs * self.fdr), 9))} discoveries at once"
             )
+            message += (
+                ", unless one is clear" if finds_lone and self.fdr >= LEAST_CLEAR_LEVEL else ""
+            )
             layers = math.ceil(math.log2(1 + 1 / self.fdr))
             message += f"; with layers={layers}, one can be enough."
+        linear = options["statistic"] in ("reweighted", "ridgeless")
+        nonlinear = " statistic='auto' for nonlinear effects," if linear else ""
         return message + (
-            " Try a higher level, more rows, statistic='neural' for nonlinear effects, or top_k "
-            "or min_features to keep the best-ranked features without a guarantee."
+            f" Try a higher level, more rows,{nonlinear} or top_k or min_features to keep the "
+            "best-ranked features without a guarantee."
         )

@@ -1,4 +1,4 @@
-"""The default statistic: a regression that moves its prior variance to the columns that matter."""
+"""The linear statistic: a regression that moves its prior variance to the columns that matter."""
 
 from dataclasses import dataclass, replace
 

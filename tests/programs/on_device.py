@@ -3,7 +3,7 @@
 import torch
 
 from knoop_torch import KnoopGate, Neural, Ridgeless, sample_knockoffs, screen, solve_ridgeless
-from tests.helpers import batches, leaders, normal, planted
+from tests.helpers import batches, curved, leaders, normal, planted, route
 
 
 def check(device):
@@ -15,7 +15,7 @@ def check(device):
         screen(X, y),
         screen(X, y > 0, top_k="cv"),
         screen(X, torch.stack([y, X[:, 0]], dim=1), groups=None),
-        screen(X, y, statistic=Ridgeless(solver="lstsq"), test="paper", top_k=4),
+        screen(*tall, statistic=Ridgeless(solver="lstsq"), test="paper", top_k=4),
         screen(X, y, statistic=Ridgeless(1.0), covariance=torch.eye(16)),
         screen(X, y, statistic=Neural(hidden=8, steps=8), top_k=4),
         screen(X, y, statistic=lambda design, t: (design * t[:, None, None]).sum(0).abs()),
@@ -25,7 +25,20 @@ def check(device):
         screen(*wide),
         screen(batches(X, y)),
         screen(batches(tall[0], tall[1] > 0), top_k="cv"),
+        screen(X, y, draws=2),
     ]
+    Z, bent = (part.to(device) for part in curved(400, 10))
+    Z[:, 7] = Z[:, 8] + Z[:, 9]
+    nonlinear = [
+        screen(Z, bent, draws=2),
+        screen(Z, bent > 0, groups=[0, 1, 2, 3, 4, 4, 4, 5, 6, 7]),
+        screen(Z, torch.stack([bent, bent.exp()], dim=1)),
+        screen(Z[:, :6], bent, covariance=torch.eye(6)),
+        screen(batches(Z, bent)),
+    ]
+    assert all(route(result) == "nonlinear" for result in nonlinear)
+    results += nonlinear
+    assert screen(Z, Z[:, 0]).indices.tolist() == [0]
     for result in results:
         assert result.mask.device == result.scores.device == X.device
         assert leaders(result) == [0, 1, 2, 3], result

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from knoop_torch import screen
-from tests.helpers import batches, planted
+from tests.helpers import batches, curved, planted
 
 
 def cases(rank):
@@ -26,6 +26,8 @@ def cases(rank):
         classes = X[:, :3].argmax(dim=1)
         own = (classes == 2) == bool(rank)
         yield batches(X, classes), batches(X[own], classes[own])
+    X, y = curved(900, 10)
+    yield batches(X, y), batches(X[rank::2], y[rank::2])
 
 
 def main(rank, folder):

@@ -52,8 +52,8 @@ def test_an_empty_selection_says_why_and_what_to_try():
     with pytest.warns(
         UserWarning, match=r"smallest level .* 0\.143.* 2 discoveries.*layers=4.*top_k"
     ):
-        assert not screen(X, y).mask.any()
-    assert screen(X, y, layers=4).mask.all()
+        assert not screen(X, y, statistic="reweighted").mask.any()
+    assert screen(X, y, statistic="reweighted", layers=4).mask.all()
 
 
 def test_min_features_fills_from_the_ranking_and_says_so(data):

@@ -3,11 +3,18 @@ import torch
 
 from knoop_torch import Neural, Reweighted, Ridgeless, sample_knockoffs, screen
 from knoop_torch.knockoffs.design import Design
+from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.cavities import Regression
 from knoop_torch.statistics.network import Network
-from tests.helpers import assert_finds, normal, planted
+from tests.helpers import assert_finds, curved, normal, planted
 
-STATISTICS = [Ridgeless(), Ridgeless(0.5, "pinv"), Reweighted(), Neural(hidden=16, steps=10)]
+STATISTICS = [
+    Ridgeless(),
+    Ridgeless(0.5, "pinv"),
+    Reweighted(),
+    Neural(hidden=16, steps=10),
+    Auto(),
+]
 
 
 @pytest.mark.parametrize("statistic", STATISTICS, ids=repr)
@@ -20,6 +27,20 @@ def test_swapping_copies_swaps_their_values_and_nothing_else(statistic, rows, co
     values, swapped = statistic(design, y), statistic(design.gather(1, order.expand_as(design)), y)
     assert values.shape == (8, columns) and values.std() > 0
     torch.testing.assert_close(swapped, values.gather(0, order), rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("cut", [False, True], ids=["numbers", "classes"])
+def test_the_learner_on_all_copies_is_symmetric_too(cut):
+    X, y = curved(400, 8)
+    design, order = sample_knockoffs(X), normal(8, 8, seed=4).argsort(dim=0)
+    straight, swapped = (
+        Auto()._evidence(Design.from_tensors(copies, y > 0 if cut else y), 0, True)
+        for copies in (design, design.gather(1, order.expand_as(design)))
+    )
+    assert straight.route == swapped.route == "nonlinear"
+    torch.testing.assert_close(
+        swapped.strength, straight.strength.gather(0, order), rtol=2e-3, atol=1e-4
+    )
 
 
 def test_thinning_is_decided_without_knowing_the_original():
@@ -76,7 +97,7 @@ def test_neural_finds_interactions_that_linear_statistics_miss(target):
     y = target((X[:, 0] * X[:, 1] + X[:, 2].abs() + X[:, 3] ** 2 - 1.5).double())
     with torch.inference_mode():
         assert_finds(screen(X, y, statistic=Neural(steps=40)))
-    assert not screen(X, y, top_k=4).mask[:4].all()
+    assert not screen(X, y, statistic="reweighted", top_k=4).mask[:4].all()
 
 
 def test_neural_ranks_redundant_features_behind_the_signals():

@@ -1,0 +1,57 @@
+"""Orders of the columns and rows that follow from their content.
+
+Knockoff noise is dealt out by position. With these orders, one seed gives one selection however the
+table was arranged.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.table import Schema
+from knoop_torch.runtime.precision import precise
+
+_CELLS_AT_ONCE = 2**20
+# Keys are rounded, so that columns that tie in exact arithmetic tie whatever the order of a sum.
+_DECIMALS = 6
+
+
+def sorted_by(*keys: Tensor) -> Tensor:
+    """Return the order by the first key, with ties settled by the next."""
+    order = torch.arange(len(keys[0]), device=keys[0].device)
+    for key in reversed(keys):
+        order = order[key[order].argsort(stable=True)]
+    return order
+
+
+def column_order(
+    sums: Sequence[Tensor], mean: Tensor, kept: Tensor, schema: Schema | None = None
+) -> Tensor:
+    """Sort the `kept` columns by the `sums` of their correlations, then by mean and by name."""
+    keys = [*(key.round(decimals=_DECIMALS) for key in sums), mean[kept.to(mean.device)].float()]
+    if schema and schema.named:
+        places = {name: at for at, name in enumerate(sorted(schema.names))}
+        keys.append(
+            mean.new_tensor([places[schema.names[schema.owners[c]]] for c in kept.tolist()])
+        )
+    return sorted_by(*keys).to(kept.device)
+
+
+def correlation_sums(columns: Tensor, *targets: Tensor) -> list[Tensor]:
+    """Add up each standardised column's correlations with all columns, and with any outputs."""
+    blocks = columns.split(max(1, _CELLS_AT_ONCE // columns.shape[1]))
+    totals = torch.cat([precise(block).sum(dim=1) for block in blocks])
+    both = torch.stack([totals, *(precise(t).sum(dim=1) for t in targets)]).split(
+        len(blocks[0]), dim=1
+    )
+    sums = sum(part @ precise(block) for part, block in zip(both, blocks, strict=True))
+    return list(torch.as_tensor(sums) / len(columns))
+
+
+def row_order(columns: Tensor, target: Tensor) -> Tensor:
+    """Sort standardised rows by their content. The columns must be in their own order already."""
+    key = precise(columns.new_zeros(len(columns)))
+    for part in (columns, target):
+        key += precise(part) @ torch.arange(1, part.shape[1] + 1).to(key).square().cos()
+    return key.argsort(stable=True)

@@ -1,0 +1,84 @@
+"""Columns that are nearly combinations of others: full sets of dummies, shares of a whole, totals.
+
+A knockoff keeps every linear relation of its original, so the knockoffs of such columns are nearly
+copies, and no signal can win against them. A small set is therefore tested as one group. In a large
+one, a few signals can still be told from all their fellows, so its relation is released: the
+knockoffs are drawn as if it did not hold.
+"""
+
+import torch
+from torch import Tensor
+
+from knoop_torch.runtime.algebra import gram
+from knoop_torch.runtime.precision import precise
+
+# A combination is as good as constant with less variance than so many rows hold, and this share.
+_ROWS, _LARGEST_VARIANCE = 10.0, 0.02
+_MOST_COLUMNS_PER_ROW = 0.8
+# An exact relation has no variance, so against rounding a column needs this share of the bound.
+_LEAST_SHARE = 0.01
+LARGEST_SET = 12
+
+
+def negligible_variance(n_rows: int, width: int) -> float:
+    """Return the variance below which a unit combination of standardised columns is a relation.
+
+    Chance alone shrinks the smallest variance by the Marchenko-Pastur factor (1 - √(p/n))².
+    """
+    if width > _MOST_COLUMNS_PER_ROW * n_rows:
+        return 0
+    return float(min(_LARGEST_VARIANCE, _ROWS / n_rows) * (1 - (width / n_rows) ** 0.5) ** 2)
+
+
+def correlation_of(columns: Tensor, n_rows: int) -> Tensor:
+    """Return the correlation of standardised columns, in float32 unless the rows are very many."""
+    return gram((precise(columns) if n_rows > 20_000 else columns).T).div_(n_rows)
+
+
+def relations(columns: Tensor, n_rows: int) -> list[list[int]]:
+    """Return the sets of standardised columns that nearly cancel, each as small as it can be."""
+    if not (least := negligible_variance(n_rows, columns.shape[1])):
+        return []
+    shifted = correlation_of(columns, n_rows)
+    shifted.diagonal().sub_(least)
+    if not torch.linalg.cholesky_ex(shifted).info:
+        return []
+    variances, vectors = torch.linalg.eigh(precise(shifted))
+    if not (count := int((variances < 0).sum())):
+        return []
+    # Eigenvectors mix the relations. In reduced echelon form each has a column of its own.
+    vectors = vectors[:, :count]
+    pivots = torch.linalg.lu(vectors).P.argmax(dim=0)[:count]
+    weights = torch.linalg.solve(vectors[pivots].T, vectors.T)
+    shares = weights.square() / weights.square().sum(dim=1, keepdim=True)
+    # A relation holds without the columns whose share in it is no more than its own variance.
+    needed = shares > (variances[count - 1] + least).clamp_min(_LEAST_SHARE * least)
+    return [row.nonzero()[:, 0].tolist() for row in needed]
+
+
+def joined(sets: list[set[int]], sizes: list[int], dummies: list[bool]) -> list[int]:
+    """Return a new label for each group, given the sets of groups that are related.
+
+    Overlapping sets become one group if that has at most `LARGEST_SET` features. Dummies are the
+    levels of a category, so they are joined whatever their number, but one set at a time.
+    """
+    chains: list[set[int]] = []
+    for related in sets:
+        touching = [chain for chain in chains if chain & related]
+        chains = [chain for chain in chains if not chain & related] + [related.union(*touching)]
+    chosen = [chain for chain in chains if sum(sizes[group] for group in chain) <= LARGEST_SET]
+    chosen += sorted((s for s in sets if all(dummies[group] for group in s)), key=len)
+    labels, taken = list(range(len(sizes))), set[int]()
+    for related in chosen:
+        free = related - taken
+        for group in free:
+            labels[group] = min(free)
+        taken |= free
+    return labels
+
+
+def released(correlation: Tensor, n_rows: int) -> Tensor:
+    """Return the correlation matrix with every relation given the variance of a single column."""
+    variances, vectors = torch.linalg.eigh(precise(correlation))
+    lift = (1 - variances) * (variances < negligible_variance(n_rows, len(variances)))
+    return correlation + ((vectors * lift) @ vectors.T).to(correlation)

@@ -1,0 +1,66 @@
+"""The default statistic: the linear fit where that is adequate, and else the learner."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from knoop_torch.knockoffs.design import Design, copy_order
+from knoop_torch.learner.adequacy import is_adequate
+from knoop_torch.learner.fit import is_two_valued
+from knoop_torch.learner.omission import Omission
+from knoop_torch.learner.scores import chi_square_surprise
+from knoop_torch.learner.search import focus_of, learn_line
+from knoop_torch.learner.terms import Columns
+from knoop_torch.statistics.base import Evidence, Statistic
+from knoop_torch.statistics.nonlinear import Study
+from knoop_torch.statistics.reweighted import Reweighted
+
+# The knockoffs can select more signals than this by themselves.
+_MOST_CLEAR, _CLEAR_LEVEL = 3, 0.01
+
+
+@dataclass(frozen=True)
+class Auto(Statistic):
+    """The default as a symmetric statistic: it checks the linear fit and learns on all copies.
+
+    Where the knockoffs are approximate anyway, screening does both on the originals alone.
+    """
+
+    name = "auto"
+    needs_rows = True
+
+    def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
+        copies = design.columns.shape[1]
+        pooled = design.basis.columns(design.columns)
+        pooled = pooled.gather(1, copy_order(pooled).expand_as(pooled)).flatten(1)
+        columns = Columns(pooled.mul_(design.n_rows**0.5).float())
+        del pooled
+        target = design.target.float()
+        if Line(columns, target).adequate:
+            return replace(Reweighted()._evidence(design, seed, calibrated), route="linear")
+        return Study(columns, target, design.basis.column_groups.repeat(copies)).evidence(design)
+
+    def _extra_bytes(self, rows: int, columns: float) -> float:
+        return 20 * rows * columns + Reweighted()._extra_bytes(rows, columns)
+
+
+class Line:
+    """A sparse linear fit of some columns, and whether it is `adequate`."""
+
+    def __init__(self, columns: Columns, target: Tensor) -> None:
+        self._fit = learn_line(columns, target)
+        self.adequate = is_adequate(self._fit, is_two_valued(target))
+
+    def leading_p_values(self, groups: Sequence[int], n_groups: int) -> Tensor:
+        """Test the few groups that look clearest, given a group for each column. The rest get 1."""
+        fit = self._fit
+        found = chi_square_surprise(fit.worth(), fit.outputs)[1:]
+        top = found.topk(min(_MOST_CLEAR, len(found)))
+        clear = top.indices[top.values > math.log(n_groups / _CLEAR_LEVEL)].tolist()
+        surprises = found.new_zeros(n_groups)
+        for group in {groups[fit.terms[1 + at][0][0]] for at in clear}:
+            members = [column for column, owner in enumerate(groups) if owner == group]
+            surprises[group] = Omission(fit, focus_of(fit), members).surprise()
+        return surprises.clamp_min(0).neg().exp()
