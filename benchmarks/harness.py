@@ -101,6 +101,6 @@ def _quietly(work: Callable[..., dict[str, Any]], options: argparse.Namespace, j
 
 
 def _code_version() -> str:
-    folders = ("knockoffs", "statistics", "selection", "learner")
-    files = sorted(f for folder in folders for f in (ROOT / "knoop_torch" / folder).glob("*.py"))
+    parts = ("knockoffs/*", "learner/*", "statistics/*", "selection/*", "inference")
+    files = sorted(file for part in parts for file in (ROOT / "knoop_torch").glob(f"{part}.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]

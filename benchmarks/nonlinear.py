@@ -1,4 +1,4 @@
-"""The neural statistic: FDR and power on nonlinear targets, and the ranking on Madelon."""
+"""FDR and power on nonlinear targets, and the ranking on Madelon."""
 
 import argparse
 
@@ -8,7 +8,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from benchmarks import cases, harness, tables
 from benchmarks.methods import METHODS, Outcome
 
-OURS = ("Knoop neural", "Knoop")
+OURS = ("Knoop", "Knoop neural", "Knoop reweighted")
 
 
 def work(options: argparse.Namespace, case: str, method: str, seed: int) -> dict[str, float]:

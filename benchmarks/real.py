@@ -19,7 +19,7 @@ UNSEEN = {
     "adult": (2000, 108), "satimage": (2000, 100), "splice": (1500, 100), "pbmc": (700, 100),
     "wheat": (599, 100),
 }  # fmt: skip
-OURS = ("Knoop", "Knoop reweighted")
+OURS = ("Knoop", "Knoop reweighted", "Knoop neural")
 PEERS = ("knockpy lasso", "Boruta")
 
 
@@ -29,12 +29,16 @@ def work(
     """Run one method on one draw. The target is "numbers", or "classes" cut at its median."""
     X, real_y = tables.real(name, options, *(MAIN | UNSEEN)[name])
     y, relevant = responses.planted(X, real_y, response, np.random.default_rng([5, seed]))
-    return METHODS[method](X, y if target == "numbers" else y > np.median(y), seed).against(relevant)
+    return METHODS[method](X, y if target == "numbers" else y > np.median(y), seed).against(
+        relevant
+    )
 
 
 def main() -> None:
     """Run and report."""
-    options = harness.parser(__doc__, runs=20).parse_args()
+    flags = harness.parser(__doc__, runs=20)
+    flags.add_argument("--neural-runs", type=int, default=3, help="draws for the neural statistic")
+    options = flags.parse_args()
     first, unseen = (list(names)[: 1 if options.quick else None] for names in (MAIN, UNSEEN))
     studies = {
         "The first tables": ("numbers", first, (*OURS, *PEERS)),
@@ -48,6 +52,7 @@ def main() -> None:
         for name in names
         for response in RESPONSES
         for method in methods
+        if method != OURS[2] or seed < options.first_seed + options.neural_runs
     ]
     results = harness.run("real", work, jobs, options)
 

@@ -1,13 +1,12 @@
-"""Where the guarantee is only approximate: other kinds of feature, and the change between seeds."""
+"""Where the guarantee is only approximate: other kinds of feature, with a linear y."""
 
 import argparse
-from itertools import combinations
 
 import numpy as np
 from scipy import stats
 
 from benchmarks import cases, harness, tables
-from benchmarks.methods import FDR, METHODS, knoop
+from benchmarks.methods import FDR, METHODS
 
 # Each maps correlated normal columns, and a generator, to another kind of feature.
 KINDS = {
@@ -26,7 +25,6 @@ HARD = (
     "p = 2,000, n = 100",
     "60 of 200 relevant, almost no noise",
 )
-STABLE = ("clear signals", "setting 2", "setting 6", "crime")
 
 
 def _draw(options: argparse.Namespace, case: str, seed: int) -> cases.Draw:
@@ -45,30 +43,9 @@ def _draw(options: argparse.Namespace, case: str, seed: int) -> cases.Draw:
 
 
 def work(options: argparse.Namespace, case: str, method: str, seed: int) -> dict[str, float]:
-    """Score one draw, or compare five knockoff seeds on it."""
-    if case not in STABLE:
-        X, y, relevant = _draw(options, case, seed)
-        return METHODS[method](X, y, seed).against(relevant)
-    if case == "crime":
-        X, y = tables.load(case, options)
-    else:
-        X, y, _ = (
-            _draw(options, "Gaussian", seed)
-            if case == STABLE[0]
-            else cases.printed(int(case[-1]), seed)
-        )
-    runs = [knoop(X, y, 5 * seed + offset) for offset in range(5)]
-
-    def overlap(sets: list[set[int]]) -> float:
-        return float(
-            np.mean([len(a & b) / len(a | b) if a | b else 1 for a, b in combinations(sets, 2)])
-        )
-
-    return {
-        "size": float(np.mean([run.mask.sum() for run in runs])),
-        "selection": overlap([set(np.flatnonzero(run.mask)) for run in runs]),
-        "top 10": overlap([set(run.best(10)) for run in runs]),
-    }
+    """Score one draw."""
+    X, y, relevant = _draw(options, case, seed)
+    return METHODS[method](X, y, seed).against(relevant)
 
 
 def main() -> None:
@@ -78,7 +55,6 @@ def main() -> None:
     jobs = [
         (case, method, seed) for case in (*KINDS, *HARD) for method in methods for seed in seeds
     ]
-    jobs += [(case, "Knoop", seed) for case in STABLE for seed in seeds[:20]]
     results = harness.run("robustness", work, jobs, options)
 
     def cell(case: str, method: str) -> str:
@@ -87,14 +63,6 @@ def main() -> None:
 
     rows = [[case, *(cell(case, method) for method in methods)] for case in (*KINDS, *HARD)]
     harness.table(f"FDR / power at q = {FDR}", ["features", *methods], rows)
-    fields = ("size", "selection", "top 10")
-    rows = [
-        [case, *(harness.mean(harness.values(results, f, case), 2) for f in fields)]
-        for case in STABLE
-    ]
-    harness.table(
-        "Jaccard overlap between knockoff seeds on the same data", ["data", *fields], rows
-    )
 
 
 if __name__ == "__main__":

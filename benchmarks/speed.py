@@ -12,7 +12,7 @@ from benchmarks.methods import METHODS
 from benchmarks.stages import Floor, clock, fastest, metered
 from knoop_torch import screen
 
-STATISTICS = ("reweighted", "ridgeless")
+STATISTICS = ("auto", "reweighted", "ridgeless")
 PEERS = {
     "Model-X": "knockpy, equicorrelated",
     "knockpy lasso": "knockpy's defaults",

@@ -13,13 +13,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 _SITES = {
     "standardise": "knoop_torch.screening._prepare",
-    "groups": "knoop_torch.screening.Grouping",
+    "check of the linear fit": "knoop_torch.inference.Line",
+    "groups": "knoop_torch.inference.Grouping",
     "covariance": "knoop_torch.knockoffs.copies.estimated_model",
     "choice of S": "knoop_torch.knockoffs.gaussian.maximum_entropy",
-    "sampling": "knoop_torch.screening.gaussian_design",
+    "sampling": "knoop_torch.knockoffs.copies.gaussian_copies",
     "reweighted fit": "knoop_torch.statistics.reweighted.Reweighted._evidence",
     "ridgeless fit": "knoop_torch.statistics.ridgeless.Ridgeless._evidence",
-    "test and ranking": "knoop_torch.screening.conclude",
+    "test and ranking": "knoop_torch.inference.conclude",
 }
 # Operations per n³, for a square input.
 _FACTORISATIONS = {"linalg_cholesky_ex": 1 / 3, "cholesky_inverse": 2 / 3, "_linalg_eigh": 4 / 3}
