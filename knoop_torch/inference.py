@@ -46,16 +46,25 @@ def infer(data: Dataset, table: Table | None, options: Options) -> Inference:
     """Screen a data set. The table has its rows, or a sample, for the steps that need any."""
     if not options.checks_fit:
         return _by_statistic(data, table, options)
-    rows = _real_rows(data, table)
-    line = None if rows is None else Line(Columns(rows.columns), rows.target)
-    if rows is not None and line is not None and not line.adequate:
-        return _by_learner(rows, options)
+    if (rows := _real_rows(data, table)) is None:
+        return _by_line(data, None, [], options)
+    line = Line(Columns(rows.columns), rows.target)
+    return (
+        _by_line(data, line, rows.owners, options) if line.adequate else _by_learner(rows, options)
+    )
+
+
+def _by_line(data: Dataset, line: Line | None, owners: list[int], options: Options) -> Inference:
+    """Use the linear statistic on all rows. `owners` are the features of the line's columns."""
+
+    def weigh(design: Design, seed: int) -> Evidence:
+        return Reweighted()._evidence(design, seed, calibrated=True)
+
     population, grouping = _grouped(data, options)
-    evidences = _draw(data, None, population, grouping, options, _calibrated(Reweighted()))
+    evidences = _draw(data, None, population, grouping, options, weigh)
     tests = run_tests(evidences, options.test)
-    if rows is not None and line is not None and tests.q_values.min() > _FEW_DISCOVERIES:
-        place = grouping.place.tolist()
-        p_values = line.leading_p_values([place[at] for at in rows.owners], len(tests.q_values))
+    if line is not None and tests.q_values.min() > _FEW_DISCOVERIES:
+        p_values = line.leading_p_values(grouping.place[owners].tolist(), len(tests.q_values))
         tests = replace(tests, q_values=with_clear_signals(tests.q_values, p_values))
     return Inference(conclude(tests, evidences[0], grouping), "linear", data.n_rows)
 
@@ -120,10 +129,6 @@ def _draw(
     later = [derive_seed(options.seed, f"draw {draw}") for draw in range(1, options.draws)]
     seeds = [options.seed, *later]
     return [one(seed) for seed in (track(seeds, "Drawing knockoffs") if later else seeds)]
-
-
-def _calibrated(statistic: Reweighted) -> Weigh:
-    return lambda design, seed: statistic._evidence(design, seed, True)
 
 
 def _real_rows(data: Dataset, table: Table | None) -> Dataset | None:

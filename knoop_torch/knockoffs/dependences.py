@@ -9,6 +9,8 @@ knockoffs are drawn as if it did not hold.
 import torch
 from torch import Tensor
 
+from knoop_torch.data.dataset import Dataset
+from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.runtime.algebra import gram
 from knoop_torch.runtime.precision import precise
 
@@ -17,7 +19,25 @@ _ROWS, _LARGEST_VARIANCE = 10.0, 0.02
 _MOST_COLUMNS_PER_ROW = 0.8
 # An exact relation has no variance, so against rounding a column needs this share of the bound.
 _LEAST_SHARE = 0.01
-LARGEST_SET = 12
+_LARGEST_SET = 12
+
+
+def related_groups(data: Dataset, groups: list[int]) -> list[int] | None:
+    """Join groups, given for each column, that are related. Return None if none are."""
+    if not negligible_variance(data.n_rows, max(groups) + 1):
+        return None
+    basis = Basis(data.columns, torch.tensor(groups, device=data.columns.device))
+    if not (found := _relations(basis.components(data.columns), data.n_rows)):
+        return None
+    features: list[set[int]] = [set() for _ in range(basis.n_groups)]
+    dummies = [True] * basis.n_groups
+    for group, owner, is_dummy in zip(groups, data.owners, _dummies(data), strict=True):
+        features[group].add(owner)
+        dummies[group] &= is_dummy
+    of_components = basis.groups.tolist()
+    sets = [{of_components[component] for component in related} for related in found]
+    labels = _joined(sets, [len(members) for members in features], dummies)
+    return [labels[group] for group in groups]
 
 
 def negligible_variance(n_rows: int, width: int) -> float:
@@ -35,7 +55,7 @@ def correlation_of(columns: Tensor, n_rows: int) -> Tensor:
     return gram((precise(columns) if n_rows > 20_000 else columns).T).div_(n_rows)
 
 
-def relations(columns: Tensor, n_rows: int) -> list[list[int]]:
+def _relations(columns: Tensor, n_rows: int) -> list[list[int]]:
     """Return the sets of standardised columns that nearly cancel, each as small as it can be."""
     if not (least := negligible_variance(n_rows, columns.shape[1])):
         return []
@@ -56,17 +76,25 @@ def relations(columns: Tensor, n_rows: int) -> list[list[int]]:
     return [row.nonzero()[:, 0].tolist() for row in needed]
 
 
-def joined(sets: list[set[int]], sizes: list[int], dummies: list[bool]) -> list[int]:
+def _dummies(data: Dataset) -> list[bool]:
+    """Tell from the moments which columns hold zeros and ones: their variance is m (1 - m)."""
+    mean, variance = data.scaling.mean, data.scaling.spread.square()
+    observed = 1 - data.scaling.missing / data.n_rows
+    found = (variance - mean * (1 - mean) * observed).abs() < 1e-6 * variance
+    return found[data.kept.to(found.device)].tolist()
+
+
+def _joined(sets: list[set[int]], sizes: list[int], dummies: list[bool]) -> list[int]:
     """Return a new label for each group, given the sets of groups that are related.
 
-    Overlapping sets become one group if that has at most `LARGEST_SET` features. Dummies are the
+    Overlapping sets become one group if that has at most `_LARGEST_SET` features. Dummies are the
     levels of a category, so they are joined whatever their number, but one set at a time.
     """
     chains: list[set[int]] = []
     for related in sets:
         touching = [chain for chain in chains if chain & related]
         chains = [chain for chain in chains if not chain & related] + [related.union(*touching)]
-    chosen = [chain for chain in chains if sum(sizes[group] for group in chain) <= LARGEST_SET]
+    chosen = [chain for chain in chains if sum(sizes[group] for group in chain) <= _LARGEST_SET]
     chosen += sorted((s for s in sets if all(dummies[group] for group in s)), key=len)
     labels, taken = list(range(len(sizes))), set[int]()
     for related in chosen:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.dataset import Dataset
-from knoop_torch.knockoffs.basis import Basis
-from knoop_torch.knockoffs.dependences import joined, negligible_variance, relations
+from knoop_torch.knockoffs.dependences import related_groups
 from knoop_torch.knockoffs.neighbours import linked_sets
 from knoop_torch.runtime.seeding import make_generator
 
@@ -50,7 +49,9 @@ class Grouping:
             labels = _joined(
                 n_features, owners, near_duplicates(rows, closeness(data.n_rows)).tolist()
             )
-            labels, self.related = _with_relations(labels, data)
+            coarser = related_groups(data, numbered(labels[owner] for owner in owners))
+            self.related = coarser is not None
+            labels = labels if coarser is None else _relabelled(labels, owners, coarser)
         self.owners = torch.tensor(owners, device=data.columns.device)
         self._number(labels)
 
@@ -96,32 +97,6 @@ def _joined(n_features: int, owners: Sequence[int], labels: Sequence[int]) -> li
     for owner, label in zip(owners, labels, strict=True):
         carried[owner] = tuple(sorted({*carried[owner], label})) if owner in carried else (label,)
     return numbered(carried.get(at, at) for at in range(n_features))
-
-
-def _with_relations(labels: list[int], data: Dataset) -> tuple[list[int], bool]:
-    """Join the groups that are nearly combinations of each other, and tell whether any are."""
-    owners = data.owners
-    if not negligible_variance(data.n_rows, len({labels[owner] for owner in owners})):
-        return labels, False
-    places = numbered(labels[owner] for owner in owners)
-    basis = Basis(data.columns, torch.tensor(places, device=data.columns.device))
-    if not (found := relations(basis.components(data.columns), data.n_rows)):
-        return labels, False
-    of_components = basis.groups.tolist()
-    # Only a column of zeros and ones has the variance mean · (1 - mean).
-    mean, spread = (
-        part[data.kept.to(part.device)] for part in (data.scaling.mean, data.scaling.spread)
-    )
-    filled = data.scaling.missing[data.kept.to(mean.device)] / data.n_rows
-    binary = (spread.square() - mean * (1 - mean) * (1 - filled)).abs() < 1e-6 * spread.square()
-    features: list[set[int]] = [set() for _ in range(basis.n_groups)]
-    dummies = [True] * basis.n_groups
-    for place, owner, is_binary in zip(places, owners, binary.tolist(), strict=True):
-        features[place].add(owner)
-        dummies[place] &= is_binary
-    sets = [{of_components[component] for component in related} for related in found]
-    new = joined(sets, [len(members) for members in features], dummies)
-    return _relabelled(labels, owners, [new[place] for place in places]), True
 
 
 def _relabelled(labels: list[int], owners: Sequence[int], of_columns: Sequence[int]) -> list[int]:

@@ -23,12 +23,8 @@ _STANDARD_ERRORS, _UNEVEN_ERRORS = 3, 3.5
 
 def is_adequate(line: Fit, classes: bool) -> bool:
     """Tell whether a least-squares fit leaves no signal over, and a residual with tame tails."""
-    return not (
-        _is_heavy(line, classes)
-        or (not classes and _is_uneven(line))
-        or _is_bent(line)
-        or _misses_a_term(line)
-    )
+    wild = _is_heavy(line, classes) or (not classes and _is_uneven(line))
+    return not (wild or _is_bent(line) or _misses_a_term(line))
 
 
 def _is_heavy(line: Fit, classes: bool) -> bool:

@@ -41,16 +41,11 @@ class Study:
     ) -> None:
         self.fit, self.groups = learn(columns, target, hints), groups.tolist()
         examined = {self.groups[column] for column in columns_in(self.fit.terms)}
-        self._focus = focus_of(self.fit)
+        self._focus, self.n_groups = focus_of(self.fit), max(self.groups) + 1
         self.omissions = {
             group: self._omission(group)
             for group in track(sorted(examined | self._diffuse(groups)), "Confirming")
         }
-
-    @property
-    def n_groups(self) -> int:
-        """The number of groups."""
-        return int(max(self.groups)) + 1
 
     @cached_property
     def _surprises(self) -> dict[int, float]:
@@ -66,7 +61,7 @@ class Study:
         sets = rival_sets(self.fit, self._focus, self.groups, self._surprises)
         heads = {group: min(rivals) for rivals in sets for group in rivals}
         before, self.groups = self.groups, numbered(heads.get(g, g) for g in self.groups)
-        new = dict(zip(before, self.groups, strict=True))
+        new, self.n_groups = dict(zip(before, self.groups, strict=True)), max(self.groups) + 1
         kept = [group for group in self.omissions if group not in heads]
         self.omissions = {new[group]: self.omissions[group] for group in kept}
         self._surprises = {new[group]: self._surprises[group] for group in kept}
