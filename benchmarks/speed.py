@@ -77,7 +77,7 @@ def main() -> None:
     flags = harness.parser(__doc__, runs=1)
     flags.add_argument("--device", default="cpu", help="where Knoop runs; the peers use the CPU")
     flags.add_argument("--threads", type=int, default=torch.get_num_threads())
-    flags.add_argument("--recursion", action="store_true", help="add the authors' way: minutes")
+    flags.add_argument("--recursion", action="store_true", help="the authors' way at p = 1,000 too")
     options = flags.parse_args()
     jobs = [
         (
@@ -85,7 +85,7 @@ def main() -> None:
             setting,
             options.threads,
             options.device,
-            options.quick or (options.recursion and setting == 13),
+            setting == 2 or (options.recursion and setting == 13),
         )
         for setting in ([2] if options.quick else [2, 13, 11])
     ]
