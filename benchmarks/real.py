@@ -14,7 +14,8 @@ MAIN = {
     "eye_movements": (2000, 100), "pol": (2000, 100), "communities": (1000, 50),
     "ames": (1500, 100), "microbiome_ph": (400, 60),
 }  # fmt: skip
-UNSEEN = {
+# Of the others, california and elevators showed a fault in development. The rest had no part in it.
+OTHERS = {
     "california": (2000, 100), "elevators": (2000, 100), "wine_white": (2000, 100),
     "adult": (2000, 108), "satimage": (2000, 100), "splice": (1500, 100), "pbmc": (700, 100),
     "wheat": (599, 100),
@@ -27,7 +28,7 @@ def work(
     options: argparse.Namespace, target: str, name: str, response: str, method: str, seed: int
 ) -> dict[str, float]:
     """Run one method on one draw. The target is "numbers", or "classes" cut at its median."""
-    X, real_y = tables.real(name, options, *(MAIN | UNSEEN)[name])
+    X, real_y = tables.real(name, options, *(MAIN | OTHERS)[name])
     y, relevant = responses.planted(X, real_y, response, np.random.default_rng([5, seed]))
     return METHODS[method](X, y if target == "numbers" else y > np.median(y), seed).against(
         relevant
@@ -39,11 +40,11 @@ def main() -> None:
     flags = harness.parser(__doc__, runs=20)
     flags.add_argument("--neural-runs", type=int, default=3, help="draws for the neural statistic")
     options = flags.parse_args()
-    first, unseen = (list(names)[: 1 if options.quick else None] for names in (MAIN, UNSEEN))
+    first, others = (list(names)[: 1 if options.quick else None] for names in (MAIN, OTHERS))
     studies = {
         "The first tables": ("numbers", first, (*OURS, *PEERS)),
         "The first tables, two classes": ("classes", first, OURS[:1]),
-        "Unseen tables": ("numbers", unseen, OURS[:1]),
+        "Other tables": ("numbers", others, OURS[:1]),
     }
     jobs = [
         (target, name, response, method, seed)

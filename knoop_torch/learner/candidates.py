@@ -41,9 +41,8 @@ class Focus:
 
 def parents_of(fit: Fit, most: int, first: Iterable[Term] = ()) -> list[Term]:
     """Return the terms to extend: the constant, `first`, then the pieces of the best terms."""
-    ordered = [fit.terms[at] for at in fit.worth().argsort(descending=True).tolist()]
     found: list[Term] = [(), *first]
-    for term in ordered[:most]:
+    for term in fit.best_terms()[:most]:
         found.append(term)
         for at, (column, shape) in enumerate(term):
             rest = term[:at] + term[at + 1 :]
@@ -55,8 +54,7 @@ def parents_of(fit: Fit, most: int, first: Iterable[Term] = ()) -> list[Term]:
 
 def leading_pairs(fit: Fit, hints: Sequence[int] = ()) -> list[Term]:
     """Return the products of the leading columns, as parents for interactions of three."""
-    ordered = (fit.terms[at] for at in fit.worth().argsort(descending=True).tolist())
-    leaders = dict.fromkeys([*columns_in(ordered)[:_PAIRED_LEADERS], *hints])
+    leaders = dict.fromkeys([*fit.leaders()[:_PAIRED_LEADERS], *hints])
     return [((a, RANK), (b, RANK)) for a, b in combinations(sorted(leaders), 2)]
 
 

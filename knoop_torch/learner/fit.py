@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.knockoffs.design import whitened
-from knoop_torch.learner.terms import Columns, Term
+from knoop_torch.learner.terms import Columns, Term, columns_in
 from knoop_torch.runtime.precision import precise
 
 _MOST_LOGISTIC_OUTPUTS, _MOST_OUTPUTS = 4, 32
@@ -94,6 +94,14 @@ class Fit:
     def worth(self) -> Tensor:
         """Return each term's Wald statistic, summed over the outputs."""
         return (self.coefficients.square() / self.covariance().diagonal(dim1=1, dim2=2)).sum(dim=0)
+
+    def best_terms(self) -> list[Term]:
+        """Return the terms in falling order of their worth."""
+        return [self.terms[at] for at in self.worth().argsort(descending=True).tolist()]
+
+    def leaders(self) -> list[int]:
+        """Return the columns in use, those of the best terms first."""
+        return columns_in(self.best_terms())
 
     def _least_squares(self, y: Tensor) -> None:
         self._weigh(torch.ones_like(y[:1]))

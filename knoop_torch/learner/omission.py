@@ -8,6 +8,7 @@ from torch import Tensor
 
 from knoop_torch.learner.candidates import Focus, parents_of, product_gains
 from knoop_torch.learner.fit import Fit
+from knoop_torch.learner.roughness import smoothed_residual
 from knoop_torch.learner.scores import joint_surprise, surprise
 from knoop_torch.learner.search import choose, close_list, column_costs
 from knoop_torch.learner.shapes import COARSE, COUNT, LOG_PRIOR, VALUE, first_shapes, ranks
@@ -64,6 +65,8 @@ class Omission:
         That is the best of its shapes, alone or times a parent, by Bonferroni's rule with weights.
         """
         fit = self.refit()
+        if not fit.outcome.logistic:
+            fit.residual = smoothed_residual(fit)
         parents, members = fit.columns.terms([*self._priors]), copies.shape[1]
         count = COUNT if members <= _MOST_SHAPED else COARSE
         prior = parents.new_tensor([*self._priors.values()])[:, None] - math.log(members)

@@ -1,0 +1,36 @@
+"""Taking out of a residual what the leading columns explain in detail too fine for any term.
+
+A spike at one value, or a staircase of small steps, gains too little from any one term to be found.
+Yet a column that is close to a function of the leading ones can trace it, and then looks useful.
+"""
+
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from knoop_torch.learner.fit import Fit
+
+# The leading columns are cut into bins of equal rank, and pairs of the very first into a grid.
+_LEADERS, _PAIRED, _MOST_BINS, _ROWS_PER_BIN = 5, 4, 128, 8
+# James and Stein's rule has 1 here. Less takes out a little noise too, to leave less signal.
+_SHRINKAGE = 0.7
+
+
+def smoothed_residual(fit: Fit) -> Tensor:
+    """Return the residual less its shrunken means within bins, for one binning after another.
+
+    It is not scaled up again, so tests against it err on the safe side.
+    """
+    ranks = fit.columns.ranks[fit.columns.index(fit.leaders()[:_LEADERS])]
+    bins = max(1, min(_MOST_BINS, fit.columns.n_rows // _ROWS_PER_BIN))
+    side, residual = int(bins**0.5), fit.residual
+    grids = [side * a + b for a, b in combinations((ranks[:_PAIRED] * side).floor(), 2)]
+    for places in (*(ranks * bins).floor(), *grids):
+        members = (places[:, None] == torch.arange(bins, device=places.device)).to(residual)
+        sums, mass = residual @ members, fit.weights @ members
+        means = sums / mass.clamp_min(1e-9)
+        chi_square = (sums * means).sum(dim=1, keepdim=True).clamp_min(1e-9)
+        share = (1 - _SHRINKAGE * (mass > 0).sum(dim=1, keepdim=True) / chi_square).clamp_min(0)
+        residual = residual - fit.weights * ((share * means) @ members.T)
+    return residual
