@@ -9,6 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from knoop_torch.learner.candidates import product_gains
 from knoop_torch.learner.fit import Fit, Outcome
 from knoop_torch.learner.importance import losses
+from knoop_torch.learner.roughness import smoothed_residual
 from knoop_torch.learner.scores import chi_square_surprise, joint_surprise, surprise
 from knoop_torch.learner.search import learn
 from knoop_torch.learner.shapes import COUNT, FIRST_STEP, RANK, VALUE, other_side, ranks
@@ -108,6 +109,18 @@ def test_p_values_hold_for_rare_columns_and_awkward_targets(kind):
         joint += [joint_surprise(fit, part) > np.log(20) for part in fit.columns.values.split(20)]
     assert_mean_at_most(single, 1 / 200)
     assert_mean_at_most(joint, 1 / 20)
+
+
+def test_smoothing_takes_most_from_a_relative_that_traces_fine_detail_and_little_from_a_signal():
+    X, table = normal(1500, 3), normal(80, seed=1)
+    level = X[:, 0].argsort().argsort() * 80 // 1500
+    X[:, 0], X[:, 1] = level, table[level] + 0.5 * X[:, 1]
+    y = X[:, 0] / 20 + 0.13 * (table[level] + X[:, 2]) + 0.5 * normal(1500, seed=2)
+    fit = Fit(Columns(standard(X)), Outcome(standard(y)[None]), TERMS[:2])
+    before = surprise(fit, fit.columns.values[1:])
+    fit.residual = smoothed_residual(fit)
+    relative, signal = surprise(fit, fit.columns.values[1:]) / before
+    assert before.min() > 20 and relative < 0.3 and signal > 0.8
 
 
 def test_the_search_fits_down_to_the_noise_and_rests_on_the_signals():

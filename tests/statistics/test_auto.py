@@ -46,18 +46,6 @@ def test_relatives_of_a_signal_fool_the_linear_statistic_and_not_the_default(cut
     assert np.mean(linear) > 0.4
 
 
-def test_a_relative_cannot_trace_the_fine_detail_of_a_signal():
-    selected = []
-    for seed in range(10):
-        X, table = normal(1500, 6, seed=seed), normal(80, seed=seed + 50)
-        level = X[:, 0].argsort().argsort() * 80 // 1500
-        X[:, 0], X[:, 2] = level, table[level] + 0.5 * X[:, 2]
-        y = X[:, 0] / 20 + X[:, 1].abs() + 0.13 * table[level] + normal(1500, seed=seed + 99) / 2
-        selected.append((result := screen(X, y)).mask[2])
-        assert result.mask[:2].all()
-    assert_mean_at_most(selected, 0.3)
-
-
 def test_the_neural_statistic_is_confirmed_too():
     results = [screen(*relatives(seed), statistic=Neural(16, 15)) for seed in range(6)]
     assert_mean_at_most([false_share(result, SIGNALS) for result in results], 0.1)
