@@ -11,13 +11,14 @@ from knoop_torch.data.table import Table
 from knoop_torch.knockoffs.copies import Population, gaussian_designs, sampled_design
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.knockoffs.groups import Grouping
+from knoop_torch.learner.levels import idle_levels
 from knoop_torch.learner.terms import Columns
 from knoop_torch.options import Options
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import derive_seed
 from knoop_torch.selection.confirmation import confirmed, with_clear_signals
 from knoop_torch.selection.fdr import contest
-from knoop_torch.selection.findings import Findings, conclude, run_tests
+from knoop_torch.selection.findings import Findings, conclude, run_tests, set_aside
 from knoop_torch.statistics.auto import Line
 from knoop_torch.statistics.base import Evidence, column_leads
 from knoop_torch.statistics.custom import custom_evidence
@@ -66,7 +67,13 @@ def _by_line(data: Dataset, line: Line | None, owners: list[int], options: Optio
     if line is not None and tests.q_values.min() > _FEW_DISCOVERIES:
         p_values = line.leading_p_values(grouping.place[owners].tolist(), len(tests.q_values))
         tests = replace(tests, q_values=with_clear_signals(tests.q_values, p_values))
-    return Inference(conclude(tests, evidences[0], grouping), "linear", data.n_rows)
+    findings = conclude(tests, evidences[0], grouping)
+    # A sample cannot show that a level is idle in all the rows.
+    if line is not None and options.groups == "auto" and line.fit.columns.n_rows == data.n_rows:
+        findings = set_aside(
+            findings, idle_levels(line.fit, grouping.place[owners].tolist(), owners)
+        )
+    return Inference(findings, "linear", data.n_rows)
 
 
 def _by_learner(data: Dataset, options: Options) -> Inference:
@@ -79,6 +86,8 @@ def _by_learner(data: Dataset, options: Options) -> Inference:
     tests, p_values = run_tests(evidences, options.test), study.p_values()
     q_values = with_clear_signals(confirmed(tests.q_values, p_values), p_values)
     findings = conclude(replace(tests, q_values=q_values), evidences[0], grouping)
+    if options.groups == "auto":
+        findings = set_aside(findings, idle_levels(study.fit, study.groups, data.owners))
     return Inference(findings, "nonlinear", data.n_rows)
 
 

@@ -1,13 +1,13 @@
 """From evidence about groups to scores, p-values, q-values and a ranking of the features."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from knoop_torch.data.ordering import sorted_by
-from knoop_torch.knockoffs.groups import Grouping
+from knoop_torch.knockoffs.groups import Grouping, numbered
 from knoop_torch.selection.aggregation import aggregated_q_values
 from knoop_torch.selection.anomaly import anomaly_test, benjamini_hochberg
 from knoop_torch.selection.fdr import knockoff_q_values, pooled_p_values
@@ -72,6 +72,17 @@ def conclude(tests: Tests, evidence: Evidence, grouping: Grouping) -> Findings:
     )
     statistics = tests.values[:, place] * tested
     return Findings(scores, p_values, q_values, groups, ranking, tested, statistics)
+
+
+def set_aside(findings: Findings, sets: Sequence[list[int]]) -> Findings:
+    """Split sets of features off from their groups, as new groups that no level selects."""
+    if not sets:
+        return findings
+    labels, levels = findings.groups.clone(), torch.stack([findings.p_values, findings.q_values])
+    for at, features in enumerate(sets):
+        labels[features], levels[:, features] = -1 - at, 1
+    groups = labels.new_tensor(numbered(labels.tolist()))
+    return replace(findings, groups=groups, p_values=levels[0], q_values=levels[1])
 
 
 def _rank(merit: Tensor, signal: Tensor, place: Tensor, lead: Tensor) -> tuple[Tensor, Tensor]:

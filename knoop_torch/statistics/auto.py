@@ -47,15 +47,15 @@ class Auto(Statistic):
 
 
 class Line:
-    """A sparse linear fit of some columns, and whether it is `adequate`."""
+    """A sparse linear `fit` of some columns, and whether it is `adequate`."""
 
     def __init__(self, columns: Columns, target: Tensor) -> None:
-        self._fit = learn_line(columns, target)
-        self.adequate = is_adequate(self._fit, is_two_valued(target))
+        self.fit = learn_line(columns, target)
+        self.adequate = is_adequate(self.fit, is_two_valued(target))
 
     def leading_p_values(self, groups: Sequence[int], n_groups: int) -> Tensor:
         """Test the few groups that look clearest, given a group for each column. The rest get 1."""
-        fit = self._fit
+        fit = self.fit
         found = chi_square_surprise(fit.worth(), fit.outputs)[1:]
         top = found.topk(min(_MOST_CLEAR, len(found)))
         clear = top.indices[top.values > math.log(n_groups / _CLEAR_LEVEL)].tolist()

@@ -24,6 +24,17 @@ def test_a_full_set_of_dummies_is_one_group(levels, rows):
     assert joined(result) == [[*range(10, 10 + levels)]] and result.mask[10:].all()
 
 
+@pytest.mark.parametrize("shape", [lambda y: y, torch.abs], ids=["line", "V"])
+def test_one_of_many_dummies_is_selected_without_its_idle_fellows(shape):
+    X, y = planted(2000, 10)
+    level = np.random.default_rng(0).integers(30, size=2000)
+    frame = pd.get_dummies(pd.DataFrame(X.numpy()).assign(plan=pd.Categorical(level)))
+    result = screen(frame, shape(y) + 2.0 * torch.tensor(level == 7))
+    assert result.mask[17] and result.mask[10:].sum() <= 4
+    assert result.groups[10:].unique().numel() == 2
+    assert not torch.isin(result.groups[result.mask], result.groups[~result.mask]).any()
+
+
 @pytest.mark.parametrize("jitter", [0, 0.02])
 def test_shares_and_totals_are_joined_and_nothing_else(jitter):
     X, y = planted(1000, 24)

@@ -1,0 +1,42 @@
+"""Large sets of dummies of which only a few matter."""
+
+import math
+from collections.abc import Sequence
+
+from knoop_torch.knockoffs.dependences import LARGEST_SET
+from knoop_torch.learner.fit import Fit
+from knoop_torch.learner.scores import joint_surprise
+from knoop_torch.learner.terms import columns_in
+
+_MOST_USED = 0.25
+# The other levels are idle unless their joint test passes this level.
+_LEVEL = 0.05
+# Dummies exclude each other, but a duplicate from another set may have joined them.
+_MOST_OVERLAP = 0.1
+
+
+def idle_levels(fit: Fit, groups: Sequence[int], owners: Sequence[int]) -> list[list[int]]:
+    """Return, set by set, the features that add nothing to the few dummies that the fit uses.
+
+    `groups` and `owners` give each column's group and feature. One dummy says the same as all its
+    fellows together, but among many it is by far the plainer account.
+    """
+    members: dict[int, list[int]] = {}
+    for column, group in enumerate(groups):
+        members.setdefault(group, []).append(column)
+    used, found = {owners[column] for column in columns_in(fit.terms)}, []
+    for columns in members.values():
+        features = {owners[column] for column in columns}
+        if len(features) <= LARGEST_SET or not 0 < len(features & used) <= _MOST_USED * len(
+            features
+        ):
+            continue
+        ones = (fit.columns.values[fit.columns.index(columns)] > 0).sum(dim=0)
+        if (ones > 1).float().mean() > _MOST_OVERLAP or (
+            ones > 0
+        ).float().mean() < 1 - _MOST_OVERLAP:
+            continue
+        others = fit.columns.index([column for column in columns if owners[column] not in used])
+        if joint_surprise(fit, fit.columns.values[others]) < -math.log(_LEVEL):
+            found.append(sorted(features - used))
+    return found
