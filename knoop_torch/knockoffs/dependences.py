@@ -19,7 +19,7 @@ _ROWS, _LARGEST_VARIANCE = 10.0, 0.02
 _MOST_COLUMNS_PER_ROW = 0.8
 # An exact relation has no variance, so against rounding a column needs this share of the bound.
 _LEAST_SHARE = 0.01
-LARGEST_SET = 12
+_LARGEST_SET = 12
 
 
 def related_groups(data: Dataset, groups: list[int]) -> list[int] | None:
@@ -87,14 +87,14 @@ def _dummies(data: Dataset) -> list[bool]:
 def _joined(sets: list[set[int]], sizes: list[int], dummies: list[bool]) -> list[int]:
     """Return a new label for each group, given the sets of groups that are related.
 
-    Overlapping sets become one group if that has at most `LARGEST_SET` features. Dummies are the
+    Overlapping sets become one group if that has at most `_LARGEST_SET` features. Dummies are the
     levels of a category, so they are joined whatever their number, but one set at a time.
     """
     chains: list[set[int]] = []
     for related in sets:
         touching = [chain for chain in chains if chain & related]
         chains = [chain for chain in chains if not chain & related] + [related.union(*touching)]
-    chosen = [chain for chain in chains if sum(sizes[group] for group in chain) <= LARGEST_SET]
+    chosen = [chain for chain in chains if sum(sizes[group] for group in chain) <= _LARGEST_SET]
     chosen += sorted((s for s in sets if all(dummies[group] for group in s)), key=len)
     labels, taken = list(range(len(sizes))), set[int]()
     for related in chosen:

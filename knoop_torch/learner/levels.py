@@ -1,9 +1,10 @@
-"""Large sets of dummies of which only a few matter."""
+"""Sets of dummies of which only a few matter."""
 
 import math
 from collections.abc import Sequence
 
-from knoop_torch.knockoffs.dependences import LARGEST_SET
+import torch
+
 from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.scores import joint_surprise
 from knoop_torch.learner.terms import columns_in
@@ -19,7 +20,7 @@ def idle_levels(fit: Fit, groups: Sequence[int], owners: Sequence[int]) -> list[
     """Return, set by set, the features that add nothing to the few dummies that the fit uses.
 
     `groups` and `owners` give each column's group and feature. One dummy says the same as all its
-    fellows together, but among many it is by far the plainer account.
+    fellows together, but against three or more it is the plainer account.
     """
     members: dict[int, list[int]] = {}
     for column, group in enumerate(groups):
@@ -27,14 +28,10 @@ def idle_levels(fit: Fit, groups: Sequence[int], owners: Sequence[int]) -> list[
     used, found = {owners[column] for column in columns_in(fit.terms)}, []
     for columns in members.values():
         features = {owners[column] for column in columns}
-        if len(features) <= LARGEST_SET or not 0 < len(features & used) <= _MOST_USED * len(
-            features
-        ):
+        if not 0 < len(features & used) <= _MOST_USED * len(features):
             continue
         ones = (fit.columns.values[fit.columns.index(columns)] > 0).sum(dim=0)
-        if (ones > 1).float().mean() > _MOST_OVERLAP or (
-            ones > 0
-        ).float().mean() < 1 - _MOST_OVERLAP:
+        if torch.stack([ones > 1, ones == 0]).float().mean(dim=1).max() > _MOST_OVERLAP:
             continue
         others = fit.columns.index([column for column in columns if owners[column] not in used])
         if joint_surprise(fit, fit.columns.values[others]) < -math.log(_LEVEL):

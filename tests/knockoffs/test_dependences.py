@@ -25,12 +25,13 @@ def test_a_full_set_of_dummies_is_one_group(levels, rows):
 
 
 @pytest.mark.parametrize("shape", [lambda y: y, torch.abs], ids=["line", "V"])
-def test_one_of_many_dummies_is_selected_without_its_idle_fellows(shape):
+@pytest.mark.parametrize("levels", [5, 30])
+def test_one_of_many_dummies_is_selected_without_its_idle_fellows(shape, levels):
     X, y = planted(2000, 10)
-    level = np.random.default_rng(0).integers(30, size=2000)
+    level = np.random.default_rng(0).integers(levels, size=2000)
     frame = pd.get_dummies(pd.DataFrame(X.numpy()).assign(plan=pd.Categorical(level)))
-    result = screen(frame, shape(y) + 2.0 * torch.tensor(level == 7))
-    assert result.mask[17] and result.mask[10:].sum() <= 4
+    result = screen(frame, shape(y) + 2.0 * torch.tensor(level == 3))
+    assert result.mask[13] and result.mask[10:].sum() <= min(4, levels / 4)
     assert result.groups[10:].unique().numel() == 2
     assert not torch.isin(result.groups[result.mask], result.groups[~result.mask]).any()
 
