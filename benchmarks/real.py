@@ -14,7 +14,7 @@ MAIN = {
     "eye_movements": (2000, 100), "pol": (2000, 100), "communities": (1000, 50),
     "ames": (1500, 100), "microbiome_ph": (400, 60),
 }  # fmt: skip
-# Of the others, california and elevators showed a fault in development. The rest had no part in it.
+# Of the others, california, elevators and adult showed faults that were then mended on other seeds.
 OTHERS = {
     "california": (2000, 100), "elevators": (2000, 100), "wine_white": (2000, 100),
     "adult": (2000, 108), "satimage": (2000, 100), "splice": (1500, 100), "pbmc": (700, 100),
