@@ -73,9 +73,9 @@ def metered(meter: Callable[[], float]) -> Iterator[Counter[str]]:
     totals: Counter[str] = Counter()
 
     def wrapped(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*args: Any) -> Any:
+        def call(*args: Any, **kwargs: Any) -> Any:
             start = meter() - totals.total()
-            result = function(*args)
+            result = function(*args, **kwargs)
             totals[stage] += meter() - totals.total() - start
             return result
 
