@@ -53,11 +53,12 @@ def main() -> None:
     options = flags.parse_args()
     names, seeds = tables.NAMES[:2] if options.quick else tables.NAMES, harness.seeds(options)
     repeats = dict.fromkeys(RANDOM[:2], len(seeds)) | dict.fromkeys(RANDOM[2:], options.peer_seeds)
-    methods = (*RANDOM, *FIXED, "lasso path")
+    in_paper = (*RANDOM, *FIXED)
+    methods = (*RANDOM[:2], "Knoop reweighted", *in_paper[2:], "lasso path")
     jobs = [
         ("paper", n, m, seed)
         for n in names
-        for m in methods[:-1]
+        for m in in_paper
         for seed in seeds[: repeats.get(m, 1)]
     ]
     jobs += [("random", n, m, seed) for seed in seeds for n in names for m in methods]
@@ -73,9 +74,9 @@ def main() -> None:
 
     harness.table(
         "The paper's split, in the paper's units: median (range) over knockoff seeds",
-        ["table", "k", "printed", *methods[:-1]],
+        ["table", "k", "printed", *in_paper],
         [
-            [name, size, printed, *(spread(name, size, method) for method in methods[:-1])]
+            [name, size, printed, *(spread(name, size, method) for method in in_paper)]
             for name in names
             for size, printed in zip(SIZES, PRINTED[name][1], strict=True)
         ],
