@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from knoop_torch.learner.fit import OBSERVED_SHARE, Fit
+from knoop_torch.learner.focus import Focus, Shapes
 from knoop_torch.learner.shapes import (
-    COUNT,
     FIRST_STEP,
     LOG_PRIOR,
     RANK,
@@ -16,7 +16,7 @@ from knoop_torch.learner.shapes import (
     other_side,
     smooth_shape,
 )
-from knoop_torch.learner.terms import HIGHEST_DEGREE, Columns, Term, columns_in, times
+from knoop_torch.learner.terms import HIGHEST_DEGREE, Term, columns_in, times
 
 # A vector counts as new only beyond this share of its own information, which rounding leaves.
 NOVELTY_FLOOR = 1e-3
@@ -27,16 +27,6 @@ _CELLS_AT_ONCE = 2**21
 # The multiplications that one scan of pairs may take: all pairs of 1,400 columns of 2,000 rows.
 _PAIR_BUDGET = 4e9
 _PAIRED_LEADERS = 5
-
-
-class Focus:
-    """A few columns with all their shapes, which the search looks at closely."""
-
-    def __init__(self, columns: Columns, chosen: Sequence[int]) -> None:
-        self.chosen, self.at = list(chosen), columns.index(chosen)
-        self.shapes = columns.shapes(chosen, COUNT)
-        self.squares = self.shapes.square()
-        self.costs = self.shapes.new_tensor(SHAPE_COST)
 
 
 def parents_of(fit: Fit, most: int, first: Iterable[Term] = ()) -> list[Term]:
@@ -58,21 +48,29 @@ def leading_pairs(fit: Fit, hints: Sequence[int] = ()) -> list[Term]:
     return [((a, RANK), (b, RANK)) for a, b in combinations(sorted(leaders), 2)]
 
 
-def product_gains(fit: Fit, parents: Tensor, shapes: Tensor, squares: Tensor) -> Tensor:
+def product_gains(fit: Fit, parents: Tensor, shapes: Shapes) -> Tensor:
     """Return the χ² of each parent times each shape, given that parent but not the other terms.
 
     For a parent P, a shape s and the weighted mean m of s under P², that is
     (Σ r P (s - m))² / Σ w P² (s - m)², summed over the outputs. The weights w lean towards each
     row's own noise. The result is `(parents, columns, shapes)`.
     """
-    weights = fit.weights.lerp(fit.noise, OBSERVED_SHARE).mean(dim=0)
-    flat, mass = shapes.flatten(0, 1).T, parents.square() * weights
-    total = mass.sum(dim=1, keepdim=True).clamp_min(1e-9)
-    pull = parents * fit.residual[:, None]
-    pull -= mass * (pull.sum(dim=2, keepdim=True) / total)
-    second = mass @ squares.flatten(0, 1).T
-    variance = ((mass @ flat).square_() / -total).add_(second, alpha=1 + NOVELTY_FLOOR).add_(1e-6)
-    return (pull @ flat).square_().sum(dim=0).div_(variance).view(len(parents), *shapes.shape[:2])
+    mass, pull = parents.square().mul_(_wary_weights(fit)), parents * fit.residual[:, None]
+    sums = shapes.sums(pull), shapes.sums(mass), shapes.sums(mass, squared=True)
+    return _given_parents(*sums, pull.sum(dim=2)[..., None, None], mass.sum(dim=1)[:, None, None])
+
+
+def _given_parents(
+    scores: Tensor, first: Tensor, second: Tensor, pull: Tensor, mass: Tensor
+) -> Tensor:
+    """Form `product_gains` from Σ r P s, Σ w P² s, Σ w P² s², Σ r P and Σ w P²."""
+    mean = first / mass.clamp_min(1e-9)
+    variance = (second * (1 + NOVELTY_FLOOR)).addcmul_(mean, first, value=-1).add_(1e-6)
+    return scores.addcmul(mean, pull, value=-1).square_().sum(dim=0).div_(variance)
+
+
+def _wary_weights(fit: Fit) -> Tensor:
+    return fit.weights.lerp(fit.noise, OBSERVED_SHARE).mean(dim=0)
 
 
 def coarse_gains(fit: Fit, parents: Sequence[Term], count: int) -> Tensor:
@@ -80,24 +78,22 @@ def coarse_gains(fit: Fit, parents: Sequence[Term], count: int) -> Tensor:
     columns, vectors, gains = fit.columns, fit.columns.terms(parents), []
     step = max(1, _CELLS_AT_ONCE // (count * columns.n_rows))
     for values, rank in zip(columns.values.split(step), columns.ranks.split(step), strict=True):
-        shapes = first_shapes(values, rank, count)
-        gains.append(product_gains(fit, vectors, shapes, shapes.square()))
+        gains.append(product_gains(fit, vectors, Shapes(first_shapes(values, rank, count))))
     return torch.cat(gains, dim=1)
 
 
 def main_gains(fit: Fit, focus: Focus) -> Tensor:
     """Return the `(1, columns, shapes)` χ² of each shape alone, given all the fit's terms."""
-    flat = focus.shapes.flatten(0, 1)
-    information = fit.weights @ focus.squares.flatten(0, 1).T
-    left = (information - fit.overlap(flat).square().sum(dim=1).to(flat)).clamp_min(0)
-    gains = (fit.residual @ flat.T).square() / (left + NOVELTY_FLOOR * information + 1e-6)
-    gains /= unevenness(fit, focus.squares.flatten(0, 1))
-    return gains.sum(dim=0).view(1, *focus.shapes.shape[:2])
+    information, noise = (focus.sums(w, squared=True).flatten(1) for w in (fit.weights, fit.noise))
+    held = fit.whitened(focus.sums(fit.weighted).flatten(2)).square().sum(dim=1)
+    left = (information - held.to(information)).clamp_min(0) + NOVELTY_FLOOR * information + 1e-6
+    gains = focus.sums(fit.residual).flatten(1).square() / left / unevenness(noise, information)
+    return gains.sum(dim=0).view(1, len(focus.chosen), -1)
 
 
-def unevenness(fit: Fit, squares: Tensor) -> Tensor:
+def unevenness(noise: Tensor, information: Tensor) -> Tensor:
     """Return the factor by which a vector's χ² is overstated, as it sits on the noisiest rows."""
-    return ((fit.noise @ squares.T) / (fit.weights @ squares.T + 1e-6)).clamp_min(1)
+    return (noise / (information + 1e-6)).clamp_min(1)
 
 
 def best_pairs(fit: Fit, promise: Tensor, costs: Tensor, count: int) -> list[Term]:
@@ -105,11 +101,10 @@ def best_pairs(fit: Fit, promise: Tensor, costs: Tensor, count: int) -> list[Ter
     columns = fit.columns
     most = int(_PAIR_BUDGET / (columns.n_rows * columns.width * fit.outputs))
     firsts = promise.topk(min(columns.width, max(8, most))).indices
-    centred = smooth_shape(RANK, columns.values, columns.ranks)[:, None]
-    squares, best = centred.square(), []
+    centred, best = Shapes(smooth_shape(RANK, columns.values, columns.ranks)[:, None]), []
     step = max(1, _CELLS_AT_ONCE // max(columns.width, columns.n_rows * fit.outputs))
     for block in firsts.split(step):
-        gains = product_gains(fit, centred[block, 0], centred, squares)[..., 0] - costs
+        gains = product_gains(fit, centred.values[block, 0], centred)[..., 0] - costs
         best.append((gains - costs[block, None]).scatter_(1, block[:, None], -torch.inf).max(dim=1))
     gains, seconds = (torch.cat(part) for part in zip(*best, strict=True))
     top = gains.topk(min(count, len(gains))).indices
@@ -122,14 +117,24 @@ def best_triples(fit: Fit, focus: Focus, costs: Tensor, count: int) -> list[Term
     pairs = list(combinations(range(len(focus.chosen)), 2))
     if len(pairs) < 2:
         return []
-    centred, squares = (part[:, RANK, None].contiguous() for part in (focus.shapes, focus.squares))
-    costs, gains = costs[focus.at], []
-    step = max(1, _CELLS_AT_ONCE // (fit.columns.n_rows * fit.outputs))
-    for block in fit.columns.index(pairs).split(step):
-        products = centred[block[:, 0], 0] * centred[block[:, 1], 0]
-        found = product_gains(fit, products, centred, squares)[..., 0] - costs
-        gains.append((found - costs[block].sum(dim=1, keepdim=True)).scatter_(1, block, -torch.inf))
-    top = torch.cat(gains).flatten().topk(min(count, len(pairs))).indices.tolist()
+    centred, weights = focus.values[:, RANK], _wary_weights(fit)
+    # The pairs far outnumber the columns, so the weights go onto the columns. The last is constant.
+    thirds = torch.cat([centred, torch.ones_like(centred[:1])])
+    pulls = (thirds * fit.residual[:, None]).flatten(0, 1)
+    masses = torch.cat([thirds, centred.square()]).mul_(weights)
+    scores, moments = [], []
+    for at, first in enumerate(centred[:-1]):
+        products = centred[at + 1 :] * first
+        scores.append(products @ pulls.T)
+        moments.append(products.square_() @ masses.T)
+    width, block, costs = len(centred), fit.columns.index(pairs), costs[focus.at]
+    score, pull = (
+        torch.cat(scores).view(len(pairs), fit.outputs, -1).transpose(0, 1).split(width, 2)
+    )
+    first, mass, second = torch.cat(moments).split([width, 1, width], dim=1)
+    gains = _given_parents(score, first, second, pull, mass) - costs
+    gains = (gains - costs[block].sum(dim=1, keepdim=True)).scatter_(1, block, -torch.inf)
+    top = gains.flatten().topk(min(count, len(pairs))).indices.tolist()
     triples = ({*pairs[at // len(costs)], at % len(costs)} for at in top)
     return [tuple((focus.chosen[c], RANK) for c in sorted(t)) for t in triples if len(t) == 3]
 

@@ -79,13 +79,16 @@ class Fit:
 
     def overlap(self, vectors: Tensor) -> Tensor:
         """Return B with BᵀB the part of the vectors' information that the terms already hold."""
-        products = precise((self.values * self.weights[:, None]) @ vectors.T)
-        return torch.linalg.solve_triangular(self.factor, products, upper=False)
+        return self.whitened(self.weighted @ vectors.T)
+
+    def whitened(self, products: Tensor) -> Tensor:
+        """Return `overlap`, given the vectors' products with the `weighted` terms."""
+        return torch.linalg.solve_triangular(self.factor, precise(products), upper=False)
 
     def remainder(self, vectors: Tensor) -> Tensor:
         """Return what is left of `(count, rows)` vectors after regressing them on the terms."""
         slopes = torch.linalg.solve_triangular(self.factor.mT, self.overlap(vectors), upper=True)
-        return vectors - slopes.mT.to(vectors) @ self.values
+        return (slopes.mT.to(vectors) @ self.values).neg_().add_(vectors)
 
     def covariance(self) -> Tensor:
         """Return the covariance of the `coefficients`."""
@@ -134,7 +137,10 @@ class Fit:
         self.noise, self.squares = self.weights, self.residual.square()
 
     def _weigh(self, weights: Tensor) -> None:
-        information = precise((self.values * weights[:, None]) @ self.values.T)
+        self.weighted = (
+            self.values * weights[:, None] if self.outcome.logistic else self.values[None]
+        )
+        information = precise(self.weighted @ self.values.T)
         diagonal = information.diagonal(dim1=1, dim2=2)
         diagonal += _RIDGE_PER_ROW * weights.shape[1] + _LOGISTIC_RIDGE * self.outcome.logistic
         self.weights, self.factor = weights, torch.linalg.cholesky(information)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from knoop_torch.learner.candidates import Focus, parents_of, product_gains
+from knoop_torch.learner.candidates import parents_of, product_gains
 from knoop_torch.learner.fit import Fit
+from knoop_torch.learner.focus import Focus, Shapes
 from knoop_torch.learner.roughness import smoothed_residual
 from knoop_torch.learner.scores import joint_surprise, surprise
 from knoop_torch.learner.search import choose, close_list, column_costs
@@ -74,7 +75,7 @@ class Omission:
         found = []
         for values in copies.contiguous():
             shapes = first_shapes(values, ranks(values), count)
-            promise = product_gains(fit, parents, shapes, shapes.square()).flatten(1) + 2 * prior
+            promise = product_gains(fit, parents, Shapes(shapes)).flatten(1) + 2 * prior
             # A shape alone is always tried: the other terms may hide its gain from the quick look.
             promise[0] = torch.inf
             tried = (

@@ -4,8 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from knoop_torch.learner.candidates import Focus
 from knoop_torch.learner.fit import Fit
+from knoop_torch.learner.focus import Focus
 from knoop_torch.learner.importance import losses
 from knoop_torch.learner.omission import Omission
 

@@ -26,11 +26,14 @@ def smoothed_residual(fit: Fit) -> Tensor:
     bins = max(1, min(_MOST_BINS, fit.columns.n_rows // _ROWS_PER_BIN))
     side, residual = int(bins**0.5), fit.residual
     grids = [side * a + b for a, b in combinations((ranks[:_PAIRED] * side).floor(), 2)]
+    # A bin's number has two digits, so two narrow tables of indicators serve for one wide table.
+    digits = torch.arange(side + 1).to(ranks)[:, None]
     for places in (*(ranks * bins).floor(), *grids):
-        members = (places[:, None] == torch.arange(bins, device=places.device)).to(residual)
-        sums, mass = residual @ members, fit.weights @ members
+        high, low = (places / len(digits)).floor() == digits, places % len(digits) == digits
+        totals = (torch.cat([residual, fit.weights])[:, None] * high) @ low.T.to(residual)
+        sums, mass = totals.flatten(1).split([len(residual), len(fit.weights)])
         means = sums / mass.clamp_min(1e-9)
         chi_square = (sums * means).sum(dim=1, keepdim=True).clamp_min(1e-9)
         share = (1 - _SHRINKAGE * (mass > 0).sum(dim=1, keepdim=True) / chi_square).clamp_min(0)
-        residual = residual - fit.weights * ((share * means) @ members.T)
+        residual = residual - fit.weights * (share * means).index_select(1, places.long())
     return residual

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from knoop_torch.learner import candidates
-from knoop_torch.learner.candidates import NOVELTY_FLOOR, SHAPE_COST, Focus
+from knoop_torch.learner.candidates import NOVELTY_FLOOR, SHAPE_COST
 from knoop_torch.learner.fit import Fit, Outcome, is_two_valued
+from knoop_torch.learner.focus import Focus
 from knoop_torch.learner.shapes import COARSE, COUNT, RANK, VALUE, ranks
 from knoop_torch.learner.terms import Columns, Term, columns_in
 from knoop_torch.runtime.precision import precise
@@ -89,10 +90,9 @@ def focus_of(fit: Fit) -> Focus:
 
 def close_list(fit: Fit, focus: Focus, parents: Sequence[Term], costs: Tensor) -> list[Term]:
     """List the best shapes of the columns in focus: alone, and times each further parent."""
-    charges = focus.costs + costs[focus.at, None]
+    charges = costs.new_tensor(SHAPE_COST) + costs[focus.at, None]
     alone = candidates.main_gains(fit, focus) - charges
-    vectors = fit.columns.terms(parents)[1:]
-    products = candidates.product_gains(fit, vectors, focus.shapes, focus.squares) - charges
+    products = candidates.product_gains(fit, fit.columns.terms(parents), focus)[1:] - charges
     return [
         *candidates.best_terms(alone[..., : RANK + 1], parents, focus.chosen, 16),
         *candidates.best_terms(alone, parents, focus.chosen, 24),
@@ -120,10 +120,11 @@ def choose(
         return []
     vectors = fit.columns.terms(listed)
     information = precise((vectors * fit.weights[:, None]) @ vectors.T)
+    noise = precise(fit.noise @ vectors.square().T)
+    excess = candidates.unevenness(noise, information.diagonal(dim1=1, dim2=2))
     floor = NOVELTY_FLOOR * information.diagonal(dim1=1, dim2=2) + 0.1
     overlap, score = fit.overlap(vectors), precise(fit.residual @ vectors.T)
     information -= overlap.mT @ overlap
-    excess = precise(candidates.unevenness(fit, vectors.square()))
     newcomer = _newcomer_cost(fit, used)
     charges = [
         discount * _cost(term, len(used)) + newcomer * sum(c not in used for c, _ in term)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 # Knots are ranks, and crowd the tails, where skewed columns hold most of their range.
 _TAIL = (0.005, 0.012, 0.025, 0.045, 0.07, 0.11, 0.16, 0.22, 0.29, 0.36, 0.43)
-_STEPS = (*_TAIL, 0.5, *(1 - knot for knot in reversed(_TAIL)))
+STEPS = (*_TAIL, 0.5, *(1 - knot for knot in reversed(_TAIL)))
 _HINGES = (0.05, 0.15, 0.3, 0.7, 0.85, 0.95)
 
 # Shapes are numbered: five smooth ones, the hinges, then the steps. The first `COARSE` serve to
@@ -15,7 +15,7 @@ _HINGES = (0.05, 0.15, 0.3, 0.7, 0.85, 0.95)
 VALUE, RANK, VEE, WAVE, NORMAL_SCORE = range(5)
 COARSE, SMOOTH = 3, 5
 FIRST_STEP = SMOOTH + len(_HINGES)
-COUNT = FIRST_STEP + len(_STEPS)
+COUNT = FIRST_STEP + len(STEPS)
 # The share of a test's level that each shape gets. They add up to more than one, since tests of
 # neighbouring knots are nearly the same test.
 LOG_PRIOR = tuple(map(math.log, (0.25, 0.35, 0.1, 0.03, 0.1) + (0.02,) * (COUNT - SMOOTH)))
@@ -57,7 +57,7 @@ def knotted_shapes(numbers: list[int], rank: Tensor) -> Tensor:
 
     Each is zero on the larger side of its knot.
     """
-    knots = [(*_HINGES, *_STEPS)[number % COUNT - SMOOTH] for number in numbers]
+    knots = [(*_HINGES, *STEPS)[number % COUNT - SMOOTH] for number in numbers]
     sides = [
         1 if (knot >= 0.5) == (n < COUNT) else -1 for knot, n in zip(knots, numbers, strict=True)
     ]

@@ -8,6 +8,7 @@ from sklearn.linear_model import LogisticRegression
 
 from knoop_torch.learner.candidates import product_gains
 from knoop_torch.learner.fit import Fit, Outcome
+from knoop_torch.learner.focus import Focus, Shapes
 from knoop_torch.learner.importance import losses
 from knoop_torch.learner.roughness import smoothed_residual
 from knoop_torch.learner.scores import chi_square_surprise, joint_surprise, surprise
@@ -38,6 +39,18 @@ def fit():
 def test_ranks_match_scipy_with_ties(values):
     expected = (stats.rankdata(values) - 0.5) / len(values)
     np.testing.assert_allclose(ranks(torch.tensor([values]).float())[0], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_running_totals_match_the_dense_shapes_with_ties(squared):
+    X = normal(200, 4)
+    X[:, 1], X[:, 3] = X[:, 1].round(), X[:, 3] > X[:, 3].quantile(0.5)
+    columns, weights = Columns(standard(X)), normal(2, 3, 200, seed=1)
+    dense = columns.shapes([0, 1, 3], COUNT) ** (1 + squared)
+    found = Focus(columns, [0, 1, 3]).sums(weights, squared)
+    torch.testing.assert_close(
+        found, torch.einsum("abn,csn->abcs", weights, dense), atol=1e-3, rtol=1e-4
+    )
 
 
 def test_a_term_is_the_product_of_its_shapes():
@@ -77,7 +90,7 @@ def test_the_quick_gains_match_a_regression_on_the_parent():
     parent, shapes = columns.terms(TERMS[3:]), columns.shapes([1, 3], 3)
     left = left_over(parent, parent * shapes.flatten(0, 1))
     expected = (fit.residual[0].numpy() @ left) ** 2 / (left**2).sum(axis=0)
-    found = product_gains(fit, parent, shapes, shapes.square()).flatten()
+    found = product_gains(fit, parent, Shapes(shapes)).flatten()
     np.testing.assert_allclose(found, expected, rtol=5e-3, atol=1e-4)
 
 

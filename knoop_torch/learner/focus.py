@@ -1,0 +1,55 @@
+"""Weighted sums of many shapes at once, which is most of the search's arithmetic."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from knoop_torch.learner.shapes import FIRST_STEP, STEPS
+from knoop_torch.learner.terms import Columns
+
+_LOWER_STEPS = sum(knot < 0.5 for knot in STEPS)
+
+
+class Shapes:
+    """Some shapes of some columns, as `(columns, shapes, rows)` `values`."""
+
+    def __init__(self, values: Tensor) -> None:
+        self.values, self.squares = values, values.square()
+
+    def sums(self, weights: Tensor, squared: bool = False) -> Tensor:
+        """Map `(..., rows)` weights w to the `(..., columns, shapes)` sums Σ w s, or Σ w s²."""
+        shapes = self.squares if squared else self.values
+        found = shapes.flatten(0, 1) @ weights.flatten(0, -2).T
+        return found.T.reshape(*weights.shape[:-1], *shapes.shape[:2])
+
+
+class Focus(Shapes):
+    """A few columns with all their shapes, which the search looks at closely.
+
+    The steps are not among the `values`. Their sums are running totals over the rows between one
+    knot and the next, which takes one pass for all of them.
+    """
+
+    def __init__(self, columns: Columns, chosen: Sequence[int]) -> None:
+        super().__init__(columns.shapes(chosen, FIRST_STEP))
+        self.chosen, self.at = list(chosen), columns.index(chosen)
+        rank = columns.ranks.index_select(0, self.at)
+        knots = rank.new_tensor(STEPS)
+        # A rank that equals a knot is on the side where that step is 0.
+        lower = torch.bucketize(rank, knots[:_LOWER_STEPS], right=True)
+        bins = (lower + torch.bucketize(rank, knots[_LOWER_STEPS:])).short()
+        bins += (len(STEPS) + 1) * torch.arange(len(rank)).to(bins)[:, None]
+        bins, order = bins.flatten().sort(stable=True)
+        self._rows = order % columns.n_rows
+        self._starts = torch.searchsorted(bins, torch.arange(len(rank) * (len(STEPS) + 1)).to(bins))
+
+    def sums(self, weights: Tensor, squared: bool = False) -> Tensor:
+        """Map `(..., rows)` weights w to the `(..., columns, shapes)` sums Σ w s, or Σ w s²."""
+        table = weights.flatten(0, -2).T.clone(memory_format=torch.contiguous_format)
+        bins = embedding_bag(self._rows, table, self._starts, mode="sum").T
+        bins = bins.reshape(*weights.shape[:-1], len(self.chosen), -1)
+        below = bins[..., :_LOWER_STEPS].cumsum(-1)
+        above = bins[..., _LOWER_STEPS + 1 :].flip(-1).cumsum(-1).flip(-1)
+        return torch.cat([super().sums(weights, squared), below, above], dim=-1)
