@@ -88,6 +88,14 @@ def mean(sample: np.ndarray, digits: int = 3, error: bool = False) -> str:
     return text
 
 
+def ratio(logs: np.ndarray) -> str:
+    """Format a geometric mean, with its standard error over the splits in the last dimension."""
+    cells, value = logs.reshape(-1, logs.shape[-1]), np.exp(logs.mean())
+    if cells.shape[1] == 1:
+        return f"{value:.3f}"
+    return f"{value:.3f} ± {value * (cells.var(axis=1, ddof=1).mean() / cells.size) ** 0.5:.3f}"
+
+
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table."""
     lines = [header, ["---"] * len(header), *rows]
