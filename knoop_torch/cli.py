@@ -108,7 +108,7 @@ def _add_screen(parser: argparse.ArgumentParser) -> None:
     )
     rule = parser.add_mutually_exclusive_group().add_argument
     rule("--fdr", type=float, metavar="Q", help="the false discovery rate (default: 0.1)")
-    rule("--top-k", type=size, metavar="K", help="keep K features, or 'cv' to cross-validate K")
+    rule("--top-k", type=size, metavar="K", help="keep K features; 'auto' or 'cv' chooses K")
     rule("--p-value", type=float, metavar="P", help="keep features with a p-value up to P")
 
     add = parser.add_argument_group("method").add_argument
@@ -157,4 +157,4 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
 
 def size(text: str) -> int | str:
     """Read `--top-k`. argparse puts this function's name in its message for a bad value."""
-    return text if text == "cv" else int(text)
+    return text if text in ("auto", "cv") else int(text)

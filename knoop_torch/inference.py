@@ -11,14 +11,24 @@ from knoop_torch.data.table import Table
 from knoop_torch.knockoffs.copies import Population, gaussian_designs, sampled_design
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.knockoffs.groups import Grouping
+from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.levels import idle_levels
+from knoop_torch.learner.ranking import merits, signals
+from knoop_torch.learner.search import learn
 from knoop_torch.learner.terms import Columns
 from knoop_torch.options import Options
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import derive_seed
 from knoop_torch.selection.confirmation import confirmed, with_clear_signals
 from knoop_torch.selection.fdr import contest
-from knoop_torch.selection.findings import Findings, conclude, run_tests, set_aside
+from knoop_torch.selection.findings import (
+    Findings,
+    conclude,
+    led_by,
+    ranked_by,
+    run_tests,
+    set_aside,
+)
 from knoop_torch.statistics.auto import Line
 from knoop_torch.statistics.base import Evidence, column_leads
 from knoop_torch.statistics.custom import custom_evidence
@@ -36,11 +46,17 @@ Weigh = Callable[[Design, int], Evidence]
 
 @dataclass(frozen=True)
 class Inference:
-    """The findings, which way the default went if it ran, and how many rows they rest on."""
+    """The findings, which way the default went if it ran, and how many rows they rest on.
+
+    The default's model finds that so many `signals` clearly add something, and the learner has
+    `examined` so many groups.
+    """
 
     findings: Findings
     route: str | None
     n_rows: int
+    signals: int = 0
+    examined: int = 0
 
 
 def infer(data: Dataset, table: Table | None, options: Options) -> Inference:
@@ -68,12 +84,18 @@ def _by_line(data: Dataset, line: Line | None, owners: list[int], options: Optio
         p_values = line.leading_p_values(grouping.place[owners].tolist(), len(tests.q_values))
         tests = replace(tests, q_values=with_clear_signals(tests.q_values, p_values))
     findings = conclude(tests, evidences[0], grouping)
+    if line is None:
+        return Inference(findings, "linear", data.n_rows)
+    clear = [*reversed(signals(line.fit, owners)[0])]
+    # A group's other members rank behind all signals, which is wrong where several add something.
+    if len(findings.groups[clear].unique()) < len(clear):
+        findings = led_by(findings, clear)
     # A sample cannot show that a level is idle in all the rows.
-    if line is not None and options.groups == "auto" and line.fit.columns.n_rows == data.n_rows:
+    if options.groups == "auto" and line.fit.columns.n_rows == data.n_rows:
         findings = set_aside(
             findings, idle_levels(line.fit, grouping.place[owners].tolist(), owners)
         )
-    return Inference(findings, "linear", data.n_rows)
+    return Inference(findings, "linear", data.n_rows, len(clear))
 
 
 def _by_learner(data: Dataset, options: Options) -> Inference:
@@ -88,7 +110,12 @@ def _by_learner(data: Dataset, options: Options) -> Inference:
     findings = conclude(replace(tests, q_values=q_values), evidences[0], grouping)
     if options.groups == "auto":
         findings = set_aside(findings, idle_levels(study.fit, study.groups, data.owners))
-    return Inference(findings, "nonlinear", data.n_rows)
+    return replace(_ranked(findings, study.fit, data), examined=len(study.omissions))
+
+
+def _ranked(findings: Findings, fit: Fit, data: Dataset) -> Inference:
+    merit = merits(fit, data.owners, len(data.schema.names))
+    return Inference(ranked_by(findings, merit), "nonlinear", data.n_rows, int((merit >= 1).sum()))
 
 
 def _by_statistic(data: Dataset, table: Table | None, options: Options) -> Inference:
@@ -104,7 +131,10 @@ def _by_statistic(data: Dataset, table: Table | None, options: Options) -> Infer
         hints = _leading_winners(evidences, grouping)
         study = Study(Columns(data.columns), data.target, grouping.of_columns, hints)
         tests = replace(tests, q_values=confirmed(tests.q_values, study.p_values()))
-    return Inference(conclude(tests, evidences[0], grouping), evidences[0].route, data.n_rows)
+    findings = conclude(tests, evidences[0], grouping)
+    if evidences[0].route == "nonlinear":
+        return _ranked(findings, learn(Columns(data.columns), data.target), data)
+    return Inference(findings, evidences[0].route, data.n_rows)
 
 
 def _grouped(data: Dataset, options: Options) -> tuple[Population, Grouping]:

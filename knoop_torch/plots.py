@@ -9,6 +9,7 @@ from knoop_torch.display import printable
 from knoop_torch.record import Record
 from knoop_torch.runtime.messages import check_choice, check_integer, import_extra
 from knoop_torch.selection.rules import Rule
+from knoop_torch.selection.size import like_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,8 +23,8 @@ def draw(record: Record, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any)
     """Draw one kind of plot on `ax`, or on a new figure."""
     check_choice("kind", kind, ("features", "fdr", "cv"))
     top = min(check_integer("top", top, 1), int(record.findings.tested.sum()))
-    if kind == "cv" and record.curve is None:
-        raise ValueError("There is no cross-validation curve. Screen with top_k='cv' to get one.")
+    if kind == "cv" and record.curve is None and record.held_out is None:
+        raise ValueError("There is no held-out curve. Screen with top_k='auto' or 'cv' to get one.")
     if ax is None:
         height = 1.7 + 0.24 * top if kind == "features" else 3.8
         pyplot = import_extra("matplotlib.pyplot", "plot")
@@ -32,6 +33,8 @@ def draw(record: Record, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any)
         _features(ax, record, mask, top)
     elif kind == "fdr":
         _sizes(ax, record, rule)
+    elif record.curve is None:
+        _scores(ax, record, mask)
     else:
         _curve(ax, record)
     ax.set_title(f"{int(mask.sum()):,} of {len(mask):,} features selected at {rule}", loc="left")
@@ -99,7 +102,28 @@ def _curve(ax: Any, record: Record) -> None:
     )
     ax.plot(curve.sizes, errors, ".-", color=_DROPPED, label="mean and standard error")
     ax.axvline(curve.size, color=_SELECTED, ls="--", label=f"chosen size: {curve.size}")
-    ax.set(xlabel="features kept", ylabel="held-out error", xscale="log")
-    ticks = [t for t in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if t <= curve.sizes[-1]]
+    _size_axis(ax, curve.sizes[-1], "held-out error")
+
+
+def _scores(ax: Any, record: Record, mask: Tensor) -> None:
+    held_out: Any = record.held_out
+    sizes = held_out.sizes[1:]
+    scores, spread = np.array(held_out.scores[1:]), np.array(held_out.standard_errors[1:])
+    ax.fill_between(
+        sizes, scores - spread, scores + spread, color=_KNOCKOFF, alpha=0.35, lw=0,
+        label="standard error of the gap to the best",
+    )  # fmt: skip
+    ax.plot(sizes, scores, ".-", color=_DROPPED, label="the leading features")
+    ax.axvline(held_out.size, color=_SELECTED, ls="--", label=f"top_k='auto': {held_out.size}")
+    if mask.any():
+        score = held_out.score(like_size(mask, record.findings.ranking))
+        ax.scatter([int(mask.sum())], [score], color=_SELECTED, zorder=3, label="this selection")
+    _size_axis(ax, sizes[-1], f"held-out {held_out.measure}")
+
+
+def _size_axis(ax: Any, most: int, measure: str) -> None:
+    ax.set(xlabel="features kept", ylabel=measure, xscale="log")
+    ticks = [first * 10**power for power in range(len(str(most))) for first in (1, 2, 5)]
+    ticks = [tick for tick in ticks[:: 1 if most < 5000 else 3] if tick <= most]
     ax.set_xticks(ticks, map(str, ticks))
     ax.minorticks_off()

@@ -8,6 +8,7 @@ import torch
 
 from knoop_torch.selection.cross_validation import Curve
 from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.size import HeldOut
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Record:
     left_out: Mapping[int, str]
     notes: tuple[str, ...]
     curve: Curve | None
+    held_out: HeldOut | None = None
 
     def to(self, device: str | torch.device) -> "Record":
         """Move the tensors. They are float64, so for MPS they stay on the CPU."""

@@ -12,6 +12,7 @@ from knoop_torch.record import Record
 from knoop_torch.runtime.files import PathLike, replacing
 from knoop_torch.runtime.messages import counted, warn
 from knoop_torch.selection.rules import Rule
+from knoop_torch.selection.size import like_size
 from knoop_torch.storage import from_json, to_json
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Screening:
 
     @classmethod
     def _chosen(cls, record: Record, rule: Rule, quietly: bool = False) -> "Screening":
-        result = cls(record, rule, *rule.apply(record.findings, record.curve))
+        result = cls(record, rule, *rule.apply(record.findings, record.curve, record.held_out))
         for remark in () if quietly else result._remarks():
             warn(remark)
         return result
@@ -54,7 +55,7 @@ class Screening:
 
     @property
     def ranking(self) -> Tensor:
-        """All positions, best first: distinct signals, their near-duplicates, then the rest."""
+        """All positions, best first: the signals for what each adds, then the rest."""
         return self._record.findings.ranking.clone()
 
     @property
@@ -124,7 +125,10 @@ class Screening:
         return pd.DataFrame(display.columns(self._record, self._mask, order), index=order)
 
     def plot(self, kind: str = "features", *, top: int = 20, ax: "Axes | None" = None) -> "Axes":
-        """Draw the `top` "features" against their knockoffs, size against "fdr", or "cv" errors."""
+        """Draw the `top` "features" against their knockoffs, size against "fdr", or "cv".
+
+        That is the held-out score against the size, or after `top_k="cv"` its error.
+        """
         from knoop_torch.plots import draw
 
         return draw(self._record, self._rule, self._mask, kind, top, ax)
@@ -159,13 +163,27 @@ class Screening:
         return (
             f"Screening: {int(self._mask.sum()):,} of {counted(len(record.names), 'feature')} "
             f"selected at {self._rule}\n{record.task}, {record.n_rows:,} rows, "
-            f"{options['statistic']} statistic{route}, {options['test']} test{draws}"
+            f"{options['statistic']} statistic{route}, {options['test']} test{draws}\n"
+            f"{self._scores()}"
+        )
+
+    def _scores(self) -> str:
+        if (held_out := self._record.held_out) is None:
+            return 'held-out score not measured: top_k="auto" does that'
+        (best, top), size = held_out.best, like_size(self._mask, self._record.findings.ranking)
+        measured = size in held_out.sizes and size == self._mask.sum()
+        about = "" if measured else "about "
+        return (
+            f"held-out {held_out.measure} {about}{held_out.score(size):.3f}, "
+            f"and at best {top:.3f} with {counted(best, 'feature')}"
         )
 
     def _remarks(self) -> list[str]:
         record, rule = self._record, self._rule
         method = [record.options.get(name) for name in ("statistic", "test", "knockoffs")]
-        remarks = rule.remarks(record.findings, record.options, int(self._mask.sum()), self._filled)
+        remarks = rule.remarks(
+            record.findings, record.options, record.held_out, self._mask, self._filled
+        )
         fragile = method == ["ridgeless", "calibrated", "gaussian, estimated covariance"]
         if fragile and rule.fdr is not None and is_wide(record.n_rows, len(record.names)):
             remarks.append(

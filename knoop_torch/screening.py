@@ -21,6 +21,7 @@ from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import reporting
 from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.scoring import held_out_scores, is_worth_scoring, scored_rows
 from knoop_torch.selection.cross_validation import cross_validate
 from knoop_torch.selection.rules import Rule
 from knoop_torch.statistics.auto import Auto
@@ -58,7 +59,9 @@ def screen(
             iterable of `(X, y)` batches; under `torch.distributed`, every rank passes its own.
         y: `(rows,)` numbers or labels, or `(rows, outputs)` numbers.
         fdr: The false discovery rate. It is 0.1 unless this or `top_k` is given.
-        top_k: Keep this many of the best-ranked features, or "cv" to cross-validate the number.
+        top_k: Keep this many of the best-ranked features, or "auto" for the fewest that let a
+            network predict held-out rows as well as any number does, which suits training. "cv"
+            chooses the number for a linear model or `cv_model`.
         min_features: Fill a smaller selection up from the ranking.
         statistic: "auto" is linear where that is adequate, and else finds curves, steps and
             interactions. Or "reweighted", "ridgeless", "neural", an object of their classes, or a
@@ -88,19 +91,21 @@ def screen(
     home = read_device(device)
     with reporting(progress):
         if y is None:
-            record = _from_stream(as_batches(X), options, home)
+            record = _from_stream(as_batches(X), rule, options, home)
         else:
             table = read_table(X, y, task, home)
             rule.check_width(len(table.schema.names))
-            record = _record(table, None, None, options)
+            record = _record(table, None, None, rule, options)
     for note in record.notes:
         warn(note)
     return Screening._chosen(record, rule)
 
 
-def _from_stream(batches: Batches, options: Options, device: torch.device | None) -> Record:
+def _from_stream(
+    batches: Batches, rule: Rule, options: Options, device: torch.device | None
+) -> Record:
     """Read on every rank, screen on the first, and share the record."""
-    sample = options.needs_rows or options.checks_fit or options.tune
+    sample = options.needs_rows or options.checks_fit or isinstance(rule.top_k, str)
     plan = Plan(
         options.task, options.copies, options.seed, sample, not options.needs_rows,
         options.check_size, options.balanced,
@@ -108,13 +113,15 @@ def _from_stream(batches: Batches, options: Options, device: torch.device | None
     stream = read_stream(batches, plan, device)
 
     def work() -> Record:
-        record = _record(stream.table, stream.reduced, stream.n_rows, options)
+        record = _record(stream.table, stream.reduced, stream.n_rows, rule, options)
         return record.to("cpu") if world_size() > 1 else record
 
     return from_first_rank(work).to(stream.device)
 
 
-def _record(table: Any, reduced: Dataset | None, streamed: int | None, options: Options) -> Record:
+def _record(
+    table: Any, reduced: Dataset | None, streamed: int | None, rule: Rule, options: Options
+) -> Record:
     """Screen a table. Of so many `streamed` rows it may be a sample, beside `reduced`."""
     data, rows = (reduced, table) if reduced else _prepare(table, options)
     in_folds = replace(options, task=data.task)
@@ -123,15 +130,19 @@ def _record(table: Any, reduced: Dataset | None, streamed: int | None, options: 
         return infer(*_prepare(fold, in_folds), in_folds).findings.ranking
 
     with full_precision(data.columns.device):
-        found, curve = infer(data, rows, options), None
+        found, curve, held_out = infer(data, rows, options), None, None
+        used = {"This screening": found.n_rows}
+        if rule.top_k == "auto" or is_worth_scoring(rows, data.task, found, rule, options):
+            scored = scored_rows(rows, data.task, options.seed)
+            held_out = held_out_scores(scored, data.task, found, rank, options.seed)
+            used |= {"top_k='auto'": len(scored.values)} if rule.top_k == "auto" else {}
         if options.tune:
+            used["Cross-validation"] = len(table.values)
             most = int(found.findings.tested.sum())
             curve = cross_validate(table, data.task, rank, most, options.cv_model, options.seed)
     untested = (~found.findings.tested).nonzero()[:, 0].tolist()
     left_out = dict.fromkeys(untested, "constant in the sample") | data.left_out()
     notes, n_rows = data.notes(), streamed or len(table.values)
-    used = {"This screening": found.n_rows}
-    used |= {"Cross-validation": len(table.values)} if options.tune else {}
     if work := next((work for work, count in used.items() if count < n_rows), None):
         notes.append(
             f"{work} needs the rows themselves, so it used a seeded sample of {used[work]:,} of "
@@ -139,7 +150,7 @@ def _record(table: Any, reduced: Dataset | None, streamed: int | None, options: 
         )
     return Record(
         found.findings, data.schema.names, data.task, data.n_rows, options.record(found.route),
-        left_out, tuple(notes), curve,
+        left_out, tuple(notes), curve, held_out,
     )  # fmt: skip
 
 

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from math import inf
 from typing import Any
 
 import torch
@@ -12,9 +13,10 @@ from knoop_torch.runtime.messages import check_choice, check_integer, check_numb
 from knoop_torch.selection.cross_validation import Curve
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import Rule
+from knoop_torch.selection.size import MEASURES, HeldOut
 
 FORMAT = "knoop-screening"
-VERSION = 1
+VERSION = 2
 
 
 def to_json(record: Record, rule: Rule, mask: Tensor) -> str:
@@ -30,6 +32,7 @@ def to_json(record: Record, rule: Rule, mask: Tensor) -> str:
         "notes": record.notes,
         "left_out": sorted(record.left_out.items()),
         "cv": record.curve and asdict(record.curve),
+        "held_out": record.held_out and asdict(record.held_out),
         "feature_names": record.names,
         "mask": mask.tolist(),
         **{name: tensor.tolist() for name, tensor in vars(findings).items() if name != "tested"},
@@ -94,11 +97,12 @@ def _read(fields: dict[str, Any]) -> tuple[Record, Rule]:
         check_integer("n_rows", fields["n_rows"], 1),
         _list(fields["notes"], "notes", str),
     )
+    held_out = _read_held_out(fields["held_out"]) if fields["version"] > 1 else None
     rule = Rule.checked(**fields["rule"])
-    if not rule.apply(findings, curve)[0].equal(column("mask", bool, torch.bool)):
+    if not rule.apply(findings, curve, held_out)[0].equal(column("mask", bool, torch.bool)):
         raise ValueError("mask does not follow from the values and the rule")
     return Record(
-        findings, names, fields["task"], n_rows, options, left_out, tuple(notes), curve
+        findings, names, fields["task"], n_rows, options, left_out, tuple(notes), curve, held_out
     ), rule
 
 
@@ -111,6 +115,21 @@ def _read_curve(fields: Any) -> Curve | None:
     if not 0 < len(sizes) == len(errors) == len(spreads):
         raise ValueError("the lists under cv differ in length")
     return Curve(sizes, errors, spreads)
+
+
+def _read_held_out(fields: Any) -> HeldOut | None:
+    if fields is None:
+        return None
+    check_choice("the measure", fields["measure"], MEASURES)
+    sizes = tuple(_list(fields["sizes"], "held_out", int))
+    scores = tuple(_list(fields["scores"], "held_out", int | float))
+    spreads = tuple(check_number("a standard error", value) for value in fields["standard_errors"])
+    if not 1 < len(sizes) == len(scores) == len(spreads):
+        raise ValueError("the lists under held_out differ in length")
+    if sizes != tuple(sorted({0, *sizes})) or sizes[0] or not all(-inf < s <= 1 for s in scores):
+        raise ValueError("held_out needs sizes that rise from 0, and scores of at most 1")
+    signals = check_integer("signals", fields["signals"], 0)
+    return HeldOut(fields["measure"], sizes, scores, spreads, signals)
 
 
 def _list(values: Any, name: str, kind: Any) -> list[Any]:

@@ -4,8 +4,8 @@ from tests.helpers import ROOT
 
 ORDER = [
     "runtime", "data", "knockoffs", "learner", "statistics", "selection", "record", "storage",
-    "display", "plots", "result", "options", "inference", "screening", "gate", "training",
-    "metrics", "sklearn", "commands", "cli", "__main__", "__init__",
+    "display", "plots", "result", "options", "inference", "scoring", "screening", "gate",
+    "training", "metrics", "sklearn", "commands", "cli", "__main__", "__init__",
 ]  # fmt: skip
 
 

@@ -36,7 +36,7 @@ class Screen:
     """The options of `screen` that a config can hold."""
 
     fdr: float | None = None
-    top_k: int | Literal["cv"] | None = None
+    top_k: int | Literal["auto", "cv"] | None = None
     min_features: int = 0
     statistic: str = "auto"
     test: str = "calibrated"

@@ -25,7 +25,8 @@ SHAPE_COST = tuple(max(LOG_PRIOR) - prior for prior in LOG_PRIOR)
 
 _CELLS_AT_ONCE = 2**21
 # The multiplications that one scan of pairs may take: all pairs of 1,400 columns of 2,000 rows.
-_PAIR_BUDGET = 4e9
+# With few rows, what is done once for each pair costs more than the sums.
+_PAIR_BUDGET, _FEWEST_ROWS = 4e9, 400
 _PAIRED_LEADERS = 5
 
 
@@ -99,7 +100,7 @@ def unevenness(noise: Tensor, information: Tensor) -> Tensor:
 def best_pairs(fit: Fit, promise: Tensor, costs: Tensor, count: int) -> list[Term]:
     """Scan products of two ranks. If all are too many, one of the two is a column of `promise`."""
     columns = fit.columns
-    most = int(_PAIR_BUDGET / (columns.n_rows * columns.width * fit.outputs))
+    most = int(_PAIR_BUDGET / (max(_FEWEST_ROWS, columns.n_rows) * columns.width * fit.outputs))
     firsts = promise.topk(min(columns.width, max(8, most))).indices
     centred, best = Shapes(smooth_shape(RANK, columns.values, columns.ranks)[:, None]), []
     step = max(1, _CELLS_AT_ONCE // max(columns.width, columns.n_rows * fit.outputs))

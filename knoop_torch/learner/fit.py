@@ -60,22 +60,23 @@ class Fit:
     With T the `values` of the terms, the score of a vector c is c·`residual`, and the information
     is T diag(`weights`) Tᵀ = `factor` `factor`ᵀ. The first dimension runs over the outputs, or has
     size one where they share it. `squares` are each row's own evidence of its variance, and `noise`
-    is the variance that a search should reckon with. `start` is an earlier fit's `predictor`.
+    is the variance that a search should reckon with. It starts from the fit `before`, if any.
     """
 
     def __init__(
-        self, columns: Columns, outcome: Outcome, terms: Sequence[Term], start: Tensor | None = None
+        self, columns: Columns, outcome: Outcome, terms: Sequence[Term], before: "Fit | None" = None
     ) -> None:
         self.columns, self.outcome, self.terms = columns, outcome, list(terms)
-        self.values, self.outputs = columns.terms(terms), len(outcome.values)
+        self.values: Tensor = columns.terms(terms) if before is None else before._values_of(terms)
+        self.outputs = len(outcome.values)
         if outcome.logistic:
-            self._logistic(outcome.values, start)
+            self._logistic(outcome.values, None if before is None else before.predictor)
         else:
             self._least_squares(outcome.values)
 
     def on(self, terms: Sequence[Term]) -> "Fit":
         """Fit the same target on other terms."""
-        return Fit(self.columns, self.outcome, terms, self.predictor)
+        return Fit(self.columns, self.outcome, terms, self)
 
     def overlap(self, vectors: Tensor) -> Tensor:
         """Return B with BᵀB the part of the vectors' information that the terms already hold."""
@@ -105,6 +106,14 @@ class Fit:
     def leaders(self) -> list[int]:
         """Return the columns in use, those of the best terms first."""
         return columns_in(self.best_terms())
+
+    def _values_of(self, terms: Sequence[Term]) -> Tensor:
+        """Return the values of some terms, and compute only those that this fit lacks."""
+        place = {term: at for at, term in enumerate(self.terms)}
+        values = self.values.index_select(0, self.columns.index([place.get(t, 0) for t in terms]))
+        if new := {at: term for at, term in enumerate(terms) if term not in place}:
+            values.index_copy_(0, self.columns.index([*new]), self.columns.terms([*new.values()]))
+        return values
 
     def _least_squares(self, y: Tensor) -> None:
         self._weigh(torch.ones_like(y[:1]))

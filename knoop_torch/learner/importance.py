@@ -11,10 +11,11 @@ from knoop_torch.learner.fit import Fit
 _AT_ONCE = 12
 
 
-def losses(fit: Fit, groups: Sequence[int]) -> dict[int, float]:
+def losses(fit: Fit, groups: Sequence[int], charges: Sequence[float] = ()) -> dict[int, float]:
     """Drop the groups one by one, the least missed first, and return the χ² that each takes.
 
     So a group is judged for what it adds to those that outlast it, which come later in the result.
+    `charges` has for each term the χ² that it does not get credit for.
     """
     owned: dict[int, set[int]] = {}
     for at, term in enumerate(fit.terms):
@@ -24,6 +25,9 @@ def losses(fit: Fit, groups: Sequence[int]) -> dict[int, float]:
     found = {}
     while owned:
         walds = _walds(coefficients, covariance, [sorted(terms) for terms in owned.values()])
+        if charges:
+            owed = (sum(charges[at] for at in terms) for terms in owned.values())
+            walds = [wald - charge for wald, charge in zip(walds, owed, strict=True)]
         weakest = sorted(zip(walds, owned, strict=True))[: max(1, len(owned) // _AT_ONCE)]
         gone: set[int] = set()
         for wald, group in weakest:

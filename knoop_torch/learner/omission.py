@@ -23,10 +23,11 @@ _PARENTS, _PRODUCTS = 24, 32
 _ALONE, _IN_PRODUCTS, _JOINTLY = 0.7, 0.6, 0.3
 # Larger groups are mostly the levels of a category, which have no shape to speak of.
 _MOST_SHAPED = 8
+_CELLS_AT_ONCE = 2**21
 
 
 class Omission:
-    """The search carried on without some `members`. It keeps no rows, so many can be held."""
+    """The search carried on without some `members`. It keeps no terms' values, so many fit."""
 
     def __init__(self, fit: Fit, focus: Focus, members: Sequence[int]) -> None:
         self._full, self._members, gone = fit, members, set(members)
@@ -42,6 +43,7 @@ class Omission:
                 break
             fit = fit.on(fit.terms + added)
         self._terms = fit.terms
+        self._residual: Tensor | None = None
         # A parent that is listed only because it worked with the group was found by a search.
         used, own = set(columns_in(fit.terms)), parents_of(fit, _PARENTS)
         self._priors = {
@@ -67,24 +69,37 @@ class Omission:
         """
         fit = self.refit()
         if not fit.outcome.logistic:
-            fit.residual = smoothed_residual(fit)
+            self._residual = smoothed_residual(fit) if self._residual is None else self._residual
+            fit.residual = self._residual
         parents, members = fit.columns.terms([*self._priors]), copies.shape[1]
         count = COUNT if members <= _MOST_SHAPED else COARSE
         prior = parents.new_tensor([*self._priors.values()])[:, None] - math.log(members)
         prior = prior + parents.new_tensor(LOG_PRIOR[:count]).repeat(members)
         found = []
-        for values in copies.contiguous():
+        for block in copies.split(max(1, _CELLS_AT_ONCE // (count * copies[0].numel()))):
+            values = block.flatten(0, 1).contiguous()
             shapes = first_shapes(values, ranks(values), count)
-            promise = product_gains(fit, parents, Shapes(shapes)).flatten(1) + 2 * prior
-            # A shape alone is always tried: the other terms may hide its gain from the quick look.
-            promise[0] = torch.inf
-            tried = (
-                promise.flatten().topk(min(promise.numel(), members * count + _PRODUCTS)).indices
+            gains = product_gains(fit, parents, Shapes(shapes)).reshape(
+                len(parents), len(block), -1
             )
-            flat = shapes.flatten(0, 1)
-            each = surprise(fit, parents[tried // len(flat)] * flat[tried % len(flat)])
-            best = (each + prior.flatten()[tried].to(each)).max()
-            if members > 1:
-                best = best.maximum(joint_surprise(fit, shapes[:, VALUE]) + math.log(_JOINTLY))
-            found.append(best)
+            for own, gain in zip(shapes.split(members), gains.unbind(1), strict=True):
+                found.append(_best_surprise(fit, parents, own, gain, prior))
         return torch.stack(found)
+
+
+def _best_surprise(
+    fit: Fit, parents: Tensor, shapes: Tensor, gains: Tensor, prior: Tensor
+) -> Tensor:
+    """Test one copy's shapes, and the products with a parent that have the most `gains`."""
+    flat, promise = shapes.flatten(0, 1), gains + 2 * prior
+    # A shape alone is always tried: the other terms may hide its gain from the quick look.
+    promise[0] = torch.inf
+    tried = promise.flatten().topk(min(promise.numel(), len(flat) + _PRODUCTS)).indices
+    vectors = parents.index_select(0, tried // len(flat)).mul_(
+        flat.index_select(0, tried % len(flat))
+    )
+    each = surprise(fit, vectors)
+    best = (each + prior.flatten()[tried].to(each)).max()
+    if len(shapes) > 1:
+        best = best.maximum(joint_surprise(fit, shapes[:, VALUE]) + math.log(_JOINTLY))
+    return best

@@ -32,10 +32,12 @@ _MOST_ADDED, _WEAKEST_SHARE = 24, 0.05
 _CLEARLY_BETTER = 0.02
 
 
-def learn(columns: Columns, target: Tensor, hints: Sequence[int] = ()) -> Fit:
+def learn(
+    columns: Columns, target: Tensor, hints: Sequence[int] = (), rounds: int = _ROUNDS
+) -> Fit:
     """Fit a standardised `(rows, outputs)` target. `hints` are columns that seem to matter."""
     if is_two_valued(target):
-        return _search(Fit(columns, Outcome.classes(target), [()]), _ROUNDS, hints)
+        return _search(Fit(columns, Outcome.classes(target), [()]), rounds, hints)
     scores = (2 * ranks(target.T.contiguous()).T - 1).erfinv()
     scores = (scores - scores.mean(dim=0)) / scores.std(dim=0, correction=0)
     plain, ranked = (
@@ -43,7 +45,7 @@ def learn(columns: Columns, target: Tensor, hints: Sequence[int] = ()) -> Fit:
         for values in (target, scores)
     )
     better = ranked.spread.square().mean() < plain.spread.square().mean() - _CLEARLY_BETTER
-    return _search(ranked if better else plain, _ROUNDS - _TRIAL_ROUNDS, hints)
+    return _search(ranked if better else plain, rounds - _TRIAL_ROUNDS, hints)
 
 
 def learn_line(columns: Columns, target: Tensor) -> Fit:
@@ -127,10 +129,10 @@ def choose(
     information -= overlap.mT @ overlap
     newcomer = _newcomer_cost(fit, used)
     charges = [
-        discount * _cost(term, len(used)) + newcomer * sum(c not in used for c, _ in term)
+        discount * term_cost(term, len(used)) + newcomer * sum(c not in used for c, _ in term)
         for term in listed
     ]
-    costs = _for_outputs(score.new_tensor(charges), fit.outputs)
+    costs = for_outputs(score.new_tensor(charges), fit.outputs)
     picked: list[Term] = []
     least = 0.0
     for _ in range(min(most, fit.columns.n_rows // _ROWS_PER_TERM - len(fit.terms))):
@@ -150,8 +152,8 @@ def _pruned(fit: Fit) -> Fit:
     """Drop the least useful term for as long as one is not worth its cost."""
     coefficients, covariance = fit.coefficients, fit.covariance()
     used = len(columns_in(fit.terms))
-    charges = [_STAYING * _cost(term, used) for term in fit.terms]
-    costs, dropped = _for_outputs(coefficients.new_tensor(charges), fit.outputs), set()
+    charges = [_STAYING * term_cost(term, used) for term in fit.terms]
+    costs, dropped = for_outputs(coefficients.new_tensor(charges), fit.outputs), set()
     costs[0] = -torch.inf
     while True:
         pivots = covariance.diagonal(dim1=1, dim2=2).clamp_min(1e-30)
@@ -184,8 +186,8 @@ def _focus(fit: Fit, promise: Tensor) -> Focus:
     return Focus(fit.columns, sorted(promise.topk(min(_FOCUS, len(promise))).indices.tolist()))
 
 
-def _cost(term: Term, used: int) -> float:
-    """The more columns are in use, the more curves and products of them can fit the noise."""
+def term_cost(term: Term, used: int) -> float:
+    """Return the χ² that a term must bring. With more columns in use, more terms fit the noise."""
     shape = max((SHAPE_COST[shape % COUNT] for _, shape in term), default=0)
     straight = len(term) == 1 and term[0][1] <= RANK
     crowding = 0 if straight else len(term) * _CROWDING * math.log(max(1, used / _FEW_COLUMNS))
@@ -197,6 +199,6 @@ def _newcomer_cost(fit: Fit, used: Collection[int]) -> float:
     return 2 * math.log(max(1, fit.columns.width / (1 + len(used))))
 
 
-def _for_outputs(costs: Tensor, outputs: int) -> Tensor:
+def for_outputs(costs: Tensor, outputs: int) -> Tensor:
     """Turn thresholds for a χ² of one degree into about as strict ones for several."""
     return costs + (outputs - 1) + (2 * (outputs - 1) * costs).sqrt()

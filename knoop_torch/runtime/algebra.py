@@ -1,7 +1,8 @@
-"""Matrix products that torch has no single fast call for."""
+"""Products and sums that torch has no single fast call for."""
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 _PANEL = 256
 
@@ -29,3 +30,9 @@ def squared_norms(columns: Tensor, left: Tensor | None = None) -> Tensor:
     left = left.to(columns)
     blocks = columns.split(max(1024, 2**20 // len(columns)), dim=1)
     return torch.cat([(left @ block).square_().sum(dim=0) for block in blocks])
+
+
+def sums_by_label(values: Tensor, labels: Tensor, sizes: Tensor) -> Tensor:
+    """Add up values of at least 0 by their label, in an order that is the same on every run."""
+    totals = pad(values[labels.argsort(stable=True)].cumsum(0), (1, 0))[sizes.cumsum(0)]
+    return totals.diff(prepend=totals.new_zeros(1)).clamp_min(0)

@@ -51,7 +51,7 @@ def cross_validate(
         raise ValueError("top_k='cv' needs two classes of two rows or more. Pass a number for it.")
     owners = torch.tensor(table.schema.owners, device=device)
     sizes = _sizes(min(most, _LARGEST_SIZE))
-    folds, errors = _folds(target, classes, seed), []
+    folds, errors = assign_folds(target, classes, seed), []
     for fold in track(range(FOLDS), "Cross-validating"):
         inside, outside = (folds != fold).nonzero()[:, 0], (folds == fold).nonzero()[:, 0]
         training = table.rows(inside)
@@ -83,7 +83,8 @@ def _sizes(most: int) -> list[int]:
     return sizes
 
 
-def _folds(target: Tensor, stratify: bool, seed: int) -> Tensor:
+def assign_folds(target: Tensor, stratify: bool, seed: int) -> Tensor:
+    """Return each row's fold, with the classes spread evenly if `stratify`."""
     generator = make_generator(seed, "folds", target.device)
     order = torch.empty(len(target), device=target.device).uniform_(generator=generator).argsort()
     if stratify:

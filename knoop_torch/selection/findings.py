@@ -74,6 +74,20 @@ def conclude(tests: Tests, evidence: Evidence, grouping: Grouping) -> Findings:
     return Findings(scores, p_values, q_values, groups, ranking, tested, statistics)
 
 
+def ranked_by(findings: Findings, merit: Tensor) -> Findings:
+    """Rank by a merit for each feature that is not negative, whatever the groups."""
+    scores = merit.to(findings.scores).where(findings.tested, -1)
+    return replace(findings, scores=scores, ranking=sorted_by(-scores))
+
+
+def led_by(findings: Findings, leaders: Sequence[int]) -> Findings:
+    """Move some features to the front, in this order. Each place keeps its score."""
+    ranking, front = findings.ranking, findings.ranking.new_tensor(leaders)
+    moved = torch.cat([front, ranking[~torch.isin(ranking, front)]])
+    scores = torch.empty_like(findings.scores).scatter_(0, moved, findings.scores[ranking])
+    return replace(findings, scores=scores, ranking=moved)
+
+
 def set_aside(findings: Findings, sets: Sequence[list[int]]) -> Findings:
     """Split sets of features off from their groups, as new groups that no level selects."""
     if not sets:

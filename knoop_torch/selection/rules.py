@@ -12,8 +12,10 @@ from knoop_torch.runtime.messages import check_integer, check_share, counted
 from knoop_torch.selection.confirmation import LEAST_CLEAR_LEVEL
 from knoop_torch.selection.cross_validation import Curve
 from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.size import HeldOut, like_size
 
 DEFAULT_FDR = 0.1
+_NOTHING = "Nothing predicts y: on held-out rows, no number of features clearly beats none."
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,10 @@ class Rule:
             raise ValueError(f"{' and '.join(names)} each decide the selection: pass only one.")
         least = check_integer("min_features", min_features, 0)
         if isinstance(top_k, str):
-            if top_k != "cv":
-                raise ValueError(f"top_k must be a number of features or 'cv', not {top_k!r}.")
+            if top_k not in ("auto", "cv"):
+                raise ValueError(
+                    f"top_k must be a number of features, 'auto' or 'cv', not {top_k!r}."
+                )
             return cls(top_k=top_k, min_features=least)
         if top_k is not None:
             return cls(top_k=check_integer("top_k", top_k, 1), min_features=least)
@@ -53,7 +57,9 @@ class Rule:
                 f"top_k={self.top_k}, but X has only {counted(n_features, 'feature')}. Lower it."
             )
 
-    def apply(self, findings: Findings, curve: Curve | None) -> tuple[Tensor, int]:
+    def apply(
+        self, findings: Findings, curve: Curve | None, held_out: HeldOut | None
+    ) -> tuple[Tensor, int]:
         """Return the mask, and how many of its features are there only for `min_features`."""
         ranking = findings.ranking
         self.check_width(len(ranking))
@@ -62,7 +68,7 @@ class Rule:
         elif self.p_value is not None:
             mask = findings.p_values <= self.p_value
         else:
-            mask = (ranking.argsort() < self._size(curve)) & findings.tested
+            mask = (ranking.argsort() < self._size(curve, held_out)) & findings.tested
         if not self.min_features:
             return mask, 0
         spare = (findings.tested & ~mask)[ranking]
@@ -70,10 +76,25 @@ class Rule:
         return mask | torch.empty_like(added).scatter_(0, ranking, added), int(added.sum())
 
     def remarks(
-        self, findings: Findings, options: Mapping[str, Any], kept: int, filled: int
+        self,
+        findings: Findings,
+        options: Mapping[str, Any],
+        held_out: HeldOut | None,
+        mask: Tensor,
+        filled: int,
     ) -> list[str]:
-        """Return what a user must know about a selection of `kept` features under this rule."""
-        remarks = [] if kept else [self._explain_empty(findings, options)]
+        """Return what a user must know about a selection under this rule."""
+        kept, size = int(mask.sum()), like_size(mask, findings.ranking)
+        remarks = (
+            [] if kept else [f"{self._explain_empty(findings, options)} {_advice(held_out, 0)}"]
+        )
+        if held_out and kept and self.top_k is None and held_out.loses(size):
+            remarks.append(f"The selection at {self} loses signal. {_advice(held_out, size)}")
+        if held_out and self.top_k == "auto" and not held_out.predicts:
+            remarks.append(
+                f"{_NOTHING} {self} keeps the best-ranked feature, only so that the selection is "
+                "not empty. Check that y is the right column, and that its rows match those of X."
+            )
         if options["test"] == "paper" and self.fdr is not None:
             remarks.append(
                 "test='paper' does not hold its FDR: far more than the chosen share of what it "
@@ -88,12 +109,12 @@ class Rule:
             remarks.append(f"{self} was asked for, but only {kept:,} could be tested and kept.")
         return remarks
 
-    def _size(self, curve: Curve | None) -> int:
+    def _size(self, curve: Curve | None, held_out: HeldOut | None) -> int:
         if isinstance(self.top_k, int):
             return self.top_k
-        if curve is None:
-            raise ValueError("top_k='cv' needs the data: call screen(X, y, top_k='cv').")
-        return curve.size
+        if (measured := curve if self.top_k == "cv" else held_out) is None:
+            raise ValueError(f"{self} needs the data: call screen(X, y, {self}).")
+        return measured.size
 
     def _explain_empty(self, findings: Findings, options: Mapping[str, Any]) -> str:
         message = f"No feature was selected at {self}."
@@ -121,3 +142,17 @@ class Rule:
             f" Try a higher level, more rows,{nonlinear} or top_k or min_features to keep the "
             "best-ranked features without a guarantee."
         )
+
+
+def _advice(held_out: HeldOut | None, size: int) -> str:
+    """Say what a selection like the `size` leading features costs a model, and what to do."""
+    if held_out is None:
+        return 'To train a model, use top_k="auto", which keeps what predicts held-out rows.'
+    (best, top), own = held_out.best, held_out.score(size)
+    scores = f"{own:.3f} with this selection and {top:.3f} with the best {counted(best, 'feature')}"
+    if not held_out.predicts:
+        return f'{_NOTHING} The {held_out.measure} is {scores}, so top_k="auto" would keep one.'
+    return (
+        f"The held-out {held_out.measure} is {scores}. To train a model, use "
+        f'top_k="auto", which keeps {held_out.size:,}.'
+    )

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import dropwhile
 
 import torch
 from torch import Tensor
@@ -11,23 +10,23 @@ from torch.nn.functional import softplus
 
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.knockoffs.groups import numbered
-from knoop_torch.learner.importance import losses
 from knoop_torch.learner.omission import Omission
 from knoop_torch.learner.rivals import rival_sets
 from knoop_torch.learner.scores import chi_square_surprise, surprise
 from knoop_torch.learner.search import focus_of, learn
 from knoop_torch.learner.shapes import COARSE, LOG_PRIOR, first_shapes
 from knoop_torch.learner.terms import Columns, columns_in
+from knoop_torch.runtime.algebra import sums_by_label
 from knoop_torch.runtime.precision import precise
 from knoop_torch.runtime.progress import track
-from knoop_torch.statistics.base import Evidence, column_leads, explained_shares
+from knoop_torch.statistics.base import Evidence
 
 _CELLS_AT_ONCE = 2**20
 # Outside the model, a group of several columns gets a close look if their p-value is below this.
 _WORTH_A_LOOK, _MOST_LOOKS = 0.01, 32
-# A group is ranked as a signal if the model loses this many times the χ² that the best of as many
-# useless groups would bring, and as redundant if the signals explain this share of it.
-_SIGNAL, _REDUNDANT = 2.0, 0.5
+# In a study of the originals, a group of this -log p is selected as a clear signal whatever its
+# knockoffs do, so they get no close look.
+_BEYOND_DOUBT = 30.0
 
 
 class Study:
@@ -84,8 +83,14 @@ class Study:
             kept.append([values[members] for members in examined])
         strength = torch.stack(strengths)
         for at, (group, omission) in enumerate(track(self.omissions.items(), "Testing")):
-            strength[:, group] = omission.surprises(torch.stack([copy[at] for copy in kept]))
-        return self._ranked(softplus(strength), design)
+            copies = torch.stack([copy[at] for copy in kept])
+            if self.fit.columns.width > len(groups):
+                strength[:, group] = omission.surprises(copies)
+                continue
+            strength[0, group] = self._surprises[group]
+            if self._surprises[group] < _BEYOND_DOUBT:
+                strength[1:, group] = omission.surprises(copies[1:])
+        return Evidence(softplus(strength), route="nonlinear")
 
     def _glance(self, values: Tensor, groups: Tensor) -> Tensor:
         """Test the coarse shapes against the whole model. The normal curve stands in for ranks."""
@@ -104,34 +109,7 @@ class Study:
         information = fit.weights @ fit.columns.values.square().T
         gains = precise(((fit.residual @ fit.columns.values.T).square() / information).sum(dim=0))
         sizes = groups.to(gains.device).bincount()
-        totals = _sums(gains, groups.to(gains.device), sizes)
+        totals = sums_by_label(gains, groups.to(gains.device), sizes)
         found = chi_square_surprise(totals, sizes * fit.outputs) * (sizes > 1)
         top = found.topk(min(_MOST_LOOKS, len(found)))
         return set(top.indices[top.values > -math.log(_WORTH_A_LOOK)].tolist())
-
-    def _ranked(self, strength: Tensor, design: Design) -> Evidence:
-        """Rank the model's signals, then what they explain, then the rest by its own evidence."""
-        steps = losses(self.fit, self.groups)
-        bar = _SIGNAL * (self.fit.outputs + 2 * math.log(self.n_groups))
-        signals = list(dropwhile(lambda group: steps[group] < bar, steps))
-        merit, signal = strength[0] / (1 + strength[0]), torch.zeros_like(strength[0]).bool()
-        if signals:
-            at = torch.tensor(signals, device=merit.device)
-            weights = merit.new_zeros(len(merit)).index_fill_(0, at, 1)
-            explained = explained_shares(design, weights[design.basis.groups.to(merit.device)])
-            signal = (explained > _REDUNDANT).index_fill_(0, at, True)
-            merit = merit + (1 + explained) * signal
-            merit[at] = 3 + merit.new_tensor([1 + steps[group] for group in signals]).cumsum(0)
-        lead, width = column_leads(design), len(design.basis.column_groups)
-        worth = [0.0] * width
-        for term, value in zip(self.fit.terms, self.fit.worth().tolist(), strict=True):
-            for column, _ in term:
-                worth[column % width] += value
-        lead = lead / lead.max().clamp_min(1e-300) + lead.new_tensor(worth).log1p()
-        return Evidence(strength, merit=merit, signal=signal, lead=lead, route="nonlinear")
-
-
-def _sums(values: Tensor, groups: Tensor, sizes: Tensor) -> Tensor:
-    """Add up within groups, in an order that is the same on every run."""
-    ends = values[groups.argsort(stable=True)].cumsum(0)[sizes.cumsum(0) - 1]
-    return ends.diff(prepend=ends.new_zeros(1)).clamp_min(0)

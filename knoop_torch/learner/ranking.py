@@ -1,0 +1,84 @@
+"""The order in which a model should be given the features.
+
+The fit's signals come first, each for what it adds to those before it. The fit knows little about
+the rest. There a feature's own relation to y counts too, as far as no relative accounts for it, and
+among features without evidence those come first that would bring a network the least new noise.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import dropwhile
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from knoop_torch.learner.candidates import coarse_gains
+from knoop_torch.learner.fit import Fit, Outcome
+from knoop_torch.learner.importance import losses
+from knoop_torch.learner.relatives import novelty, own_evidence
+from knoop_torch.learner.scores import chi_square_surprise
+from knoop_torch.learner.search import for_outputs, term_cost
+from knoop_torch.learner.shapes import COARSE, VALUE
+from knoop_torch.runtime.algebra import sums_by_label
+from knoop_torch.runtime.precision import precise
+
+# A term was the best of many, so it gets no credit for this many times its cost in the search.
+_SEARCH_CHARGE = 2.0
+_ROWS_PER_TERM = 3
+# Evidence is in units of -log p. Up to this much more than chance gives, only this share counts.
+_BEYOND_CHANCE, _CHANCE_SHARE = 2.0, 0.2
+# A feature gains this many times -log of its novelty, which outweighs chance but no real evidence.
+_FAMILIARITY, _LEAST_NOVELTY = 3.0, 0.01
+
+
+def merits(fit: Fit, owners: Sequence[int], n_features: int) -> Tensor:
+    """Return each feature's merit, given the feature of each column. Only signals reach 1."""
+    clear, faint = signals(fit, owners)
+    gains = precise(coarse_gains(fit, [()], COARSE)[0])
+    place = torch.tensor(owners, device=gains.device)
+    sizes = place.bincount(minlength=n_features)
+
+    def of_features(chi_squares: Tensor, jointly: Tensor) -> Tensor:
+        """Take the best of a feature's columns, or all together."""
+        best = gains.new_zeros(n_features).scatter_reduce_(0, place, chi_squares, "amax")
+        together = sums_by_label(jointly, place, sizes)
+        alone = chi_square_surprise(best, fit.outputs) - sizes.clamp_min(1).log()
+        return alone.maximum(chi_square_surprise(together, sizes.clamp_min(1) * fit.outputs))
+
+    steps = gains.new_tensor([faint.get(owner, 0) for owner in owners])
+    own, shared = own_evidence(fit.columns, _as_numbers(fit).values)
+    evidence = of_features(gains.amax(dim=1).maximum(steps), gains[:, VALUE])
+    evidence += of_features(own, torch.zeros_like(own))
+    beyond = softplus(evidence - math.log(len(set(owners))) - _BEYOND_CHANCE)
+    leaders = [column for column in fit.leaders() if owners[column] in clear]
+    new = sums_by_label(novelty(fit.columns, leaders).minimum(1 - shared), place, sizes)
+    merit = beyond.lerp(evidence, _CHANCE_SHARE) - _FAMILIARITY * new.clamp(_LEAST_NOVELTY, 1).log()
+    merit = merit / (1 + merit)
+    at = place.new_tensor(list(clear))
+    return merit.index_copy(0, at, merit.new_tensor([1 + s for s in clear.values()]).cumsum(0))
+
+
+def signals(fit: Fit, owners: Sequence[int]) -> tuple[dict[int, float], dict[int, float]]:
+    """Return the χ² that each clear feature adds, the strongest last, and that of the fit's others.
+
+    Features leave a least-squares fit, as Wald's statistic overlooks what separates two classes.
+    Each product comes with its parts, so that a factor can leave without taking the others along.
+    """
+    parts = (term[:at] + term[at + 1 :] for term in fit.terms for at in range(len(term)))
+    room = max(len(fit.terms), fit.columns.n_rows // _ROWS_PER_TERM)
+    terms, used = list(dict.fromkeys([*fit.terms, *parts]))[:room], len(fit.leaders())
+    charges = [_SEARCH_CHARGE * term_cost(term, used) for term in fit.terms]
+    charges += [1] * (len(terms) - len(charges))
+    plain = Fit(fit.columns, _as_numbers(fit), terms)
+    steps = losses(plain, owners, for_outputs(torch.tensor(charges), plain.outputs).tolist())
+    chance = plain.outputs + 2 * math.log(len(set(owners)))
+    clear = {f: max(0, steps[f]) for f in dropwhile(lambda f: steps[f] < chance, steps)}
+    return clear, {feature: step for feature, step in steps.items() if feature not in clear}
+
+
+def _as_numbers(fit: Fit) -> Outcome:
+    if not fit.outcome.logistic:
+        return fit.outcome
+    values = fit.outcome.values.T
+    return Outcome.numbers((values - values.mean(dim=0)) / values.std(dim=0, correction=0))

@@ -1,0 +1,74 @@
+"""What a column has of its own, beside the columns that it resembles."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from knoop_torch.learner.shapes import COARSE, first_shapes
+from knoop_torch.learner.terms import Columns
+from knoop_torch.runtime.precision import precise
+
+_CELLS_AT_ONCE = 2**21
+_MOST_RELATIVES, _MOST_LEADERS, _ROWS_PER_LEADER = 512, 64, 8
+# Ridges on vectors of norm one: among the leaders, among a column's shapes, and for a relative.
+_LEADER_RIDGE, _SHAPE_RIDGE, _RELATIVE_RIDGE = 1e-4, 1e-2, 0.05
+# A column that is flat in most rows counts for no less than this share of its variance.
+_FLATTEST = 0.3
+
+
+def novelty(columns: Columns, leaders: Sequence[int]) -> Tensor:
+    """Return the variance that the leaders leave of each column, less if it sits in a few rows.
+
+    That is π/2 (mean |e|)² for the residual e, which for a normal e is its variance.
+    """
+    leaders = leaders[: min(_MOST_LEADERS, columns.n_rows // _ROWS_PER_LEADER)]
+    basis = columns.values[columns.index(leaders)] / columns.n_rows**0.5
+    gram, found = precise(basis @ basis.T), []
+    gram.diagonal().add_(_LEADER_RIDGE)
+    dual = torch.linalg.solve(gram, precise(basis)).to(basis)
+    for block in columns.values.split(max(1, _CELLS_AT_ONCE // columns.n_rows)):
+        left = (block - (block @ dual.T) @ basis).abs_()
+        typical, variance = left.mean(dim=1).square() * (math.pi / 2), left.square_().mean(dim=1)
+        found.append(typical.clamp(_FLATTEST * variance, variance))
+    return precise(torch.cat(found)) / (1 - len(leaders) / columns.n_rows)
+
+
+def own_evidence(columns: Columns, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each column's χ² given its nearest relative that does better, and their r².
+
+    The `(outputs, rows)` target is white. A noisy copy of a useful column has no such evidence.
+    """
+    step = max(1, _CELLS_AT_ONCE // (COARSE * columns.n_rows))
+    curves = torch.empty_like(columns.values)
+    for place, values, rank in zip(
+        *(part.split(step) for part in (curves, columns.values, columns.ranks)), strict=True
+    ):
+        place.copy_(_best_curves(values, rank, target))
+    pulls = curves @ target.T
+    alone = pulls.square().sum(dim=1)
+    best = alone.argsort(descending=True, stable=True)
+    seats, best = best.argsort(), best[:_MOST_RELATIVES]
+    relatives, found = curves[best].T, []
+    for block, seat in zip(curves.split(step), seats.split(step), strict=True):
+        related = (block @ relatives) * (seats[best] < seat[:, None])
+        nearest = related.abs().argmax(dim=1, keepdim=True)
+        found.append((related.gather(1, nearest), best[nearest[:, 0]]))
+    slopes, nearest = (torch.cat(part) for part in zip(*found, strict=True))
+    left, shared = (pulls - slopes * pulls[nearest]).square().sum(dim=1), slopes[:, 0].square()
+    return precise(left / (1 + _RELATIVE_RIDGE - shared)), precise(shared)
+
+
+def _best_curves(values: Tensor, rank: Tensor, target: Tensor) -> Tensor:
+    """Return the mix of each column's coarse shapes that follows the target best, of norm one."""
+    shapes = first_shapes(values, rank, COARSE)
+    shapes /= shapes.norm(dim=2, keepdim=True).clamp_min(1e-3)
+    gram = precise(shapes @ shapes.mT)
+    gram.diagonal(dim1=1, dim2=2).add_(_SHAPE_RIDGE)
+    factor = torch.linalg.cholesky(gram)
+    pulls = torch.linalg.solve_triangular(factor, precise(shapes @ target.T), upper=False)
+    direction = torch.linalg.eigh(pulls @ pulls.mT).eigenvectors[..., -1:]
+    mix = torch.linalg.solve_triangular(factor.mT, direction, upper=True)
+    curves = (mix.mT.to(shapes) @ shapes)[:, 0]
+    return curves / curves.norm(dim=1, keepdim=True).clamp_min(1e-6)

@@ -1,0 +1,95 @@
+"""Measuring the score at each size, with a new ranking in every fold so that nothing leaks."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.dataset import Dataset, standardise
+from knoop_torch.learner.networks import Fold, constant_losses, held_out_losses
+from knoop_torch.learner.ranking import merits
+from knoop_torch.learner.search import learn, learn_line
+from knoop_torch.learner.terms import Columns
+from knoop_torch.runtime.progress import track
+from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.selection.cross_validation import FOLDS, assign_folds
+from knoop_torch.selection.size import MEASURES, HeldOut
+
+FEWEST_ROWS = 2 * FOLDS
+# Folds are used until so many rows are held out, and so many outside the largest class.
+_ENOUGH_ROWS, _ENOUGH_OF_THE_RARE = 800, 100
+# Pairs of (the size below which, the growth from one size to the next).
+_GROWTH = ((40, 1.42), (400, 2.0), (math.inf, 3.0))
+_CLOSEST = 1.15
+# A few wild rows would decide every comparison, so values are cut at so many standard deviations.
+_CLIP, _CLIPPINGS = 5.0, 3
+_FOLD_ROUNDS = 4
+
+Rank = Callable[[Tensor], Tensor]
+
+
+def judge(data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed: int) -> HeldOut:
+    """Score networks on each fold's leading features. `rank` orders them, given the fold's rows."""
+    device = data.columns.device
+    target = _tamed(data.target) if classes is None else classes.to(device)
+    owners = torch.tensor(data.owners, device=device)
+    sizes = _sizes(len(set(data.owners)), signals)
+    labels, folds = assign_folds(target, classes is not None, seed), []
+    for fold in track(range(folds_needed(len(target), classes)), "Ranking on folds"):
+        train, held = (labels != fold).nonzero()[:, 0], (labels == fold).nonzero()[:, 0]
+        varies = all((p[train] != p[train[0]]).any() for p in (data.target, data.columns))
+        seats = rank(train).to(device).argsort()[owners] if varies else owners
+        seats, order = seats.sort(stable=True)
+        features = (seats != seats.roll(1)).index_fill_(0, held.new_zeros(1), True).cumsum(0)
+        folds.append(Fold(train, held, order, [int((features <= size).sum()) for size in sizes]))
+    generator = make_generator(seed, "judge", device)
+    losses = held_out_losses(data.columns.clamp(-_CLIP, _CLIP), target, folds, generator)
+    losses = torch.cat([constant_losses(target, folds)[None], losses])
+    losses /= losses[0].mean().clamp_min(1e-12)
+    means = losses.mean(dim=1)
+    errors = (losses - losses[1 + means[1:].argmin()]).std(dim=1) / losses.shape[1] ** 0.5
+    scores, measure = (0.0, *(1 - means[1:]).tolist()), MEASURES[classes is not None]
+    return HeldOut(measure, (0, *sizes), scores, tuple(errors.tolist()), signals)
+
+
+def folds_needed(n_rows: int, classes: Tensor | None) -> int:
+    """Return how many of the folds are held out in turn."""
+    share = _ENOUGH_ROWS / n_rows
+    if classes is not None:
+        share = max(share, _ENOUGH_OF_THE_RARE / max(1, n_rows - int(classes.bincount().max())))
+    return min(FOLDS, math.ceil(FOLDS * share))
+
+
+def learner_rank(data: Dataset, linear: bool) -> Rank:
+    """Return the default statistic's ranking for a fold, from a short search and no knockoffs."""
+
+    def rank(rows: Tensor) -> Tensor:
+        columns, (target, scaling) = (
+            standardise(data.columns[rows])[0],
+            standardise(data.target[rows]),
+        )
+        columns, target = Columns(columns), target[:, scaling.spread.to(target.device) > 0]
+        fit = learn_line(columns, target) if linear else learn(columns, target, rounds=_FOLD_ROUNDS)
+        return merits(fit, data.owners, len(data.schema.names)).argsort(
+            descending=True, stable=True
+        )
+
+    return rank
+
+
+def _sizes(most: int, signals: int) -> list[int]:
+    """Return sizes from 1 to `most`, ever further apart, with the number of signals among them."""
+    sizes = [1]
+    while sizes[-1] < most:
+        growth = next(growth for below, growth in _GROWTH if sizes[-1] < below)
+        sizes.append(max(sizes[-1] + 1, round(sizes[-1] * growth)))
+    fixed = {1, min(most, max(1, signals)), most}
+    apart = (s for s in sizes if all(max(s / f, f / s) > _CLOSEST for f in fixed))
+    return sorted(fixed | {size for size in apart if size < most})
+
+
+def _tamed(target: Tensor) -> Tensor:
+    for _ in range(_CLIPPINGS):
+        target = standardise(target.clamp(-_CLIP, _CLIP))[0]
+    return target

@@ -1,0 +1,74 @@
+"""How well the leading features predict held-out rows, and how many of them to keep."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+
+from torch import Tensor
+
+MEASURES = ("R2", "pseudo-R2")
+# A size is as good as the best within one standard error, but never beyond this share of its loss.
+_TOLERANCE = 0.03
+# A difference is clear at this many standard errors, and a selection's if it is this share too.
+_CLEAR_ERRORS, _CLEAR_SHARE = 2.0, 0.05
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The score at each number of leading features, from none to all.
+
+    A score is the share of the loss without any feature that they remove: the squared error for
+    R2, and the log loss for pseudo-R2. `standard_errors` are of its difference from the best.
+    `signals` is the number of features that clearly add something in a fit to all rows.
+    """
+
+    measure: str
+    sizes: tuple[int, ...]
+    scores: tuple[float, ...]
+    standard_errors: tuple[float, ...]
+    signals: int
+
+    @property
+    def best(self) -> tuple[int, float]:
+        """The size with the best score, and that score."""
+        return max(zip(self.sizes[1:], self.scores[1:], strict=True), key=lambda pair: pair[1])
+
+    @property
+    def predicts(self) -> bool:
+        """Whether some size clearly does better than no feature."""
+        return self.best[1] > _CLEAR_ERRORS * self.standard_errors[0]
+
+    @property
+    def size(self) -> int:
+        """The smallest size that is as good as the best, and drops no signal if that can be."""
+        if not self.predicts:
+            return 1
+        top = self.best[1]
+        good = [
+            size
+            for size, score, error in zip(
+                self.sizes, self.scores, self.standard_errors, strict=True
+            )
+            if size and top - score <= min(error, _TOLERANCE * (1 - top))
+        ]
+        return next((size for size in good if size >= self.signals), good[-1])
+
+    def score(self, size: int) -> float:
+        """Return the score at any size, along a straight line between those that were measured."""
+        return self._between(self.scores, size)
+
+    def loses(self, size: int) -> bool:
+        """Tell whether so many leading features clearly predict worse than more of them."""
+        (best, top), error = self.best, self._between(self.standard_errors, size)
+        margin = max(_CLEAR_ERRORS * error, _CLEAR_SHARE * (1 - top))
+        return self.predicts and size < min(best, self.size) and top - self.score(size) > margin
+
+    def _between(self, values: tuple[float, ...], size: int) -> float:
+        at = min(max(1, bisect_left(self.sizes, size)), len(self.sizes) - 1)
+        share = min(1, (size - self.sizes[at - 1]) / (self.sizes[at] - self.sizes[at - 1]))
+        return values[at - 1] + share * (values[at] - values[at - 1])
+
+
+def like_size(mask: Tensor, ranking: Tensor) -> int:
+    """Return how many leading features stand for a mask: those of its k that are in the top k."""
+    size = int(mask.sum())
+    return max(min(1, size), int(mask[ranking[:size]].sum()))
