@@ -15,7 +15,7 @@ from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.size import HeldOut, like_size
 
 DEFAULT_FDR = 0.1
-_NOTHING = "Nothing predicts y: on held-out rows, no number of features clearly beats none."
+_NO_GAIN = "on held-out rows, no number of features clearly beats none."
 
 
 @dataclass(frozen=True)
@@ -85,15 +85,17 @@ class Rule:
     ) -> list[str]:
         """Return what a user must know about a selection under this rule."""
         kept, size = int(mask.sum()), like_size(mask, findings.ranking)
-        remarks = (
-            [] if kept else [f"{self._explain_empty(findings, options)} {_advice(held_out, 0)}"]
-        )
+        remarks = []
+        if not kept:
+            advice = _advice(findings, held_out, 0)
+            remarks.append(f"{self._explain_empty(findings, options)} {advice}")
         if held_out and kept and self.top_k is None and held_out.loses(size):
-            remarks.append(f"The selection at {self} loses signal. {_advice(held_out, size)}")
+            advice = _advice(findings, held_out, size)
+            remarks.append(f"The selection at {self} loses signal. {advice}")
         if held_out and self.top_k == "auto" and not held_out.predicts:
             remarks.append(
-                f"{_NOTHING} {self} keeps the best-ranked feature, only so that the selection is "
-                "not empty. Check that y is the right column, and that its rows match those of X."
+                f"{_no_gain(findings)} {self} keeps {counted(kept, 'feature')} from the top of the "
+                "ranking. Check that y is the right column, and that its rows match those of X."
             )
         if options["test"] == "paper" and self.fdr is not None:
             remarks.append(
@@ -144,14 +146,23 @@ class Rule:
         )
 
 
-def _advice(held_out: HeldOut | None, size: int) -> str:
+def _no_gain(findings: Findings) -> str:
+    if (findings.q_values <= DEFAULT_FDR).any():
+        return f"Some features are related to y, but only weakly: {_NO_GAIN}"
+    return f"Nothing predicts y: {_NO_GAIN}"
+
+
+def _advice(findings: Findings, held_out: HeldOut | None, size: int) -> str:
     """Say what a selection like the `size` leading features costs a model, and what to do."""
     if held_out is None:
         return 'To train a model, use top_k="auto", which keeps what predicts held-out rows.'
     (best, top), own = held_out.best, held_out.score(size)
     scores = f"{own:.3f} with this selection and {top:.3f} with the best {counted(best, 'feature')}"
     if not held_out.predicts:
-        return f'{_NOTHING} The {held_out.measure} is {scores}, so top_k="auto" would keep one.'
+        return (
+            f"{_no_gain(findings)} The {held_out.measure} is {scores}, so "
+            f'top_k="auto" would keep only {held_out.size:,}.'
+        )
     return (
         f"The held-out {held_out.measure} is {scores}. To train a model, use "
         f'top_k="auto", which keeps {held_out.size:,}.'

@@ -41,7 +41,7 @@ class HeldOut:
     def size(self) -> int:
         """The smallest size that is as good as the best, and drops no signal if that can be."""
         if not self.predicts:
-            return 1
+            return max(1, self.signals)
         top = self.best[1]
         good = [
             size
