@@ -56,9 +56,11 @@ def product_gains(fit: Fit, parents: Tensor, shapes: Shapes) -> Tensor:
     (Σ r P (s - m))² / Σ w P² (s - m)², summed over the outputs. The weights w lean towards each
     row's own noise. The result is `(parents, columns, shapes)`.
     """
-    mass, pull = parents.square().mul_(_wary_weights(fit)), parents * fit.residual[:, None]
-    sums = shapes.sums(pull), shapes.sums(mass), shapes.sums(mass, squared=True)
-    return _given_parents(*sums, pull.sum(dim=2)[..., None, None], mass.sum(dim=1)[:, None, None])
+    # The pulls r P and the masses w P² share one pass over the shapes.
+    weights = parents * torch.cat([fit.residual, _wary_weights(fit)[None]])[:, None]
+    second = shapes.sums(weights[-1].mul_(parents), squared=True)
+    sums, totals = shapes.sums(weights), weights.sum(dim=2)[..., None, None]
+    return _given_parents(sums[:-1], sums[-1], second, totals[:-1], totals[-1])
 
 
 def _given_parents(
@@ -85,10 +87,13 @@ def coarse_gains(fit: Fit, parents: Sequence[Term], count: int) -> Tensor:
 
 def main_gains(fit: Fit, focus: Focus) -> Tensor:
     """Return the `(1, columns, shapes)` χ² of each shape alone, given all the fit's terms."""
-    information, noise = (focus.sums(w, squared=True).flatten(1) for w in (fit.weights, fit.noise))
-    held = fit.whitened(focus.sums(fit.weighted).flatten(2)).square().sum(dim=1)
+    squares = focus.sums(torch.cat([fit.weights, fit.noise]), squared=True).flatten(1)
+    information, noise = squares.split([len(fit.weights), len(fit.noise)])
+    sums = focus.sums(torch.cat([fit.residual, *fit.weighted])).flatten(1)
+    scores, products = sums[: fit.outputs], sums[fit.outputs :].unflatten(0, (-1, len(fit.terms)))
+    held = fit.whitened(products).square().sum(dim=1)
     left = (information - held.to(information)).clamp_min(0) + NOVELTY_FLOOR * information + 1e-6
-    gains = focus.sums(fit.residual).flatten(1).square() / left / unevenness(noise, information)
+    gains = scores.square() / left / unevenness(noise, information)
     return gains.sum(dim=0).view(1, len(focus.chosen), -1)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from knoop_torch.knockoffs.design import whitened
 from knoop_torch.learner.terms import Columns, Term, columns_in
@@ -98,6 +99,13 @@ class Fit:
     def worth(self) -> Tensor:
         """Return each term's Wald statistic, summed over the outputs."""
         return (self.coefficients.square() / self.covariance().diagonal(dim1=1, dim2=2)).sum(dim=0)
+
+    def deviance(self) -> float:
+        """Return -2 times the log likelihood, up to a constant of the target."""
+        y = self.outcome.values
+        if self.outcome.logistic:
+            return 2 * float(softplus((1 - 2 * y) * self.predictor).sum())
+        return y.shape[1] * float(self.spread.square().log().sum())
 
     def best_terms(self) -> list[Term]:
         """Return the terms in falling order of their worth."""

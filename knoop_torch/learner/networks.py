@@ -16,11 +16,11 @@ from knoop_torch.runtime.progress import track
 
 _FIRST, _SECOND = 48, 24
 # The steps after which the held-out rows are predicted.
-_CHECKS = (4, 8, 16, 30, 50, 80, 120, 170, 230, 300)
+_CHECKS = (4, 8, 16, 30, 50, 80, 120, 170, 240)
 # Networks with more inputs than this are at their best early, and train one fold at a time.
 _WIDE, _WIDE_CHECKS, _WIDE_EPOCHS = 300, (2, *_CHECKS[:6]), 15
 _BATCHES_AN_EPOCH, _SMALLEST_BATCH, _LARGEST_BATCH = 16, 32, 512
-_RATE, _MOMENTUM, _MEMORY = 0.015, 0.9, 0.99
+_RATE, _MOMENTUM, _MEMORY = 0.018, 0.9, 0.99
 # Predictions use the mean of the weights over about the last one in so many steps.
 _AVERAGING = 8
 # Inputs beyond this many are scaled down, or one step of Adam would move a unit too far.
@@ -31,7 +31,7 @@ _BLOCK_GROWTH = 5
 
 @dataclass(frozen=True)
 class Fold:
-    """Rows to `train` on and rows `held` out, the columns best first, and how many each size has."""
+    """Rows to `train` on and `held` out, the columns best first, and how many each size has."""
 
     train: Tensor
     held: Tensor

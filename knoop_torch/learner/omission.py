@@ -17,6 +17,8 @@ from knoop_torch.learner.terms import columns_in, log_prior
 
 # The other columns get so many rounds to make up for the group, at this share of the usual cost.
 _ROUNDS, _DISCOUNT = 2, 0.7
+# They give up if this much χ² for each output would be missing after two more rounds like the last.
+_HOPELESS = 60.0
 _PARENTS, _PRODUCTS = 24, 32
 # The shares of the test's level: for shapes alone, for products, and for a group's values together.
 # As among the shapes, the tests overlap, so the shares add up to more than one.
@@ -41,7 +43,10 @@ class Omission:
             listed = close_list(fit, focus, parents_of(fit, _PARENTS, partners), costs)
             if not (added := choose(fit, listed, columns_in(self._full.terms), _DISCOUNT)):
                 break
-            fit = fit.on(fit.terms + added)
+            before, fit = fit.deviance(), fit.on(fit.terms + added)
+            after = fit.deviance()
+            if after - 2 * (before - after) > self._full.deviance() + _HOPELESS * fit.outputs:
+                break
         self._terms = fit.terms
         self._residual: Tensor | None = None
         # A parent that is listed only because it worked with the group was found by a search.

@@ -20,10 +20,10 @@ def surprise(fit: Fit, vectors: Tensor, given_terms: bool = True) -> Tensor:
     covers the rows in which the two could have met and did not. Without `given_terms`, c is the
     centred vector itself, which is cheaper and understates z.
     """
-    left = fit.remainder(vectors) if given_terms else vectors[None]
+    left = fit.remainder(vectors) if given_terms else None
     score, expected, observed = _moments(fit, vectors, left)
     z = score / expected.maximum(observed).sqrt()
-    if fit.outcome.logistic and given_terms:
+    if fit.outcome.logistic and left is not None:
         z = score.sign() * _likelihood_ratio(fit, left, score / expected).sqrt()
     return chi_square_surprise(_decorrelated(fit, z).square().sum(dim=0), fit.outputs)
 
@@ -53,7 +53,7 @@ def chi_square_surprise(value: Tensor, degrees: Tensor | int) -> Tensor:
     return torch.where(tail > 1e-280, -tail.log(), far)
 
 
-def _moments(fit: Fit, vectors: Tensor, left: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _moments(fit: Fit, vectors: Tensor, left: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """Return Σ c r, Σ c² w and Σ c² r², each with one row for each output that differs."""
 
     def sums(matrix: Tensor, weights: Tensor) -> Tensor:
@@ -61,8 +61,9 @@ def _moments(fit: Fit, vectors: Tensor, left: Tensor) -> tuple[Tensor, Tensor, T
             return precise(weights @ matrix[0].T)
         return precise((matrix @ weights[..., None])[..., 0])
 
-    squares = left.square()
-    floor = NOVELTY_FLOOR * sums(vectors.square()[None], fit.weights) + 1e-6
+    whole = vectors.square()[None]
+    left, squares = (vectors[None], whole) if left is None else (left, left.square())
+    floor = NOVELTY_FLOOR * sums(whole, fit.weights) + 1e-6
     expected, observed = sums(squares, fit.weights), sums(squares, fit.squares)
     return sums(left, fit.residual), expected + floor, observed + floor
 

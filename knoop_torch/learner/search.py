@@ -23,7 +23,7 @@ _TERM_COST, _FACTOR_COST = 4.0, 3.0
 _CROWDING, _FEW_COLUMNS = 2.5, 8
 # A term stays at this share of its cost, so that none goes in and out for ever.
 _STAYING = 0.8
-_ROUNDS, _TRIAL_ROUNDS, _ROWS_PER_TERM = 10, 2, 4
+_ROUNDS, _TRIAL_SHARE, _ROWS_PER_TERM = 10, 0.2, 4
 _PARENTS, _COARSE_PARENTS, _FOCUS = 48, 12, 32
 # A round adds at most so many terms, and none this much weaker than its first: the short list was
 # drawn up before that one was fitted.
@@ -40,12 +40,13 @@ def learn(
         return _search(Fit(columns, Outcome.classes(target), [()]), rounds, hints)
     scores = (2 * ranks(target.T.contiguous()).T - 1).erfinv()
     scores = (scores - scores.mean(dim=0)) / scores.std(dim=0, correction=0)
+    trial = math.ceil(_TRIAL_SHARE * rounds)
     plain, ranked = (
-        _search(Fit(columns, Outcome.numbers(values), [()]), _TRIAL_ROUNDS, hints)
+        _search(Fit(columns, Outcome.numbers(values), [()]), trial, hints)
         for values in (target, scores)
     )
     better = ranked.spread.square().mean() < plain.spread.square().mean() - _CLEARLY_BETTER
-    return _search(ranked if better else plain, rounds - _TRIAL_ROUNDS, hints)
+    return _search(ranked if better else plain, rounds - trial, hints)
 
 
 def learn_line(columns: Columns, target: Tensor) -> Fit:
