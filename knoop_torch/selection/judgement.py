@@ -65,15 +65,12 @@ def learner_rank(data: Dataset, linear: bool) -> Rank:
     """Return the default statistic's ranking for a fold, from a short search and no knockoffs."""
 
     def rank(rows: Tensor) -> Tensor:
-        columns, (target, scaling) = (
-            standardise(data.columns[rows])[0],
-            standardise(data.target[rows]),
-        )
-        columns, target = Columns(columns), target[:, scaling.spread.to(target.device) > 0]
+        columns = Columns(standardise(data.columns[rows])[0])
+        target, scaling = standardise(data.target[rows])
+        target = target[:, scaling.spread.to(target.device) > 0]
         fit = learn_line(columns, target) if linear else learn(columns, target, rounds=_FOLD_ROUNDS)
-        return merits(fit, data.owners, len(data.schema.names)).argsort(
-            descending=True, stable=True
-        )
+        merit = merits(fit, data.owners, len(data.schema.names))
+        return merit.argsort(descending=True, stable=True)
 
     return rank
 

@@ -34,15 +34,18 @@ class HeldOut:
 
     @property
     def predicts(self) -> bool:
-        """Whether some size clearly does better than no feature."""
-        return self.best[1] > _CLEAR_ERRORS * self.standard_errors[0]
+        """Whether some size clearly does better than no feature.
+
+        On noise, two rows that agree by chance each predict the other, which doubles the variance.
+        """
+        error = self.standard_errors[0] * (1 if self.signals else 2**0.5)
+        return self.best[1] > _CLEAR_ERRORS * error
 
     @property
     def size(self) -> int:
         """The smallest size that is as good as the best, and drops no signal if that can be."""
-        if not self.predicts:
+        if (top := self.best[1]) <= _CLEAR_ERRORS * self.standard_errors[0]:
             return max(1, self.signals)
-        top = self.best[1]
         good = [
             size
             for size, score, error in zip(
