@@ -30,6 +30,12 @@ def test_screen_prints_the_selection_and_writes_every_output(tmp_path, capsys):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_screen_can_choose_the_size(capsys):
+    assert main([*SCREEN, "--top-k", "auto", "--out", "r.json"]) == 0
+    assert Screening.load("r.json").selected_names == ["area", "côté", "age"]
+    assert "held-out R2 0.9" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -46,7 +52,7 @@ def test_screen_prints_the_selection_and_writes_every_output(tmp_path, capsys):
         (["train", "--screen.fdr", "2"], "between 0 and 1"),
         (["train", "--model.hiden", "3"], "hiden"),
         (["train", "--config", "none.yaml"], "none.yaml"),
-        (["train", "--version", "3"], "newer"),
+        (["train", "--version", "4"], "newer"),
         (["train", "--simulation.signals", "0"], "selection is empty"),
         (["predict", "houses.csv", "houses.csv"], "not a checkpoint"),
     ],
@@ -72,7 +78,7 @@ def test_help_does_not_wait_for_torch(command):
     assert lines[0].startswith(f"usage: knoop {command}") and lines[-1] == "False"
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_train_then_predict(tmp_path, capsys, version):
     assert main(["train", "--config", str(SAMPLES / f"config-v{version}.yaml")]) == 0
     assert "test_r2" in capsys.readouterr().out

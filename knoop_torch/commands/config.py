@@ -14,7 +14,7 @@ from knoop_torch.data.simulation import simulate
 from knoop_torch.runtime.messages import check_version
 from knoop_torch.training import GatedModel, TableDataModule
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
     except ArgumentError as error:
         raise ValueError(f"{error} See 'knoop train --print_config'.") from error
     check_version("The config", config.version, VERSION)
-    # Version 2 only adds screen.draws, which has a default.
+    # Later versions only add screen.draws, which has a default, and the value top_k: auto.
     config.version = VERSION
     return parser.instantiate(config, instantiate_groups=False), parser.dump(
         config, skip_unset=False
