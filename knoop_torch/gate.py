@@ -88,8 +88,8 @@ class KnoopGate(nn.Module):
         self._check_width(len(mask))
         if not mask.any():
             raise ValueError(
-                "The selection is empty, so the gate would pass no features. Raise fdr, or set "
-                "top_k or min_features to keep the best-ranked ones."
+                "The selection is empty, so the gate would pass no features. Raise fdr, set "
+                'min_features, or use top_k="auto" to keep what predicts held-out rows.'
             )
         self._adopt(mask)
         return self
