@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from knoop_torch import Screening, screen
 from tests.helpers import SAMPLES, planted
 
-SAMPLE = SAMPLES / "screening-v1.json"
+SAMPLE, SCORED = (SAMPLES / f"screening-v{version}.json" for version in (1, 2))
 TENSORS = ("mask", "scores", "p_values", "q_values", "groups", "ranking", "indices")
 
 
@@ -29,7 +29,9 @@ def test_select_needs_no_refit_and_leaves_the_result_as_it_was(data):
 @pytest.mark.filterwarnings("ignore")
 @given(
     st.lists(st.text(), min_size=6, max_size=6),
-    st.sampled_from([{}, {"top_k": 2}, {"top_k": "cv"}, {"test": "paper", "min_features": 5}]),
+    st.sampled_from(
+        [{}, *({"top_k": k} for k in (2, "cv", "auto")), {"test": "paper", "min_features": 5}]
+    ),
 )
 def test_any_result_survives_its_file(tmp_path_factory, names, options):
     X, y = planted(40, 6, seed=len("".join(names)))
@@ -49,15 +51,35 @@ def test_the_version_1_sample_opens_whole():
     result = Screening.load(SAMPLE)
     assert result.selected_names == ["area", "côté", "age"] and result.task == "regression"
     assert result.left_out == {0: "identifier", 1: "date"}
-    assert json.loads(result._to_json()) == json.loads(SAMPLE.read_text())
+    upgraded = json.loads(SAMPLE.read_text()) | {"version": 2, "held_out": None}
+    assert json.loads(result._to_json()) == upgraded
+
+
+def test_the_version_2_sample_opens_whole():
+    result = Screening.load(SCORED)
+    assert result.selected_names == ["area", "côté", "age"] and "held-out R2 0.9" in repr(result)
+    assert json.loads(result._to_json()) == json.loads(SCORED.read_text())
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [{"measure": "F1"}, {"sizes": [0, 1]}, {"sizes": [0, 2, 1, 3, 4, 5, 6]}, {"signals": -1},
+     {"scores": [2] * 7}, {"scores": [float("nan")] * 7}, {"standard_errors": ["a"] * 7}],
+)  # fmt: skip
+def test_damaged_scores_get_a_clear_error(tmp_path, damage):
+    fields = json.loads(SCORED.read_text())
+    fields["held_out"] |= damage
+    (tmp_path / "r.json").write_text(json.dumps(fields))
+    with pytest.raises(ValueError, match="damaged"):
+        Screening.load(tmp_path / "r.json")
 
 
 @given(
-    st.sampled_from(list(json.loads(SAMPLE.read_text()))),
+    st.sampled_from(list(json.loads(SCORED.read_text()))),
     st.sampled_from(["drop", "text", [[1]], -1]),
 )
 def test_any_damaged_field_gets_a_clear_error(tmp_path_factory, field, damage):
-    fields = json.loads(SAMPLE.read_text()) | {field: damage}
+    fields = json.loads(SCORED.read_text()) | {field: damage}
     if damage == "drop":
         del fields[field]
     (path := tmp_path_factory.mktemp("result") / "result.json").write_text(json.dumps(fields))
@@ -69,7 +91,7 @@ def test_any_damaged_field_gets_a_clear_error(tmp_path_factory, field, damage):
     ("change", "cause"),
     [
         (lambda text: text[:200], "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "newer.*Upgrade"),
         (lambda text: text.replace('"mask": [false', '"mask": [true'), "mask does not follow"),
     ],
 )
@@ -109,6 +131,14 @@ def test_plots_show_the_results_own_numbers():
     assert len(features.collections[2].get_offsets()) == 3
     assert all(size == (result.q_values <= q).sum() for q, size in sizes.lines[0].get_xydata())
     assert curve.lines[1].get_xdata()[0] == 3
+    plt.close("all")
+
+
+def test_the_scores_are_plotted_against_the_size():
+    result, stored = Screening.load(SCORED), json.loads(SCORED.read_text())["held_out"]
+    scores, chosen = result.plot("cv").lines
+    assert list(scores.get_xdata()) == stored["sizes"][1:] and chosen.get_xdata()[0] == 3
+    assert list(scores.get_ydata()) == stored["scores"][1:]
     plt.close("all")
 
 

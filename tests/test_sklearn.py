@@ -34,3 +34,11 @@ def test_a_selector_pickled_without_draws_still_works():
     np.testing.assert_array_equal(selector.transform(X), X[:, [1, 4]])
     assert "reweighted statistic" in repr(selector.screening_)
     assert clone(selector).fit(X, X[:, 0] - X[:, 2]).get_support(indices=True).tolist() == [0, 2]
+
+
+def test_a_selector_pickled_with_held_out_scores_still_works():
+    selector = pickle.loads((SAMPLES / "selector-v2.pkl").read_bytes())
+    X = np.random.default_rng(0).normal(size=(200, 6))
+    np.testing.assert_array_equal(selector.transform(X), X[:, [1, 4]])
+    assert selector.screening_.select(top_k=1).select(top_k="auto").indices.tolist() == [1, 4]
+    assert clone(selector).fit(X, X[:, 0] - X[:, 2]).get_support(indices=True).tolist() == [0, 2]

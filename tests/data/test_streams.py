@@ -76,7 +76,9 @@ def test_a_long_stream_holds_on_to_no_rows():
     )
 
 
-@pytest.mark.parametrize("options", [{"top_k": "cv"}, {"sampler": torch.randn_like}])
+@pytest.mark.parametrize(
+    "options", [{"top_k": "cv"}, {"top_k": "auto"}, {"sampler": torch.randn_like}]
+)
 def test_work_that_needs_rows_takes_a_bounded_seeded_sample(options):
     stream = batches(*planted(30_000, 6), size=999)
     with pytest.warns(UserWarning, match="sample of 20,000 of the stream's 30,000 rows"):

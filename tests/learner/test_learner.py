@@ -94,6 +94,20 @@ def test_the_quick_gains_match_a_regression_on_the_parent():
     np.testing.assert_allclose(found, expected, rtol=5e-3, atol=1e-4)
 
 
+@pytest.mark.parametrize("classes", [False, True])
+def test_the_deviance_differs_as_twice_the_log_likelihood(fit, classes):
+    y = (fit.outcome.values > 0).float() if classes else fit.outcome.values
+    fits = [Fit(fit.columns, Outcome(y, classes), terms) for terms in (TERMS[:1], TERMS)]
+    laws = [
+        stats.bernoulli(f.predictor.sigmoid()).logpmf if classes
+        else stats.norm(f.predictor, f.spread).logpdf
+        for f in fits
+    ]  # fmt: skip
+    # The spread allows for the degrees of freedom, of which each term takes two.
+    expected = 2 * (laws[1](y) - laws[0](y)).sum() - (0 if classes else 2 * (len(TERMS) - 1))
+    assert fits[0].deviance() - fits[1].deviance() == pytest.approx(expected, abs=0.05)
+
+
 def test_the_losses_add_up_to_what_the_model_explains(fit):
     explained = (fit.predictor / fit.spread).square().sum()
     assert sum(losses(fit, range(6)).values()) == pytest.approx(float(explained), rel=1e-3)

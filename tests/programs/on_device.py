@@ -26,6 +26,7 @@ def check(device):
         screen(batches(X, y)),
         screen(batches(tall[0], tall[1] > 0), top_k="cv"),
         screen(X, y, draws=2),
+        screen(X, y, top_k="auto"),
     ]
     Z, bent = (part.to(device) for part in curved(400, 10))
     Z[:, 7] = Z[:, 8] + Z[:, 9]
@@ -35,6 +36,7 @@ def check(device):
         screen(Z, torch.stack([bent, bent.exp()], dim=1)),
         screen(Z[:, :6], bent, covariance=torch.eye(6)),
         screen(batches(Z, bent)),
+        screen(Z, bent > 0, top_k="auto"),
     ]
     assert all(route(result) == "nonlinear" for result in nonlinear)
     results += nonlinear

@@ -41,6 +41,11 @@ def main(rank, folder):
     X, y = planted(300, seed=rank)
     sampled = screen(batches(X, y), top_k="cv")
     assert sampled.indices.tolist() == [0, 1, 2, 3] and sampled._record.n_rows == 600
+    X, y = curved(900, 10)
+    sized, shared = screen(batches(X[rank::2], y[rank::2]), top_k="auto"), [None, None]
+    dist.all_gather_object(shared, repr(sized))
+    assert sized.indices.tolist() == [0, 1, 2, 3] and shared[0] == shared[1]
+    X, y = planted(300, seed=rank)
     for loader, cause in (
         (batches(X / (1 - rank), y), "infinite"),
         (batches(X[:, rank:], y), "different columns"),

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from knoop_torch import KnoopGate, Screening
 from knoop_torch.training import KnoopCallback
-from tests.helpers import batches, planted
+from tests.helpers import batches, curved, planted
 
 X, y = planted(400)
 FIRST_FOUR = [True] * 4 + [False] * 16
@@ -113,3 +113,9 @@ def test_nobody_trains_on_nothing_unawares(tmp_path):
     model.head, model.gate = nn.Linear(20, 1), nn.Identity()
     with pytest.raises(ValueError, match="no KnoopGate"):
         trainer(tmp_path, KnoopCallback()).fit(model, loader())
+
+
+def test_the_size_can_be_left_to_held_out_rows(tmp_path):
+    model, run = Own(compact=True), trainer(tmp_path, KnoopCallback(top_k="auto"))
+    run.fit(model, loader(*curved()))
+    assert model.gate.mask.tolist() == FIRST_FOUR and model.head.in_features == 4
