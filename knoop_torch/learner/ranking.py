@@ -3,6 +3,7 @@
 The fit's signals come first, each for what it adds to those before it. The fit knows little about
 the rest. There a feature's own relation to y counts too, as far as no relative accounts for it, and
 among features without evidence those come first that would bring a network the least new noise.
+Either counts for more in a feature that follows y closely: it averages out the signals' own noise.
 """
 
 import math
@@ -30,6 +31,8 @@ _ROWS_PER_TERM = 3
 _BEYOND_CHANCE, _CHANCE_SHARE = 2.0, 0.2
 # A feature gains this many times -log of its novelty, which outweighs chance but no real evidence.
 _FAMILIARITY, _LEAST_NOVELTY = 3.0, 0.01
+# The feature that follows y most closely gains up to this many times its merit.
+_CLOSENESS = 3.0
 
 
 def merits(fit: Fit, owners: Sequence[int], n_features: int) -> Tensor:
@@ -47,13 +50,16 @@ def merits(fit: Fit, owners: Sequence[int], n_features: int) -> Tensor:
         return alone.maximum(chi_square_surprise(together, sizes.clamp_min(1) * fit.outputs))
 
     steps = gains.new_tensor([faint.get(owner, 0) for owner in owners])
-    own, shared = own_evidence(fit.columns, _as_numbers(fit).values)
+    marginal, own, shared = own_evidence(fit.columns, _as_numbers(fit).values)
     evidence = of_features(gains.amax(dim=1).maximum(steps), gains[:, VALUE])
     evidence += of_features(own, torch.zeros_like(own))
     beyond = softplus(evidence - math.log(len(set(owners))) - _BEYOND_CHANCE)
     leaders = [column for column in fit.leaders() if owners[column] in clear]
     new = sums_by_label(novelty(fit.columns, leaders).minimum(1 - shared), place, sizes)
     merit = beyond.lerp(evidence, _CHANCE_SHARE) - _FAMILIARITY * new.clamp(_LEAST_NOVELTY, 1).log()
+    marginal = gains.new_zeros(n_features).scatter_reduce_(0, place, marginal, "amax")
+    closeness = (marginal - _chance(fit, owners)).clamp_min(0) / marginal.max().clamp_min(1)
+    merit *= 1 + _CLOSENESS * closeness
     merit = merit / (1 + merit)
     at = place.new_tensor(list(clear))
     return merit.index_copy(0, at, merit.new_tensor([1 + s for s in clear.values()]).cumsum(0))
@@ -72,9 +78,14 @@ def signals(fit: Fit, owners: Sequence[int]) -> tuple[dict[int, float], dict[int
     charges += [1] * (len(terms) - len(charges))
     plain = Fit(fit.columns, _as_numbers(fit), terms)
     steps = losses(plain, owners, for_outputs(torch.tensor(charges), plain.outputs).tolist())
-    chance = plain.outputs + 2 * math.log(len(set(owners)))
+    chance = _chance(plain, owners)
     clear = {f: max(0, steps[f]) for f in dropwhile(lambda f: steps[f] < chance, steps)}
     return clear, {feature: step for feature, step in steps.items() if feature not in clear}
+
+
+def _chance(fit: Fit, owners: Sequence[int]) -> float:
+    """Return about the χ² that the best of as many useless features would bring."""
+    return fit.outputs + 2 * math.log(len(set(owners)))
 
 
 def _as_numbers(fit: Fit) -> Outcome:

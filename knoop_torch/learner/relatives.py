@@ -35,8 +35,8 @@ def novelty(columns: Columns, leaders: Sequence[int]) -> Tensor:
     return precise(torch.cat(found)) / (1 - len(leaders) / columns.n_rows)
 
 
-def own_evidence(columns: Columns, target: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each column's χ² given its nearest relative that does better, and their r².
+def own_evidence(columns: Columns, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each column's χ² alone, its χ² given its nearest better relative, and their r².
 
     The `(outputs, rows)` target is white. A noisy copy of a useful column has no such evidence.
     """
@@ -57,7 +57,7 @@ def own_evidence(columns: Columns, target: Tensor) -> tuple[Tensor, Tensor]:
         found.append((related.gather(1, nearest), best[nearest[:, 0]]))
     slopes, nearest = (torch.cat(part) for part in zip(*found, strict=True))
     left, shared = (pulls - slopes * pulls[nearest]).square().sum(dim=1), slopes[:, 0].square()
-    return precise(left / (1 + _RELATIVE_RIDGE - shared)), precise(shared)
+    return precise(alone), precise(left / (1 + _RELATIVE_RIDGE - shared)), precise(shared)
 
 
 def _best_curves(values: Tensor, rank: Tensor, target: Tensor) -> Tensor:

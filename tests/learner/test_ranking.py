@@ -47,6 +47,14 @@ def test_a_weak_signal_leads_the_noisy_copies_of_a_strong_one():
     assert leaders(screen(X, y, top_k=2), 2) == [0, 1]
 
 
+def test_further_readings_of_a_strong_cause_lead_those_of_a_weak_one():
+    X, (strong, weak) = normal(1000, 60), normal(2, 1000, 1, seed=1)
+    X[:, :10], X[:, 10:20] = strong + 0.1 * X[:, :10], weak + 0.05 * X[:, 10:20]
+    y = (strong + 0.5 * weak.abs())[:, 0] + 0.5 * normal(1000, seed=2)
+    kept = screen(X, y, top_k=12).indices
+    assert kept[:10].tolist() == list(range(10)) and kept[10] < 20
+
+
 def test_the_order_of_the_columns_does_not_matter():
     (X, y), order = curved(500, 15), uniform(15).argsort()
     assert order[screen(X[:, order], y).ranking].equal(screen(X, y).ranking)
