@@ -42,11 +42,13 @@ def merits(fit: Fit, owners: Sequence[int], n_features: int) -> Tensor:
     place = torch.tensor(owners, device=gains.device)
     sizes = place.bincount(minlength=n_features)
 
+    def best_of(values: Tensor) -> Tensor:
+        return gains.new_zeros(n_features).scatter_reduce_(0, place, values, "amax")
+
     def of_features(chi_squares: Tensor, jointly: Tensor) -> Tensor:
         """Take the best of a feature's columns, or all together."""
-        best = gains.new_zeros(n_features).scatter_reduce_(0, place, chi_squares, "amax")
         together = sums_by_label(jointly, place, sizes)
-        alone = chi_square_surprise(best, fit.outputs) - sizes.clamp_min(1).log()
+        alone = chi_square_surprise(best_of(chi_squares), fit.outputs) - sizes.clamp_min(1).log()
         return alone.maximum(chi_square_surprise(together, sizes.clamp_min(1) * fit.outputs))
 
     steps = gains.new_tensor([faint.get(owner, 0) for owner in owners])
@@ -57,9 +59,8 @@ def merits(fit: Fit, owners: Sequence[int], n_features: int) -> Tensor:
     leaders = [column for column in fit.leaders() if owners[column] in clear]
     new = sums_by_label(novelty(fit.columns, leaders).minimum(1 - shared), place, sizes)
     merit = beyond.lerp(evidence, _CHANCE_SHARE) - _FAMILIARITY * new.clamp(_LEAST_NOVELTY, 1).log()
-    marginal = gains.new_zeros(n_features).scatter_reduce_(0, place, marginal, "amax")
-    closeness = (marginal - _chance(fit, owners)).clamp_min(0) / marginal.max().clamp_min(1)
-    merit *= 1 + _CLOSENESS * closeness
+    excess = (best_of(marginal) - _chance(fit, owners)).clamp_min(0)
+    merit *= 1 + _CLOSENESS * (excess / marginal.max().clamp_min(1))
     merit = merit / (1 + merit)
     at = place.new_tensor(list(clear))
     return merit.index_copy(0, at, merit.new_tensor([1 + s for s in clear.values()]).cumsum(0))
