@@ -1,5 +1,7 @@
 """The layer that lets only the selected columns through."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Self
 
 import torch
@@ -15,7 +17,8 @@ class KnoopGate(nn.Module):
     """Zero the dropped columns of the last dimension, or remove them if `compact`.
 
     Dropped columns get zero gradient, and NaN in them goes no further. The state is the boolean
-    `mask` alone, which is all False until the gate is fitted.
+    `mask` alone, which is all False until the gate is fitted. The gate follows it however it is
+    changed.
 
     >>> gate = KnoopGate.from_mask([True, False, True], compact=True)
     >>> gate(torch.tensor([[1.0, 2.0, 3.0]]))
@@ -25,14 +28,12 @@ class KnoopGate(nn.Module):
     # torch stores this beside the state, and hands it back on loading.
     _version = 1
     mask: Tensor
-    _indices: Tensor
 
     def __init__(self, in_features: int, *, compact: bool = False) -> None:
         super().__init__()
         self.in_features, self.compact = check_integer("in_features", in_features, 1), compact
         self.register_buffer("mask", torch.zeros(self.in_features, dtype=torch.bool))
-        self.register_buffer("_indices", torch.zeros(0, dtype=torch.long), persistent=False)
-        # A Python number, as a test on a tensor would break compiling and export.
+        # The mask's sum when it was last read, for graphs, which cannot read it.
         self._kept = 0
 
     @classmethod
@@ -44,7 +45,9 @@ class KnoopGate(nn.Module):
                 "mask must hold one boolean for each column, not indices or scores. Its shape is "
                 f"{tuple(mask.shape)} and its dtype {mask.dtype}."
             )
-        return cls(len(mask), compact=compact).to(mask.device)._keep(mask.bool())
+        gate = cls(len(mask), compact=compact).to(mask.device)
+        set_mask(gate, mask)
+        return gate
 
     @classmethod
     def from_screening(cls, result: Screening, *, compact: bool = False) -> Self:
@@ -56,73 +59,148 @@ class KnoopGate(nn.Module):
     def fit(self, X: Any, y: Any = None, **screen_options: Any) -> Self:
         """Screen the data, keep what is selected, and return the gate."""
         if getattr(X, "ndim", 0) == 2:
-            self._check_width(X.shape[1])
-        return self._keep(screen(X, y, **screen_options).mask)
+            check_width(self.in_features, X.shape[1])
+        set_mask(self, screen(X, y, **screen_options).mask)
+        return self
 
     @property
     def fitted(self) -> bool:
         """Whether the gate has a mask."""
-        return self._kept > 0
+        return self._count() > 0
 
     @property
     def out_features(self) -> int:
         """The width of the output. A compact gate knows it only once it is fitted."""
         if not self.compact:
             return self.in_features
-        self._check_fitted()
-        return self._kept
+        check_fitted(self.fitted)
+        return self._count()
 
     def forward(self, x: Tensor) -> Tensor:
         """Map `(..., in_features)` to `(..., out_features)`."""
-        self._check_fitted()
-        self._check_width(x.shape[-1] if x.ndim else 0)
-        if self.compact:
-            return x.index_select(-1, self._indices)
-        return x.masked_fill(~self.mask, 0)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this form)
+            if not isinstance(x, torch.fx.Proxy):
+                # A masking gate has no use for the count, and reading it makes a GPU wait.
+                needless = self._kept and not self.compact and not self.mask.is_cpu
+                if needless or not self._recount():
+                    return _gated_unread(x, self.mask, self.compact, self._kept)
+        return _gated(x, self.mask, self.compact)
+
+    def train(self, mode: bool = True) -> Self:
+        """Set the mode, and take note of the mask for a graph that may be traced next."""
+        self._recount()
+        return super().train(mode)
 
     def extra_repr(self) -> str:
-        state = f"kept={self._kept}" if self._kept else "not fitted"
+        state = f"kept={self._count()}" if self.fitted else "not fitted"
         return f"in_features={self.in_features}, compact={self.compact}, {state}"
 
-    def _keep(self, mask: Tensor) -> Self:
-        self._check_width(len(mask))
-        if not mask.any():
-            raise ValueError(
-                "The selection is empty, so the gate would pass no features. Raise fdr, set "
-                'min_features, or use top_k="auto" to keep what predicts held-out rows.'
-            )
-        self._adopt(mask)
+    def _count(self) -> int:
+        if torch.jit.is_scripting():
+            return int(self.mask.sum())
+        else:  # noqa: RET505 (as above)
+            self._recount()
+            return self._kept
+
+    def _recount(self) -> bool:
+        """Read the mask's sum, and tell whether that was possible."""
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+            return False
+        if self.mask.is_cuda and torch.cuda.is_current_stream_capturing():
+            return False
+        # A mask has no single sum on the meta device, or under vmap.
+        with suppress(RuntimeError):
+            self._kept = int(self.mask.count_nonzero())
+            return True
+        return False
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move with the module, but let neither `to_empty` nor `type` make up a mask."""
+        before = self.mask
+        super()._apply(fn, recurse)
+        if self.mask is not before:
+            known = torch.zeros_like(self.mask) if before.is_meta else before
+            self.mask = known.to(self.mask.device, torch.bool)
         return self
-
-    def _adopt(self, mask: Tensor) -> None:
-        # Tensors made in inference mode could not be used in training afterwards.
-        with torch.inference_mode(False):
-            self.mask = mask.to(self.mask.device, torch.bool, copy=True)
-            self._indices = self.mask.nonzero()[:, 0]
-        self._kept = len(self._indices)
-
-    def _check_fitted(self) -> None:
-        if not self._kept:
-            raise UnfittedError(
-                "This KnoopGate is not fitted. Call gate.fit(X, y), build it with from_screening, "
-                "load a fitted gate's state, or add KnoopCallback to the Trainer."
-            )
-
-    def _check_width(self, width: int) -> None:
-        if width != self.in_features:
-            raise ValueError(
-                f"The gate was built for {self.in_features} features, but the input's width is "
-                f"{width}. Pass all the columns, in the last dimension and in their first order."
-            )
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any, **kwargs: Any
     ) -> None:
         check_version("The gate's state", local_metadata.get("version", 1), self._version)
+        if self.mask.is_inference():
+            _adopt(self, self.mask)
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *args, **kwargs)
-        if not self.mask.is_meta:
-            self._adopt(self.mask)
+        if local_metadata.get("assign_to_params_buffers"):
+            _adopt(self, self.mask)
+        self._recount()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # A pickle may hold this buffer, which only repeats the mask.
+        self._buffers.pop("_indices", None)
+        self._non_persistent_buffers_set.discard("_indices")
 
 
 class UnfittedError(ValueError, RuntimeError):
     """A gate was used before it had a mask: bad input to some callers, bad state to others."""
+
+
+def set_mask(gate: KnoopGate, mask: Tensor) -> None:
+    """Give a gate a copy of a selection, which must have its width and not be empty."""
+    check_width(gate.in_features, len(mask))
+    if not mask.any():
+        raise ValueError(
+            "The selection is empty, so the gate would pass no features. Raise fdr, set "
+            'min_features, or use top_k="auto" to keep what predicts held-out rows.'
+        )
+    _adopt(gate, mask if gate.mask.is_meta else mask.to(gate.mask.device))
+
+
+def check_fitted(fitted: bool) -> None:
+    """Raise for a gate that has no mask."""
+    if not fitted:
+        raise UnfittedError(
+            "This KnoopGate is not fitted. Call gate.fit(X, y), build it with from_screening, "
+            "load a fitted gate's state, or add KnoopCallback to the Trainer, ahead of any "
+            "callback that uses the gate in its setup."
+        )
+
+
+def check_width(in_features: int, width: int) -> None:
+    """Raise unless an input has the width that a gate was built for."""
+    if width != in_features:
+        raise ValueError(
+            f"The gate was built for {in_features} features, but the input's width is "
+            f"{width}. Pass all the columns, in the last dimension and in their first order."
+        )
+
+
+def _adopt(gate: KnoopGate, mask: Tensor) -> None:
+    # A tensor made in inference mode could not be loaded into or broadcast afterwards.
+    with torch.inference_mode(False):
+        gate.mask = mask.to(torch.bool, copy=True)
+    gate._recount()
+
+
+@torch.fx.wrap
+def _gated(x: Tensor, mask: Tensor, compact: bool) -> Tensor:
+    check_fitted(bool(mask.any()))
+    check_width(mask.shape[0], x.shape[-1] if x.ndim else 0)
+    return x.index_select(-1, mask.nonzero()[:, 0]) if compact else x.masked_fill(~mask, 0)
+
+
+def _gated_unread(x: Tensor, mask: Tensor, compact: bool, kept: int) -> Tensor:
+    """Return `_gated` in fixed shapes, without reading the mask, which has `kept` columns."""
+    check_fitted(kept > 0)
+    check_width(mask.shape[0], x.shape[-1] if x.ndim else 0)
+    if torch.compiler.is_compiling():
+        torch._assert_async(
+            mask.sum() == kept if compact else mask.sum() > 0,
+            "The mask of this KnoopGate has changed in size. Call eval or train on the module "
+            "after such a change, and export it again.",
+        )
+    x = x.masked_fill(~mask, 0)
+    if not compact:
+        return x
+    earliness = torch.arange(mask.shape[0], 0, -1, device=mask.device)
+    return x.index_select(-1, (mask * earliness).topk(kept).indices)

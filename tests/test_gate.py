@@ -1,17 +1,22 @@
 import copy
+import pickle
 
 import pytest
 import torch
+from torch import nn
+from torch.func import functional_call, stack_module_state
+from torch.optim.swa_utils import AveragedModel, get_ema_avg_fn, get_ema_multi_avg_fn
 
 from knoop_torch import KnoopGate
 from tests.helpers import SAMPLES, normal
 
 MASK = torch.tensor([True, False, True, False, True])
+OTHER, FEWER = MASK.roll(1), ~MASK
 both_kinds = pytest.mark.parametrize("compact", [False, True])
 
 
-def expected(x, compact):
-    return x[..., MASK] if compact else x.where(MASK, 0)
+def expected(x, compact, mask=MASK):
+    return x[..., mask] if compact else x.where(mask, 0)
 
 
 @both_kinds
@@ -74,3 +79,100 @@ def test_the_version_1_sample_opens_and_a_newer_state_is_refused():
     state._metadata[""]["version"] = 2
     with pytest.raises(ValueError, match="newer"):
         gate.load_state_dict(state)
+
+
+def test_the_pickled_sample_opens_and_follows_its_mask():
+    gate, x = pickle.loads((SAMPLES / "gate-v1.pkl").read_bytes()), normal(3, 5)
+    assert gate(x).equal(x[:, MASK]) and list(dict(gate.named_buffers())) == ["mask"]
+    gate.mask.copy_(FEWER)
+    assert gate(x).equal(x[:, FEWER])
+
+
+@both_kinds
+@pytest.mark.parametrize("mask", [OTHER, FEWER])
+@pytest.mark.parametrize("fitted", [False, True])
+def test_the_gate_follows_its_mask_however_that_changes(compact, mask, fitted):
+    x = normal(3, 5)
+    for change in (
+        lambda gate: gate.state_dict()["mask"].copy_(mask),
+        lambda gate: next(gate.buffers()).data.copy_(mask),
+        lambda gate: setattr(gate, "mask", mask.clone()),
+        lambda gate: gate.load_state_dict({"mask": mask.float()}, assign=True),
+    ):
+        gate = (
+            KnoopGate.from_mask(MASK, compact=compact) if fitted else KnoopGate(5, compact=compact)
+        )
+        lent = functional_call(gate, {"mask": mask}, x, strict=True)
+        assert lent.equal(expected(x, compact, mask)) and gate.fitted == fitted
+        change(gate)
+        assert gate.fitted and gate.out_features == lent.shape[1] and gate(x).equal(lent)
+    gate.mask.zero_()
+    with pytest.raises(ValueError, match="not fitted"):
+        gate(x)
+
+
+@both_kinds
+def test_an_ensemble_under_vmap_has_each_members_columns(compact):
+    gates, x = [KnoopGate.from_mask(mask, compact=compact) for mask in (MASK, OTHER)], normal(3, 5)
+    base = copy.deepcopy(gates[0]).to("meta")
+    found = torch.vmap(lambda state: functional_call(base, state, x))(stack_module_state(gates)[1])
+    assert found.equal(torch.stack([gate(x) for gate in gates]))
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    "trace",
+    [
+        lambda gate, x: torch.fx.symbolic_trace(nn.Sequential(gate)),
+        lambda gate, x: torch.jit.script(gate),
+        lambda gate, x: torch.jit.trace(gate, x),
+        lambda gate, x: torch.compile(gate, fullgraph=True, backend="aot_eager"),
+        lambda gate, x: torch.export.export(gate, (x,)).module(),
+    ],
+    ids=["fx", "script", "trace", "compile", "export"],
+)
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+def test_a_graph_follows_its_mask_too(compact, trace):
+    gate, x = KnoopGate(5, compact=compact), normal(3, 5)
+    gate.mask.copy_(MASK)
+    graph = trace(gate.eval(), x)
+    assert graph(x).equal(expected(x, compact))
+    (mask,) = graph.state_dict().values()
+    mask.copy_(OTHER)
+    assert graph(x).equal(expected(x, compact, OTHER))
+
+
+def test_a_compiled_gate_refuses_a_mask_of_another_size_until_it_is_told():
+    gate, x = KnoopGate.from_mask(MASK, compact=True), normal(3, 5)
+    compiled = torch.compile(gate, fullgraph=True, backend="aot_eager")
+    compiled(x)
+    gate.mask.copy_(FEWER)
+    with pytest.raises(RuntimeError, match="changed in size"):
+        compiled(x)
+    assert compiled.eval()(x).equal(x[:, FEWER])
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"use_buffers": True, "avg_fn": get_ema_avg_fn(0.9999)},
+        {"use_buffers": True, "multi_avg_fn": get_ema_multi_avg_fn(0.9999)},
+    ],
+)
+def test_averaging_moves_no_column_even_in_a_copy_from_before_the_fit(compact, options):
+    gate, x = KnoopGate(100, compact=compact), normal(3, 100)
+    averaged = AveragedModel(model := nn.Sequential(nn.PReLU(init=1.0), gate), **options)
+    gate.mask[[39, 69, 78, 87]] = True
+    for _ in range(5):
+        averaged.update_parameters(model)
+    assert averaged(x).equal(expected(x, compact, gate.mask))
+
+
+def test_moves_and_casts_make_up_no_mask():
+    with torch.device("meta"):
+        deferred = KnoopGate(5000)
+    assert not deferred.to_empty(device="cpu").fitted
+    gate = KnoopGate.from_mask(MASK).to_empty(device="cpu").type(torch.float64)
+    assert gate.mask.dtype == torch.bool and gate.mask.equal(MASK)

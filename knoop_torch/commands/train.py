@@ -17,6 +17,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
 from knoop_torch.commands.config import load_data, read_config
+from knoop_torch.gate import set_mask
 from knoop_torch.runtime.seeding import derive_seed
 from knoop_torch.training import GatedModel, KnoopCallback, TableDataModule
 
@@ -62,7 +63,7 @@ def fit_and_test(
     if isinstance(gating, KnoopCallback):
         callbacks.append(gating)
     else:
-        model.gate._keep(gating)
+        set_mask(model.gate, gating)
     settings = config.trainer.as_dict()
     callbacks += [] if settings["enable_checkpointing"] is False else [best]
     if settings["enable_progress_bar"] is None:

@@ -11,7 +11,7 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.fabric.utilities.data import sized_len
 
 from knoop_torch.data.batches import Batches
-from knoop_torch.gate import KnoopGate
+from knoop_torch.gate import KnoopGate, set_mask
 from knoop_torch.result import Screening
 from knoop_torch.runtime.messages import check_choice
 from knoop_torch.screening import screen
@@ -103,7 +103,7 @@ class KnoopCallback(Callback):
             # The gate sees one input for each level of a category, and the mask has one in all.
             mask = mask[torch.tensor(schema.owners, device=mask.device)]
         for gate in gates:
-            gate._keep(mask)
+            set_mask(gate, mask)
 
 
 def _gates(module: LightningModule) -> dict[str, KnoopGate]:

@@ -14,7 +14,7 @@ from torchmetrics.classification import MulticlassAccuracy
 
 from knoop_torch.data.encoding import Encoding
 from knoop_torch.data.files.layout import Layout
-from knoop_torch.gate import KnoopGate
+from knoop_torch.gate import KnoopGate, check_fitted
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
 from knoop_torch.training.data import TableDataModule, as_frame
 
@@ -117,7 +117,7 @@ class GatedModel(LightningModule):
         """
         if self.hparams["encoding"] is None:
             raise ValueError("This model has no table encoding. Build it with GatedModel.for_data.")
-        self.gate._check_fitted()
+        check_fitted(self.gate.fitted)
         encoding = Encoding.from_dict(self.hparams["encoding"])
         owners = torch.tensor(encoding.schema.owners)
         needed = owners[self.gate.mask.cpu()].unique().tolist()
@@ -153,7 +153,7 @@ class GatedModel(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """Return AdamW."""
         if self.network is None:
-            self.gate._check_fitted()
+            check_fitted(self.gate.fitted)
         rate, decay = self.hparams["learning_rate"], self.hparams["weight_decay"]
         return torch.optim.AdamW(self.parameters(), rate, weight_decay=decay)
 
