@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import row_blocks
-from knoop_torch.data.moments import Moments, block_rows
+from knoop_torch.data.moments import Moments, block_rows, first_observed
 from knoop_torch.data.ordering import column_order, correlation_sums
 from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.targets import resolve_task, target_columns
@@ -111,10 +111,8 @@ def standardise(values: Tensor, schema: Schema | None = None) -> tuple[Tensor, S
             centred -= shift
         else:
             check_finite(values, schema)
-            origin, missing = (
-                block.nanmedian(dim=0).values.nan_to_num(),
-                block.isnan().sum(0).double(),
-            )
+            gaps = block.isnan()
+            origin, missing = first_observed(block, gaps).nan_to_num(), gaps.sum(0).double()
             shift = (block - origin).nanmean(dim=0).nan_to_num()
             centred = (block - origin - shift).nan_to_num_(0)
         # Scaling by the peak first keeps the squares of extreme units within range.

@@ -38,7 +38,7 @@ class Moments:
             indicators.append(codes[:, None] == torch.arange(len(classes), device=codes.device))
         if block.sum().isnan():
             missing = values.isnan()
-            first = values.gather(0, (~missing).byte().argmax(dim=0, keepdim=True))[0]
+            first = first_observed(values, missing)
             self.origin = torch.where(self.origin.isnan(), first, self.origin)
             values.sub_(self.origin).masked_fill_(missing, 0)
             gappy = missing.any(dim=0).nonzero()[:, 0]
@@ -92,6 +92,11 @@ class Moments:
 
     def _index(self, positions: list[int]) -> Tensor:
         return torch.tensor(positions, dtype=torch.long, device=self.gram.device)
+
+
+def first_observed(values: Tensor, missing: Tensor) -> Tensor:
+    """Return each column's first value that is not `missing`, or NaN if all are."""
+    return values.gather(0, (~missing).byte().argmax(dim=0, keepdim=True))[0]
 
 
 def block_rows(width: int) -> int:

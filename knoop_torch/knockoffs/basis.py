@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.ordering import sorted_by
+from knoop_torch.runtime.algebra import LabelSums, eigh
 from knoop_torch.runtime.precision import precise
 
 _NEGLIGIBLE_VARIANCE = 1e-6
@@ -55,6 +56,7 @@ class Basis:
             shares[members] = (variances / size).to(shares)
         self._kept = shares.nonzero()[:, 0]
         self.groups, self.shares = groups[self._kept], shares[self._kept]
+        self.group_sums = LabelSums(self.groups, self.n_groups)
 
     def components(self, values: Tensor) -> Tensor:
         """Map the last dimension from columns to components."""
@@ -87,7 +89,7 @@ def _principal_components(blocks: Tensor) -> tuple[Tensor, Tensor]:
     # Tied eigenvalues (a balanced category) and signs would otherwise be settled by rounding,
     # and a change of units would then change the knockoff draw.
     tilt = torch.arange(2, blocks.shape[2] + 2, dtype=blocks.dtype, device=blocks.device).log()
-    vectors = torch.linalg.eigh(correlation * (1 + 1e-4 * (tilt + tilt[:, None]))).eigenvectors
+    vectors = eigh(correlation * (1 + 1e-4 * (tilt + tilt[:, None])))[1]
     vectors = vectors * torch.where(tilt @ vectors < 0, -1, 1)[:, None]
     variances = (vectors * (correlation @ vectors)).sum(dim=1)
     return variances * (variances > _NEGLIGIBLE_VARIANCE), vectors

@@ -64,7 +64,7 @@ def _factor_model(columns: Tensor) -> FactorModel:
     variances, scores = torch.linalg.eigh(precise(gram(columns)) / n_rows)
     variances, scores = variances.flip(0)[: n_rows - 1].clamp_min(0), scores.flip(1)
     taken = torch.arange(n_rows // 4 + 1, device=variances.device)
-    bulk = variances.flip(0).cumsum(0).flip(0)[taken] / (width - taken)
+    bulk = variances.expand(len(taken), -1).triu().sum(dim=1) / (width - taken)
     edge = 1.05 * bulk * (1 + ((width - taken) / (n_rows - 1 - taken)).sqrt()) ** 2
     count = int((variances[taken] > edge.clamp_min(1e-4))[:-1].cumprod(0).sum())
     loadings = columns.T @ scores[:, :count].to(columns) / n_rows**0.5

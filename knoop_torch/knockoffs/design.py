@@ -56,8 +56,7 @@ class Design:
 
     def group_sums(self, values: Tensor) -> Tensor:
         """Add up the last dimension within each group."""
-        totals = values.new_zeros(*values.shape[:-1], self.basis.n_groups)
-        return totals.index_add_(-1, self.basis.groups.to(values.device), values)
+        return self.basis.group_sums(values)
 
 
 def normalise(design: Tensor, centre: bool) -> Tensor:

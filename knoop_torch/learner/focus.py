@@ -28,8 +28,8 @@ class Shapes:
 class Focus(Shapes):
     """A few columns with all their shapes, which the search looks at closely.
 
-    The steps are not among the `values`. Their sums are running totals over the rows between one
-    knot and the next, which takes one pass for all of them.
+    The steps are not among the `values`. Their sums are made of the totals over the rows between
+    one knot and the next, which takes one pass for all of them.
     """
 
     def __init__(self, columns: Columns, chosen: Sequence[int]) -> None:
@@ -42,6 +42,8 @@ class Focus(Shapes):
         bins = (lower + torch.bucketize(rank, knots[_LOWER_STEPS:])).short()
         bins += (len(STEPS) + 1) * torch.arange(len(rank)).to(bins)[:, None]
         bins, order = bins.flatten().sort(stable=True)
+        seat = torch.arange(len(STEPS) + 1, device=rank.device)
+        self._steps = ((seat[:, None] <= seat[:-1]) == (seat[:-1] < _LOWER_STEPS)).to(rank)
         self._rows = order % columns.n_rows
         self._starts = torch.searchsorted(bins, torch.arange(len(rank) * (len(STEPS) + 1)).to(bins))
 
@@ -50,6 +52,4 @@ class Focus(Shapes):
         table = weights.flatten(0, -2).T.clone(memory_format=torch.contiguous_format)
         bins = embedding_bag(self._rows, table, self._starts, mode="sum").T
         bins = bins.reshape(*weights.shape[:-1], len(self.chosen), -1)
-        below = bins[..., :_LOWER_STEPS].cumsum(-1)
-        above = bins[..., _LOWER_STEPS + 1 :].flip(-1).cumsum(-1).flip(-1)
-        return torch.cat([super().sums(weights, squared), below, above], dim=-1)
+        return torch.cat([super().sums(weights, squared), bins @ self._steps], dim=-1)

@@ -8,7 +8,7 @@ Either counts for more in a feature that follows y closely: it averages out the 
 
 import math
 from collections.abc import Sequence
-from itertools import dropwhile
+from itertools import accumulate, dropwhile
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from knoop_torch.learner.relatives import novelty, own_evidence
 from knoop_torch.learner.scores import chi_square_surprise
 from knoop_torch.learner.search import for_outputs, term_cost
 from knoop_torch.learner.shapes import COARSE, VALUE
-from knoop_torch.runtime.algebra import sums_by_label
+from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import precise
 
 # A term was the best of many, so it gets no credit for this many times its cost in the search.
@@ -40,14 +40,14 @@ def merits(fit: Fit, owners: Sequence[int], n_features: int) -> Tensor:
     clear, faint = signals(fit, owners)
     gains = precise(coarse_gains(fit, [()], COARSE)[0])
     place = torch.tensor(owners, device=gains.device)
-    sizes = place.bincount(minlength=n_features)
+    sizes, sums = place.bincount(minlength=n_features), LabelSums(place, n_features)
 
     def best_of(values: Tensor) -> Tensor:
         return gains.new_zeros(n_features).scatter_reduce_(0, place, values, "amax")
 
     def of_features(chi_squares: Tensor, jointly: Tensor) -> Tensor:
         """Take the best of a feature's columns, or all together."""
-        together = sums_by_label(jointly, place, sizes)
+        together = sums(jointly)
         alone = chi_square_surprise(best_of(chi_squares), fit.outputs) - sizes.clamp_min(1).log()
         return alone.maximum(chi_square_surprise(together, sizes.clamp_min(1) * fit.outputs))
 
@@ -57,13 +57,13 @@ def merits(fit: Fit, owners: Sequence[int], n_features: int) -> Tensor:
     evidence += of_features(own, torch.zeros_like(own))
     beyond = softplus(evidence - math.log(len(set(owners))) - _BEYOND_CHANCE)
     leaders = [column for column in fit.leaders() if owners[column] in clear]
-    new = sums_by_label(novelty(fit.columns, leaders).minimum(1 - shared), place, sizes)
+    new = sums(novelty(fit.columns, leaders).minimum(1 - shared))
     merit = beyond.lerp(evidence, _CHANCE_SHARE) - _FAMILIARITY * new.clamp(_LEAST_NOVELTY, 1).log()
     excess = (best_of(marginal) - _chance(fit, owners)).clamp_min(0)
     merit *= 1 + _CLOSENESS * (excess / marginal.max().clamp_min(1))
     merit = merit / (1 + merit)
     at = place.new_tensor(list(clear))
-    return merit.index_copy(0, at, merit.new_tensor([1 + s for s in clear.values()]).cumsum(0))
+    return merit.index_copy(0, at, merit.new_tensor([*accumulate(1 + s for s in clear.values())]))
 
 
 def signals(fit: Fit, owners: Sequence[int]) -> tuple[dict[int, float], dict[int, float]]:

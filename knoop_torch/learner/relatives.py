@@ -8,6 +8,7 @@ from torch import Tensor
 
 from knoop_torch.learner.shapes import COARSE, first_shapes
 from knoop_torch.learner.terms import Columns
+from knoop_torch.runtime.algebra import eigh
 from knoop_torch.runtime.precision import precise
 
 _CELLS_AT_ONCE = 2**21
@@ -68,7 +69,7 @@ def _best_curves(values: Tensor, rank: Tensor, target: Tensor) -> Tensor:
     gram.diagonal(dim1=1, dim2=2).add_(_SHAPE_RIDGE)
     factor = torch.linalg.cholesky(gram)
     pulls = torch.linalg.solve_triangular(factor, precise(shapes @ target.T), upper=False)
-    direction = torch.linalg.eigh(pulls @ pulls.mT).eigenvectors[..., -1:]
+    direction = eigh(pulls @ pulls.mT)[1][..., -1:]
     mix = torch.linalg.solve_triangular(factor.mT, direction, upper=True)
     curves = (mix.mT.to(shapes) @ shapes)[:, 0]
     return curves / curves.norm(dim=1, keepdim=True).clamp_min(1e-6)

@@ -6,6 +6,7 @@ from torch.nn.functional import softplus
 
 from knoop_torch.learner.candidates import NOVELTY_FLOOR
 from knoop_torch.learner.fit import Fit
+from knoop_torch.runtime.algebra import eigh
 from knoop_torch.runtime.precision import precise
 
 # Residuals of several outputs are decorrelated with this much of the identity mixed in.
@@ -36,7 +37,7 @@ def joint_surprise(fit: Fit, vectors: Tensor) -> Tensor:
     scale = expected.rsqrt()
     correlation = information * scale[:, None] * scale[..., None]
     # A full set of levels is singular, and damping moves the scores off its span.
-    variances, directions = torch.linalg.eigh(correlation)
+    variances, directions = eigh(correlation)
     kept = variances > _SHRINKAGE
     z = ((score / expected.maximum(observed).sqrt())[:, None] @ directions)[:, 0]
     z = z * kept / variances.clamp_min(_SHRINKAGE).sqrt()

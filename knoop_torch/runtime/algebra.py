@@ -1,10 +1,14 @@
 """Products and sums that torch has no single fast call for."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import embedding_bag
 
 _PANEL = 256
+# cuSOLVER is reported to fail on a batch of more than about 32,000.
+_MATRICES_AT_ONCE = 2**13
 
 
 def gram(rows: Tensor) -> Tensor:
@@ -32,7 +36,37 @@ def squared_norms(columns: Tensor, left: Tensor | None = None) -> Tensor:
     return torch.cat([(left @ block).square_().sum(dim=0) for block in blocks])
 
 
-def sums_by_label(values: Tensor, labels: Tensor, sizes: Tensor) -> Tensor:
-    """Add up values of at least 0 by their label, in an order that is the same on every run."""
-    totals = pad(values[labels.argsort(stable=True)].cumsum(0), (1, 0))[sizes.cumsum(0)]
-    return totals.diff(prepend=totals.new_zeros(1)).clamp_min(0)
+class LabelSums:
+    """Adds up the last dimension by label, in an order that is the same on every run.
+
+    On CUDA, neither `index_add_` nor a running total of floats has such an order.
+    """
+
+    def __init__(self, labels: Tensor, count: int) -> None:
+        self._labels, self._count = labels, count
+
+    @cached_property
+    def _bags(self) -> tuple[Tensor, Tensor]:
+        in_order, order = self._labels.sort(stable=True)
+        return order, torch.searchsorted(in_order, torch.arange(self._count, device=order.device))
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """Map `(..., len(labels))` to `(..., count)`."""
+        if values.is_cpu:
+            # The same sums, ten times as fast.
+            totals = values.new_zeros(*values.shape[:-1], self._count)
+            return totals.index_add_(-1, self._labels.cpu(), values)
+        table = values.reshape(-1, values.shape[-1]).T.clone(memory_format=torch.contiguous_format)
+        order, starts = self._bags
+        sums = embedding_bag(order, table, starts, mode="sum")
+        return sums.T.contiguous().view(*values.shape[:-1], -1)
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return `torch.linalg.eigh` of a batch of any size."""
+    batch = matrices.shape[:-2]
+    if batch.numel() <= _MATRICES_AT_ONCE:
+        return tuple(torch.linalg.eigh(matrices))
+    parts = map(torch.linalg.eigh, matrices.flatten(0, -3).split(_MATRICES_AT_ONCE))
+    values, vectors = (torch.cat(part).unflatten(0, batch) for part in zip(*parts, strict=True))
+    return values, vectors

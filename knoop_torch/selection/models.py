@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy, one_hot, pad
+from torch.nn.functional import one_hot, pad
 
 from knoop_torch.data.arrays import as_tensor
 from knoop_torch.runtime.precision import precise
@@ -75,4 +75,4 @@ def _logistic_error(X: Tensor, y: Tensor, X_test: Tensor, y_test: Tensor) -> Ten
         gradient = X.T @ ((X @ ahead).softmax(dim=1) - labels) + _PENALTY * ahead
         weights, previous = ahead - inverse @ gradient, weights
         ahead = weights + step / (step + 3) * (weights - previous)
-    return cross_entropy(X_test @ weights, y_test)
+    return -(X_test @ weights).log_softmax(dim=1).gather(1, y_test[:, None]).mean()

@@ -9,6 +9,7 @@ from torch import Tensor
 from knoop_torch.data.arrays import as_tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.knockoffs.design import Design
+from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import precise
 from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.statistics.base import Evidence
@@ -39,5 +40,4 @@ def custom_evidence(
     values = precise(values.to(data.kept.device)[:, data.kept])
     if not values.isfinite().all():
         raise ValueError("The statistic returned NaN or infinite values. All must be finite.")
-    groups = design.basis.column_groups.to(values.device)
-    return Evidence(values.new_zeros(copies, design.basis.n_groups).index_add_(1, groups, values))
+    return Evidence(LabelSums(design.basis.column_groups, design.basis.n_groups)(values))

@@ -16,7 +16,7 @@ from knoop_torch.learner.scores import chi_square_surprise, surprise
 from knoop_torch.learner.search import focus_of, learn
 from knoop_torch.learner.shapes import COARSE, LOG_PRIOR, first_shapes
 from knoop_torch.learner.terms import Columns, columns_in
-from knoop_torch.runtime.algebra import sums_by_label
+from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import precise
 from knoop_torch.runtime.progress import track
 from knoop_torch.statistics.base import Evidence
@@ -109,7 +109,7 @@ class Study:
         information = fit.weights @ fit.columns.values.square().T
         gains = precise(((fit.residual @ fit.columns.values.T).square() / information).sum(dim=0))
         sizes = groups.to(gains.device).bincount()
-        totals = sums_by_label(gains, groups.to(gains.device), sizes)
+        totals = LabelSums(groups, len(sizes))(gains)
         found = chi_square_surprise(totals, sizes * fit.outputs) * (sizes > 1)
         top = found.topk(min(_MOST_LOOKS, len(found)))
         return set(top.indices[top.values > -math.log(_WORTH_A_LOOK)].tolist())
