@@ -5,10 +5,12 @@ from typing import Any, Self
 import numpy as np
 
 from knoop_torch.data.arrays import is_frame
-from knoop_torch.runtime.messages import import_extra
+from knoop_torch.data.frames import as_array
+from knoop_torch.runtime.messages import import_extra, warn
 from knoop_torch.screening import screen
 
 try:
+    from sklearn import get_config
     from sklearn.base import BaseEstimator
     from sklearn.feature_selection import SelectorMixin
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
@@ -67,6 +69,22 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         self.pvalues_ = self.screening_.p_values.cpu().numpy()
         self.qvalues_ = self.screening_.q_values.cpu().numpy()
         return self
+
+    def transform(self, X: Any) -> Any:
+        """Keep the selected columns. A frame's cells stay as they are, whatever their kind."""
+        if not is_frame(X):
+            return super().transform(X)
+        kept = self.get_support(indices=True).tolist()
+        validate_data(self, X, reset=False, skip_check_array=True)
+        wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
+        as_frame = (wanted or get_config()["transform_output"]) != "default"
+        if not as_frame and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in X.dtypes):
+            return super().transform(X)
+        chosen = X.iloc[:, kept] if hasattr(X, "iloc") else X[:, kept]
+        if not kept:
+            warn("No features were selected, so the output has no columns.")
+            return chosen if as_frame and hasattr(X, "iloc") else np.empty((len(X), 0))
+        return chosen if as_frame else as_array(chosen)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

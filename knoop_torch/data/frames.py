@@ -58,6 +58,17 @@ def as_pandas(frame: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def as_array(frame: Any) -> np.ndarray:
+    """Return a frame's cells as numbers if all are numbers, and else as objects."""
+    frame = as_pandas(frame)
+    if all(dtype.kind in "biuf" for dtype in frame.dtypes):
+        if all(map(_is_plain, frame.dtypes)):
+            return frame.to_numpy(dtype=np.result_type(*frame.dtypes))
+        return frame.to_numpy(dtype=np.float64, na_value=np.nan)
+    cells = frame.astype(object)
+    return cells.where(cells.notna(), np.nan).to_numpy()
+
+
 def describe_columns(frame: pd.DataFrame) -> list[Column]:
     """Decide how to read each column."""
     return [
