@@ -50,9 +50,18 @@ def summed(tensor: Tensor) -> Tensor:
     """Return the sum over the ranks, on the tensor's own device."""
     if world_size() == 1:
         return tensor
-    device = tensor.device
-    if dist.get_backend() == "nccl":
-        device = torch.device("cuda", torch.cuda.current_device())
+    device = served_device(tensor.device)
     total = tensor.to(device, memory_format=torch.contiguous_format, copy=True)
     dist.all_reduce(total)
     return total.to(tensor.device)
+
+
+def served_device(wanted: torch.device) -> torch.device:
+    """Return a device that the process group can reduce on: `wanted`, the CPU, or its own.
+
+    The backend's name does not tell, since a group that chose its own backends has none.
+    """
+    served = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    if wanted.type in served:
+        return wanted
+    return torch.device("cpu" if "cpu" in served else served[0])

@@ -1,14 +1,17 @@
 """Two gloo processes must each get the mask that one process gets from all the rows."""
 
+import gc
 import sys
 from datetime import timedelta
 
 import pytest
 import torch
 import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
-from knoop_torch import screen
+from knoop_torch import KnoopGate, screen
 from tests.helpers import batches, curved, planted
 
 
@@ -30,9 +33,21 @@ def cases(rank):
     yield batches(X, y), batches(X[rank::2], y[rank::2])
 
 
+def check_a_gate_fitted_on_rank_0_alone(rank, compact):
+    (X, y), gate = planted(), KnoopGate(20, compact=compact)
+    if rank == 0:
+        gate.fit(X, y, top_k=4)
+    model = DistributedDataParallel(nn.Sequential(gate, nn.Linear(4 if compact else 20, 1)))
+    (model(X) + model(X)).sum().backward()
+    assert gate.mask.nonzero()[:, 0].tolist() == [0, 1, 2, 3]
+    assert model.module[1].weight.grad.count_nonzero() == 4
+
+
 def main(rank, folder):
     expected = [screen(everything) for everything, _ in cases(rank)]
-    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=100), 2, rank)
+    # Without a GPU, a group that is given no backend chooses gloo.
+    backend = "gloo" if torch.cuda.is_available() else None
+    dist.init_process_group(backend, f"file://{folder}/store", timedelta(seconds=100), 2, rank)
     for alone, (_, loader) in zip(expected, cases(rank), strict=True):
         result = screen(loader)
         assert result.mask.any() and result.q_values.equal(alone.q_values)
@@ -55,6 +70,11 @@ def main(rank, folder):
             screen(loader)
     with pytest.raises(ValueError, match="shape"):
         screen(batches(X, y), statistic=lambda design, target: target)
+    for compact in (False, True):
+        check_a_gate_fitted_on_rank_0_alone(rank, compact)
+    # A DDP wrapper that outlives the group can abort the process as it exits.
+    gc.collect()
+    dist.barrier()
     dist.destroy_process_group()
     print("rank done")
 
