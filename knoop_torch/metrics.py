@@ -15,13 +15,13 @@ __all__ = ["FalseDiscoveryProportion", "Power", "RankingAUROC"]
 
 def _false_discovery_proportion(mask: Tensor, truth: Tensor) -> Tensor:
     mask = _as_mask(mask)
-    return (mask & ~truth).sum(dim=1) / mask.sum(dim=1).clamp_min(1)
+    return (mask & ~truth).sum(dim=1) / mask.sum(dim=1).clamp_min(1).float()
 
 
 def _power(mask: Tensor, truth: Tensor) -> Tensor:
     if not truth.any(dim=1).all():
         raise ValueError("Power needs at least one relevant feature, but the truth has none.")
-    return (_as_mask(mask) & truth).sum(dim=1) / truth.sum(dim=1)
+    return (_as_mask(mask) & truth).sum(dim=1) / truth.sum(dim=1).float()
 
 
 def _ranking_auroc(scores: Tensor, truth: Tensor) -> Tensor:
@@ -31,7 +31,8 @@ def _ranking_auroc(scores: Tensor, truth: Tensor) -> Tensor:
     scores = (scores if scores.is_floating_point() else scores.float()).contiguous()
     ordered = scores.sort(dim=1).values
     twice_rank = 1 + sum(torch.searchsorted(ordered, scores, right=side) for side in (False, True))
-    return ((twice_rank * truth).sum(dim=1) - relevant * (relevant + 1)) / (2 * relevant * useless)
+    twice_wins = (twice_rank * truth).sum(dim=1) - relevant * (relevant + 1)
+    return twice_wins / (2 * relevant * useless).float()
 
 
 def _as_mask(values: Tensor) -> Tensor:
@@ -49,7 +50,7 @@ class _MeanOverRuns(Metric):
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.add_state("total", torch.tensor(0.0), dist_reduce_fx="sum")
+        self.add_state("total", torch.tensor(0.0, dtype=torch.float32), dist_reduce_fx="sum")
         self.add_state("runs", torch.tensor(0), dist_reduce_fx="sum")
 
     def update(self, preds: Tensor, target: Tensor) -> None:

@@ -29,7 +29,8 @@ def sample_size(width: int) -> int:
 
 def random_keys(table: Table, generator: torch.Generator) -> Tensor:
     """Return a uniform key for each row."""
-    return torch.empty(len(table.values), device=table.values.device).uniform_(generator=generator)
+    keys = torch.empty(len(table.values), dtype=torch.float32, device=table.values.device)
+    return keys.uniform_(generator=generator)
 
 
 def priorities(target: Target, keys: Tensor, counts: Counts) -> Tensor:

@@ -25,12 +25,12 @@ def simulate(
             f"{noise_variance=}."
         )
     generator = make_generator(seed, "simulation", torch.device("cpu"))
-    columns = torch.randn(features, rows, generator=generator)
+    columns = torch.randn(features, rows, generator=generator, dtype=torch.float32)
     for at in range(1, features):
         columns[at].mul_((1 - correlation**2) ** 0.5).add_(columns[at - 1], alpha=correlation)
-    coefficients = torch.zeros(features)
+    coefficients = columns.new_zeros(features)
     relevant = torch.randperm(features, generator=generator)[:signals]
-    coefficients[relevant] = torch.rand(signals, generator=generator)
+    coefficients[relevant] = torch.rand(signals, generator=generator, dtype=columns.dtype)
     X = columns.T.contiguous()
-    noise = noise_variance**0.5 * torch.randn(rows, generator=generator)
+    noise = noise_variance**0.5 * torch.randn(rows, generator=generator, dtype=X.dtype)
     return X, X @ coefficients + noise, coefficients

@@ -10,17 +10,22 @@ from torch import Tensor
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off gradients, autocast and TF32, and restore the caller's settings afterwards."""
+    """Turn off gradients, autocast, TF32 and a 16-bit default dtype, and restore them after."""
     backends: Any = torch.backends
     with ExitStack() as stack:
         stack.enter_context(torch.no_grad())
+        if torch.get_default_dtype().itemsize < 4:
+            stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+            torch.set_default_dtype(torch.float32)
         for kind in {"cpu", device.type}:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
-        for matmul in (backends.cuda.matmul, backends.mkldnn.matmul):
-            if matmul.fp32_precision not in ("ieee", "none"):
-                stack.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
-                matmul.fp32_precision = "ieee"
+        # A level shows its parent's setting if it has none. Going downwards, whatever still shows
+        # is that level's own, so restoring it pins nothing. `cudnn` stands for all of CUDA.
+        for level in (backends, backends.cudnn, backends.cuda.matmul, backends.mkldnn.matmul):
+            if level.fp32_precision not in ("ieee", "none"):
+                stack.callback(setattr, level, "fp32_precision", level.fp32_precision)
+                level.fp32_precision = "ieee"
         yield
 
 

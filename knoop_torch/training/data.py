@@ -170,7 +170,7 @@ def _split(
         by_class = order[codes[order].argsort(stable=True)]
         counts = codes.bincount()
         seat = torch.arange(rows) - (counts.cumsum(0) - counts)[codes[by_class]]
-        order = by_class[((seat + 0.5) / counts[codes[by_class]]).argsort(stable=True)]
+        order = by_class[((seat.float() + 0.5) / counts[codes[by_class]]).argsort(stable=True)]
     held = [max(1, round(share * rows)) if share else 0 for share in (validation, test)]
     if rows - sum(held) < 2:
         raise ValueError(f"Too few rows: {rows} cannot be split for training. Pass more.")
