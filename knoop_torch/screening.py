@@ -76,7 +76,8 @@ def screen(
         cv_model: For `top_k="cv"`: an object with `fit` and `predict`, or a function from
             `(X_train, y_train, X_test, y_test)` to an error. By default ridge or logistic.
         seed: One seed gives one result on one device.
-        device: Where to work and leave the result. By default where X is.
+        device: Where to work and leave the result. By default where X is. Tall data goes there in
+            blocks, and may be larger than the device.
         progress: Whether to show progress bars. By default on long work in a terminal or notebook.
 
     >>> X = torch.randn(500, 30, generator=torch.Generator().manual_seed(0))
@@ -93,9 +94,9 @@ def screen(
         if y is None:
             record = _from_stream(as_batches(X), rule, options, home)
         else:
-            table = read_table(X, y, task, home)
+            table = read_table(X, y, task)
             rule.check_width(len(table.schema.names))
-            record = _record(table, None, None, rule, options)
+            record = _record(table, None, None, rule, options, home or table.values.device)
     for note in record.notes:
         warn(note)
     return Screening._chosen(record, rule)
@@ -113,33 +114,36 @@ def _from_stream(
     stream = read_stream(batches, plan, device)
 
     def work() -> Record:
-        record = _record(stream.table, stream.reduced, stream.n_rows, rule, options)
+        record = _record(stream.table, stream.reduced, stream.n_rows, rule, options, stream.device)
         return record.to("cpu") if world_size() > 1 else record
 
     return from_first_rank(work).to(stream.device)
 
 
 def _record(
-    table: Any, reduced: Dataset | None, streamed: int | None, rule: Rule, options: Options
-) -> Record:
+    table: Any, reduced: Dataset | None, streamed: int | None, rule: Rule, options: Options,
+    device: torch.device,
+) -> Record:  # fmt: skip
     """Screen a table. Of so many `streamed` rows it may be a sample, beside `reduced`."""
-    data, rows = (reduced, table) if reduced else _prepare(table, options)
+    data, rows = (reduced, table) if reduced else _prepare(table, options, device)
     in_folds = replace(options, task=data.task)
 
     def rank(fold: Table) -> torch.Tensor:
-        return infer(*_prepare(fold, in_folds), in_folds).findings.ranking
+        return infer(*_prepare(fold, in_folds, device), in_folds).findings.ranking
 
-    with full_precision(data.columns.device):
+    with full_precision(device):
         found, curve, held_out = infer(data, rows, options), None, None
         used = {"This screening": found.n_rows}
         if rule.top_k == "auto" or is_worth_scoring(rows, data.task, found, rule, options):
-            scored = scored_rows(rows, data.task, options.seed)
+            scored = scored_rows(rows, data.task, options.seed).to(device)
             held_out = held_out_scores(scored, data.task, found, rank, options.seed)
             used |= {"top_k='auto'": len(scored.values)} if rule.top_k == "auto" else {}
         if options.tune:
             used["Cross-validation"] = len(table.values)
             most = int(found.findings.tested.sum())
-            curve = cross_validate(table, data.task, rank, most, options.cv_model, options.seed)
+            curve = cross_validate(
+                table, data.task, rank, most, options.cv_model, options.seed, device
+            )
     untested = (~found.findings.tested).nonzero()[:, 0].tolist()
     left_out = dict.fromkeys(untested, "constant in the sample") | data.left_out()
     notes, n_rows = data.notes(), streamed or len(table.values)
@@ -154,20 +158,25 @@ def _record(
     )  # fmt: skip
 
 
-def _prepare(table: Table, options: Options) -> tuple[Dataset, Table]:
-    """Standardise a table, or reduce it if it is tall. Also return the rows to look at."""
-    (rows, width), device = table.values.shape, table.values.device
+def _prepare(table: Table, options: Options, device: torch.device) -> tuple[Dataset, Table]:
+    """Standardise a table on `device`, or reduce it if it is tall. Also return rows to look at.
+
+    Rows go over only once they are known to fit. All of a tall table's stay where they are.
+    """
+    rows, width = table.values.shape
     most = reduced_rows(options.copies, width, table.target.values.shape[1])
-    size, generator = max(most, sample_size(width)), make_generator(options.seed, "sample", device)
+    size = max(most, sample_size(width))
+    generator = make_generator(options.seed, "sample", table.values.device)
     with full_precision(device):
         if rows <= most or options.needs_rows:
             if isinstance(options.statistic, Auto) and options.covariance is not None:
                 table = sampled(table, size, False, generator)
             options.check_size(len(table.values), width, device)
+            table = table.to(device)
             return from_rows(table, options.task), table
         options.check_size(most, width, device)
-        data = from_tall_rows(table, options.task)
+        data = from_tall_rows(table, options.task, device)
         if options.checks_fit:
             classes = data.task == "classification" and table.target.values.shape[1] == 1
-            table = in_canonical_order(sampled(table, size, classes, generator))
+            table = in_canonical_order(sampled(table, size, classes, generator).to(device))
         return data, table

@@ -9,6 +9,7 @@ import torch
 from torch.utils.data import DistributedSampler
 
 from knoop_torch.data.arrays import is_frame
+from knoop_torch.data.moments import block_rows
 from knoop_torch.data.table import Schema, Table, read_table
 from knoop_torch.runtime.progress import track
 
@@ -23,7 +24,10 @@ class Batches:
     limit: int | None = None
 
     def tables(self, task: str, device: torch.device | None) -> Iterator[Table]:
-        """Yield each batch as a table, without the rows that a sampler repeats as padding."""
+        """Yield the batches as tables, without the rows that a sampler repeats as padding.
+
+        A large batch goes to another device in blocks.
+        """
         real_items, first_items = _shard_size(self.loader)
         rows_left: int | None = None
         first = None
@@ -37,15 +41,16 @@ class Batches:
                 rows_left -= len(X)
             if not len(X):
                 continue
-            table = read_table(X, y, task, device, self.schema, is_batch=True)
+            table = read_table(X, y, task, self.schema, is_batch=True)
             first = first or table
             if table.schema is not first.schema and table.schema.names != first.schema.names:
                 raise ValueError(
                     f"A batch has other columns ({len(table.schema.names):,}) than the first "
                     f"({len(first.schema.names):,}). All batches must have the same, in one order."
                 )
-            device = first.values.device
-            yield table
+            device, size = device or first.values.device, block_rows(table.values.shape[1])
+            whole = table.values.device == device or len(table.values) <= size
+            yield from (part.to(device) for part in ([table] if whole else table.blocks(size)))
 
     def _pair(self, batch: Any) -> tuple[Any, Any]:
         pair = batch if self.unpack is None else self.unpack(batch)

@@ -146,12 +146,12 @@ def from_rows(table: Table, task: str) -> Dataset:
     )
 
 
-def from_tall_rows(table: Table, task: str) -> Dataset:
-    """Reduce a table through its moments, without a copy of its rows."""
+def from_tall_rows(table: Table, task: str, device: torch.device) -> Dataset:
+    """Reduce a table through its moments, which take its rows to `device` a block at a time."""
     check_row_count(len(table.values), table.dropped_rows)
     task = resolve_task(table.target, task)
     outputs = target_columns(table.target, task)
-    moments = Moments(table.values.shape[1] + outputs.shape[1], outputs)
+    moments = Moments(table.values.shape[1] + outputs.shape[1], device)
     size = block_rows(moments.width)
     targets = track(outputs.split(size), "Reading rows")
     for block, target in zip(row_blocks(table.values, size), targets, strict=True):
@@ -160,7 +160,7 @@ def from_tall_rows(table: Table, task: str) -> Dataset:
     observed, sums = moments.totals()
     mean = sums / observed.clamp_min(1)
     gram = moments.centred(mean, (), mean[:0])
-    n_rows, device = len(table.values), table.values.device
+    n_rows = len(table.values)
     return from_gram(
         gram, mean, n_rows - observed, n_rows, task, table.schema, table.dropped_rows, device
     )

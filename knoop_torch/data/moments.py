@@ -16,16 +16,16 @@ class Moments:
     latter let missing cells be filled with the mean after the pass, when the mean is known.
     """
 
-    def __init__(self, width: int, like: Tensor) -> None:
+    def __init__(self, width: int, device: torch.device) -> None:
         self.width = width
-        self.origin = precise(like.new_empty(0)).new_full((width,), torch.nan)
+        self.origin = precise(torch.empty(0, device=device)).new_full((width,), torch.nan)
         self.gram = self.origin.new_zeros(1 + width, 1 + width)
         self._positions: dict[Hashable, int] = {}
 
     def add(
         self, parts: Sequence[Tensor], classes: Sequence[Hashable], codes: Tensor | None
     ) -> None:
-        """Add rows, given as matrices side by side. `codes` are positions in `classes`."""
+        """Add rows, as matrices side by side on any device. `codes` are places in `classes`."""
         block = self.gram.new_empty(len(parts[0]), 1 + self.width)
         block[:, 0] = 1
         values = block[:, 1:]

@@ -82,7 +82,7 @@ class Shard:
     def to_moments(self) -> Moments:
         """Give up the rows for their moments."""
         if self.moments is None:
-            self.moments = Moments(self.width + self.outputs, torch.empty(0, device=self.device))
+            self.moments = Moments(self.width + self.outputs, self.device)
         for table in self.rows:
             labels: list[Label] = []
             codes = None

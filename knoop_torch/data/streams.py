@@ -88,7 +88,7 @@ def _combined(summaries: list[Summary]) -> Summary:
 def _reduce(shard: Shard | None, whole: Summary, task: str, device: torch.device) -> Dataset:
     """All-reduce the moments: first for the mean, then about that mean."""
     width, n_rows = len(whole.schema.owners), whole.n_rows
-    blank = Moments(width + whole.outputs, torch.empty(0, device=device))
+    blank = Moments(width + whole.outputs, device)
     moments = shard.to_moments() if shard else blank
     classes: list[Label] = []
     if whole.counts is not None:

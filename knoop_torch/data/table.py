@@ -1,6 +1,6 @@
 """Rows in memory: numeric columns, a target, and which input feature each column came from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from knoop_torch.data.arrays import as_matrix, is_frame
+from knoop_torch.data.arrays import as_matrix, is_frame, row_blocks
 from knoop_torch.data.targets import Target, read_target, stacked
 from knoop_torch.runtime.precision import single
 
@@ -61,9 +61,18 @@ class Table:
         values = values.coalesce() if values.is_sparse else values
         return replace(self, values=values, target=self.target.rows(index))
 
+    def blocks(self, size: int) -> Iterator["Table"]:
+        """Yield dense tables of at most `size` rows. The first has the count of dropped rows."""
+        dropped = self.dropped_rows
+        parts = zip(row_blocks(self.values, size), self.target.values.split(size), strict=True)
+        for values, target in parts:
+            yield Table(values, replace(self.target, values=target), self.schema, dropped)
+            dropped = 0
+
     def to(self, device: torch.device) -> "Table":
-        """Return the table on `device`. MPS has no float64, so the target stays off it."""
+        """Return the table on `device`, dense if it moves. MPS has no float64: y stays off it."""
         values, home = self.values, device
+        values = values if values.device == device else values.to_dense()
         if device.type == "mps":
             home = torch.device("cpu")
             if values.dtype == torch.float64:
@@ -103,14 +112,9 @@ def read_features(X: Any) -> tuple[Tensor, Schema]:
 
 
 def read_table(
-    X: Any,
-    y: Any,
-    task: str,
-    device: torch.device | None,
-    schema: Schema | None = None,
-    is_batch: bool = False,
+    X: Any, y: Any, task: str, schema: Schema | None = None, is_batch: bool = False
 ) -> Table:
-    """Read features and target onto one device, and drop the rows that have no target."""
+    """Read features and target onto X's device, and drop the rows that have no target."""
     values, found = read_features(X)
     if is_batch and not found.plain:
         raise TypeError(
@@ -120,7 +124,7 @@ def read_table(
     schema = found if schema is None or len(schema.owners) != values.shape[1] else schema
     target = read_target(y, task)
     check_alignment(X if is_frame(X) else values, y, len(target.values))
-    table = Table(values, target, schema).to(values.device if device is None else device)
+    table = Table(values, target, schema).to(values.device)
     present = target.present
     if present.all():
         return table

@@ -36,9 +36,13 @@ class Curve:
 
 
 def cross_validate(
-    table: Table, task: str, rank: Callable[[Table], Tensor], most: int, model: Any, seed: int
-) -> Curve:
-    """Measure a model on the best features of each training fold, as `rank` orders them."""
+    table: Table, task: str, rank: Callable[[Table], Tensor], most: int, model: Any, seed: int,
+    home: torch.device,
+) -> Curve:  # fmt: skip
+    """Measure a model on the best features of each training fold, as `rank` orders them.
+
+    It runs where the table is, which may be too large for `home`. A user's function runs at `home`.
+    """
     if len(table.values) < 2 * FOLDS:
         raise ValueError(f"Too few rows: top_k='cv' needs {2 * FOLDS}. Pass a number for top_k.")
     device = table.values.device
@@ -60,14 +64,13 @@ def cross_validate(
         known, scaling = standardise(training.values.index_select(1, columns))
         unknown = scaling.apply(table.rows(outside).values.index_select(1, columns).to_dense())
         widths = [int((position < size).sum()) for size in sizes]
-        with borrowed_global_generators(seed, "cross-validation", device):
+        place = home if callable(model) else device
+        X, y, X_test, y_test = (
+            p.to(place) for p in (known, target[inside], unknown, target[outside])
+        )
+        with borrowed_global_generators(seed, "cross-validation", place):
             errors.append(
-                [
-                    held_out_error(
-                        model, known[:, :w], target[inside], unknown[:, :w], target[outside]
-                    )
-                    for w in widths
-                ]
+                [held_out_error(model, X[:, :w], y, X_test[:, :w], y_test) for w in widths]
             )
     by_fold = torch.tensor(errors, dtype=torch.float64)
     mean = by_fold.mean(dim=0)
@@ -86,7 +89,9 @@ def _sizes(most: int) -> list[int]:
 def assign_folds(target: Tensor, stratify: bool, seed: int) -> Tensor:
     """Return each row's fold, with the classes spread evenly if `stratify`."""
     generator = make_generator(seed, "folds", target.device)
-    order = torch.empty(len(target), device=target.device).uniform_(generator=generator).argsort()
+    order = (
+        target.new_empty(len(target), dtype=torch.float32).uniform_(generator=generator).argsort()
+    )
     if stratify:
         order = order[target[order].argsort(stable=True)]
     return order.argsort() % FOLDS

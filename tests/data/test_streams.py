@@ -22,7 +22,7 @@ TARGETS = {
 def test_moments_match_numpy_with_a_large_mean_and_missing_cells():
     X = normal(500, 4).double() + 1e9
     X[:120, 0], X[300, 2] = torch.nan, torch.nan
-    moments = Moments(4, X)
+    moments = Moments(4, X.device)
     for block in X.split(100):
         moments.add([block], (), None)
     observed, sums = moments.totals()
@@ -63,7 +63,7 @@ def test_a_loader_may_reuse_its_buffer():
 
 def test_a_long_stream_holds_on_to_no_rows():
     def table(seed):
-        return read_table(*planted(10_000, 100, seed=seed), "auto", None)
+        return read_table(*planted(10_000, 100, seed=seed), "auto")
 
     shard, seen = Shard(Plan("auto", 8, 0, False, True, lambda *size: None), table(0)), []
     for seed in range(6):

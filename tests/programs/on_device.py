@@ -1,8 +1,12 @@
 """The pipeline and the gate on one device. Run as a program, that is the simulated one."""
 
+from unittest.mock import patch
+
+import pytest
 import torch
 
 from knoop_torch import KnoopGate, Neural, Ridgeless, sample_knockoffs, screen, solve_ridgeless
+from knoop_torch.knockoffs.basis import Basis
 from tests.helpers import batches, curved, leaders, normal, planted, route
 
 
@@ -10,6 +14,7 @@ def check(device):
     X, y = planted(120, 16)
     X[:, 9], X[:, 10] = 1, X[:, 11] + 0.1 * X[:, 10]
     X, y = X.to(device), y.to(device)
+    gappy = X.where(normal(120, 16, seed=1).to(device) < 2, torch.nan)
     tall, wide = ([part.to(device) for part in planted(*shape)] for shape in ((600, 8), (100, 600)))
     results = [
         screen(X, y),
@@ -26,6 +31,9 @@ def check(device):
         screen(batches(X, y)),
         screen(batches(tall[0], tall[1] > 0), top_k="cv"),
         screen(X, y, draws=2),
+        screen(gappy, y),
+        screen(*planted(600, 8), top_k="cv", device=device),
+        screen(*planted(600, 8), top_k="auto", statistic="reweighted", device=device),
         screen(X, y, top_k="auto"),
     ]
     Z, bent = (part.to(device) for part in curved(400, 10))
@@ -53,29 +61,50 @@ def check(device):
     for compact in (False, True):
         gate = KnoopGate.from_screening(results[0], compact=compact)
         assert gate(X).device == X.device and gate(X)[:, :4].cpu().equal(X[:, :4].cpu())
+        gate.mask.copy_(torch.arange(16) > 10)
+        assert gate(X)[:, -5:].cpu().equal(X[:, -5:].cpu()) and not gate(X)[:, :-5].any()
+    pairs = Basis(normal(5, 66_000).to(device), torch.arange(66_000, device=device) // 2)
+    values = normal(3, 66_000)
+    found = pairs.group_sums(values.to(device)).cpu()
+    torch.testing.assert_close(found, values.view(3, -1, 2).sum(dim=2))
+
+
+def check_the_rules(device):
+    values, at = normal(3, 3).to(device), torch.tensor([0, 0, 1], device=device)
+    for unrepeatable in (
+        lambda: values.nanmedian(dim=0),
+        lambda: values.cumsum(0),
+        lambda: values.index_add(0, at, values),
+        lambda: values.index_put((at,), values),
+    ):
+        with pytest.raises(RuntimeError, match="not deterministic"):
+            unrepeatable()
+
+
+def check_the_traffic(device, watching):
+    with watching() as watch:
+        for shape in ((300, 60), (3000, 10), (100, 600)):
+            screen(*(part.to(device) for part in planted(*shape)))
+    assert watch.leaving < 100
+
+    X, y = planted(300_000, 20)
+    expected = screen(X, y, statistic="reweighted")
+    for data in ((X, y), (X.to_sparse(), y), (batches(X, y, len(X)),)):
+        with watching() as watch:
+            result = screen(*data, device=device)
+        assert 0 < watch.arriving < X.numel() / 4 and result.mask.cpu().equal(expected.mask)
+
+    full = patch("knoop_torch.runtime.memory.available_memory", lambda _: 2**20)
+    with watching() as watch, full, pytest.raises(ValueError, match="GiB"):
+        screen(X.view(600, -1), y[:600], device=device)
+    assert watch.arriving == 0
 
 
 if __name__ == "__main__":
-    from knoop_torch.runtime import seeding
-    from tests.programs.simulated_device import DEVICE, SimulatedDevice, device_generator
+    from tests.programs.simulated_device import DEVICE, Traffic, simulating
 
-    class KeepsDataOnDevice(SimulatedDevice):
-        largest = 0
-
-        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-            if op is torch.ops.aten._to_copy.default and args[0].device == DEVICE:
-                leaving = (kwargs or {}).get("device", DEVICE) != DEVICE
-                self.largest = max(self.largest, leaving * args[0].numel())
-            return super().__torch_dispatch__(op, types, args, kwargs)
-
-    on_host = seeding._generator_on
-    seeding._generator_on = lambda at, seed: (
-        device_generator(seed) if at == DEVICE else on_host(at, seed)
-    )
-    with SimulatedDevice():
+    with simulating():
+        check_the_rules(DEVICE)
         check(DEVICE)
-    with KeepsDataOnDevice() as watch:
-        for shape in ((300, 60), (3000, 10), (100, 600)):
-            screen(*(part.to(DEVICE) for part in planted(*shape)))
-    assert watch.largest < 100
+    check_the_traffic(DEVICE, lambda: simulating(Traffic()))
     print("checked")
