@@ -32,13 +32,13 @@ def scored_rows(table: Table, task: str, seed: int, most: int | None = None) -> 
 
 
 def is_worth_scoring(
-    table: Table, task: str, found: Inference, rule: Rule, options: Options
+    table: Table | None, task: str, found: Inference, rule: Rule, options: Options
 ) -> bool:
     """Tell whether scores that nobody asked for come cheaply, or an FDR mask seems to need them."""
-    rows, width = table.values.shape
-    if not options.checks_fit or options.tune or rows * width < _FEWEST_CELLS:
+    if table is None or not options.checks_fit or options.tune:
         return False
-    if rows < FEWEST_ROWS or width > _MOST_COLUMNS:
+    rows, width = table.values.shape
+    if rows * width < _FEWEST_CELLS or rows < FEWEST_ROWS or width > _MOST_COLUMNS:
         return False
     if found.examined >= _GROUPS_PER_FOLD * folds_needed(rows, _classes(table, task)):
         return True

@@ -105,3 +105,18 @@ def test_bad_streams(stream, cause):
 
 def test_two_real_processes(tmp_path):
     assert run_python("-m", "tests.programs.two_ranks", tmp_path).count("rank done") == 2
+
+
+@pytest.mark.parametrize("rule", [{}, {"top_k": 4}, {"top_k": "cv"}, {"top_k": "auto"}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"statistic": "reweighted"},
+        {"statistic": "ridgeless"},
+        {"test": "paper"},
+        {"covariance": torch.eye(8)},
+    ],
+    ids=["reweighted", "ridgeless", "paper", "covariance"],
+)
+def test_a_long_stream_takes_every_rule_and_linear_statistic(rule, options):
+    assert screen(batches(*planted(300, 8)), **rule, **options).mask[:4].all()
