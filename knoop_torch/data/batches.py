@@ -33,7 +33,7 @@ class Batches:
         first = None
         batches = self.loader if self.limit is None else islice(self.loader, self.limit)
         for batch in track(batches, "Reading batches"):
-            X, y = self._pair(batch)
+            X, y = as_pair(batch if self.unpack is None else self.unpack(batch))
             if real_items is not None:
                 rows_left = real_items * len(X) // first_items if rows_left is None else rows_left
                 if len(X) > rows_left:
@@ -52,21 +52,22 @@ class Batches:
             whole = table.values.device == device or len(table.values) <= size
             yield from (part.to(device) for part in ([table] if whole else table.blocks(size)))
 
-    def _pair(self, batch: Any) -> tuple[Any, Any]:
-        pair = batch if self.unpack is None else self.unpack(batch)
-        if not isinstance(pair, list | tuple) or len(pair) != 2 or not hasattr(pair[0], "shape"):
-            size = f" of length {len(pair)}" if isinstance(pair, list | tuple) else ""
-            raise TypeError(
-                f"Each batch must be an (X, y) pair of arrays, but got a {type(pair).__name__}"
-                f"{size}. Give KnoopCallback unpack=lambda batch: (X, y), or give screen a "
-                "generator of pairs. For data in memory, call screen(X, y)."
-            )
-        if len(pair[0].shape) != 2:
-            raise ValueError(
-                f"A batch's X must be 2-dimensional, but its shape is {tuple(pair[0].shape)}. Wrap "
-                "a Dataset in a DataLoader, and flatten further dimensions into rows or columns."
-            )
-        return pair[0], pair[1]
+
+def as_pair(pair: Any) -> tuple[Any, Any]:
+    """Return a batch's X and y, or say how to make it such a pair."""
+    if not isinstance(pair, list | tuple) or len(pair) != 2 or not hasattr(pair[0], "shape"):
+        size = f" of length {len(pair)}" if isinstance(pair, list | tuple) else ""
+        raise TypeError(
+            f"Each batch must be an (X, y) pair of arrays, but got a {type(pair).__name__}"
+            f"{size}. Give KnoopCallback unpack=lambda batch: (X, y), or give screen a "
+            "generator of pairs. For data in memory, call screen(X, y)."
+        )
+    if len(pair[0].shape) != 2:
+        raise ValueError(
+            f"A batch's X must be 2-dimensional, but its shape is {tuple(pair[0].shape)}. Wrap "
+            "a Dataset in a DataLoader, and flatten further dimensions into rows or columns."
+        )
+    return pair[0], pair[1]
 
 
 def as_batches(X: Any) -> Batches:

@@ -2,81 +2,163 @@
 
 import inspect
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from contextlib import ExitStack
+from functools import partial, wraps
+from typing import Any, Literal, TypeVar, cast
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.fabric.utilities.cloud_io import get_filesystem
-from lightning.fabric.utilities.data import sized_len
 
-from knoop_torch.data.batches import Batches
-from knoop_torch.gate import KnoopGate, set_mask
+from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.result import Screening
 from knoop_torch.runtime.messages import check_choice
-from knoop_torch.screening import screen
-from knoop_torch.training.data import TableDataModule
-from knoop_torch.training.internals import resumed_state, training_loader
+from knoop_torch.statistics.base import Statistic
+from knoop_torch.statistics.custom import CustomStatistic
+from knoop_torch.training.fitting import Fitting
+from knoop_torch.training.gates import gates_in, waiting_gates
+from knoop_torch.training.internals.averaging import copy_masks_when_averaging
+from knoop_torch.training.internals.order import take_over
+from knoop_torch.training.internals.spawning import hand_back
+from knoop_torch.training.saving import describes, save
 
-FILE_NAME = "screening.json"
+Init = TypeVar("Init", bound=Callable[..., None])
+
+
+def _suggesting(init: Init) -> Init:
+    """Answer an unknown keyword with the nearest known one."""
+
+    @wraps(init)
+    def checked(self: Any, **options: Any) -> None:
+        for name in options:
+            check_choice("option", name, list(inspect.signature(init).parameters)[1:])
+        init(self, **options)
+
+    return cast(Init, checked)
 
 
 class KnoopCallback(Callback):
     """Screen the training data once, and fit every `KnoopGate` in the module that has no mask yet.
 
-    Compact gates are fitted before the module's `setup` and `configure_model`, which can size
-    layers from `gate.out_features`. A resumed run keeps its mask. The result is `screening`; it is
-    saved beside the checkpoints, and the number kept is logged as "features_kept".
+    It screens the batches after the transfer hooks, and checks on the first steps that each gate
+    gets those columns. A module's `setup` and `configure_model` can size layers from a compact
+    gate's `out_features`. A resumed run keeps its mask. The result is `screening`; it is saved
+    beside the checkpoints, and the number kept is logged as "features_kept".
 
     Args:
-        unpack: Takes a batch to `(X, y)`, where batches are not such pairs.
-        screen_options: The options of `screen`.
+        unpack: Takes a batch to the gates' input and the target, where batches are not such pairs.
+        fdr: The false discovery rate. It is 0.1 unless this or `top_k` is given.
+        top_k: Keep this many features, or as many as "auto" or "cv" finds best on held-out rows.
+        min_features: Fill a smaller selection up from the ranking.
+        statistic: A built-in statistic, by name or as an object, or a function as for `screen`.
+        test: "paper" is the paper's test, which has no guarantee.
+        layers: Each feature gets `2**layers - 1` knockoff copies.
+        draws: How many knockoff draws to aggregate.
+        task: "auto" takes it from a `TableDataModule`, or else tells it from y.
+        groups: "auto" tests as one what cannot be told apart. Or None, or a label per feature.
+        covariance: The true covariance of X, where it is known.
+        sampler: A function from a matrix to one knockoff of it, in place of Gaussian knockoffs.
+        cv_model: The model that `top_k="cv"` scores, as for `screen`.
+        seed: One seed gives one result on one device.
+        device: Where to screen. By default on the trainer's device.
+        progress: Whether to show progress bars. By default on long work in a terminal or notebook.
     """
 
+    # These belong to a run of a trainer, and are neither copied nor pickled.
+    _held: ExitStack | None = None
+    _fitting: Fitting | None = None
+    _screened = _restored = False
+
+    @_suggesting
     def __init__(
-        self, *, unpack: Callable[[Any], Any] | None = None, **screen_options: Any
+        self,
+        *,
+        unpack: Callable[[Any], Any] | None = None,
+        fdr: float | None = None,
+        top_k: int | Literal["auto", "cv"] | None = None,
+        min_features: int = 0,
+        statistic: Literal["auto", "reweighted", "ridgeless", "neural"]
+        | Statistic
+        | CustomStatistic = "auto",
+        test: Literal["calibrated", "paper"] = "calibrated",
+        layers: int = 3,
+        draws: int = 1,
+        task: Literal["auto", "regression", "classification"] = "auto",
+        groups: Any = "auto",
+        covariance: Any = None,
+        sampler: Sampler | None = None,
+        cv_model: Any = None,
+        seed: int = 0,
+        device: str | torch.device | None = None,
+        progress: bool | None = None,
     ) -> None:
-        for name in screen_options:
-            check_choice("option", name, list(inspect.signature(screen).parameters)[2:])
         if unpack is not None and not callable(unpack):
             raise TypeError(f"unpack must be a function from a batch to (X, y), not {unpack!r}.")
-        self.unpack, self.screen_options = unpack, screen_options
+        self.unpack = unpack
+        self.screen_options = {
+            "fdr": fdr, "top_k": top_k, "min_features": min_features, "statistic": statistic,
+            "test": test, "layers": layers, "draws": draws, "task": task, "groups": groups,
+            "covariance": covariance, "sampler": sampler, "cv_model": cv_model, "seed": seed,
+            "device": device, "progress": progress,
+        }  # fmt: skip
         self.screening: Screening | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Give compact gates their width before anything is built on it or wrapped for DDP."""
-        waiting = {name: gate for name, gate in _gates(pl_module).items() if not gate.fitted}
-        if stage == "fit" and any(gate.compact for gate in waiting.values()):
-            state = resumed_state(trainer)
-            for name, gate in waiting.items():
-                if (mask := state.get(f"{name}.mask")) is not None:
-                    gate.load_state_dict({"mask": mask})
-            self._fit(trainer, pl_module)
+        """Have the gates fitted or restored before anything needs their masks."""
+        if stage == "fit":
+            self._screened = self._restored = False
+            hand_back(trainer, self)
+            self._held = take_over(trainer, self, partial(self._fit, trainer))
+        elif any(gate.compact for gate in waiting_gates(pl_module).values()):
+            self._held = take_over(trainer, self, lambda: None)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Fit the gates that no checkpoint has restored."""
-        if not _gates(pl_module):
+        """Fit any gate that has appeared since, and save the screening."""
+        if not gates_in(pl_module):
             raise ValueError(
                 f"KnoopCallback found no KnoopGate in {type(pl_module).__name__}. Add one in "
                 "front of the network: self.gate = KnoopGate(in_features)."
             )
-        self._fit(trainer, pl_module)
-        folder = getattr(trainer.checkpoint_callback, "dirpath", None)
-        trial = getattr(trainer, "fast_dev_run", False)
-        if self.screening and folder and trainer.is_global_zero and not trial:
-            files = get_filesystem(folder)
-            files.makedirs(folder, exist_ok=True)
-            if "file" in files.protocol:
-                self.screening.save(Path(folder, FILE_NAME))
-            else:
-                files.write_text(f"{folder}/{FILE_NAME}", self.screening._to_json())
+        self._fit(trainer)
+        copy_masks_when_averaging(trainer)
+        if not trainer.strategy.restore_checkpoint_after_setup:
+            self._save(trainer)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Log how many features the first gate keeps."""
-        kept = float(next(iter(_gates(pl_module).values())).mask.sum())
+        """Save the screening, which any checkpoint has restored by now, and log its size."""
+        self._save(trainer)
+        kept = float(next(iter(gates_in(pl_module).values())).mask.sum())
         pl_module.log("features_kept", kept, logger=False, sync_dist=trainer.world_size > 1)
         for logger in trainer.loggers:
             logger.log_metrics({"features_kept": kept}, step=trainer.global_step)
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        """Watch what the newly fitted gates get."""
+        if self._fitting is not None:
+            self._fitting.watch(batch)
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any
+    ) -> None:
+        """Raise if a gate gets other columns than were screened."""
+        if self._fitting is not None:
+            self._fitting.compare()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Finish that check, if training was too short for it."""
+        fitting, self._fitting = self._fitting, None
+        if fitting is not None:
+            fitting.conclude()
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        """Leave nothing of the callback's on the module or the trainer."""
+        if self._held is not None:
+            self._held.close()
+        if self._fitting is not None:
+            self._fitting.pause()
 
     def state_dict(self) -> dict[str, Any]:
         """Keep the screening in the checkpoint, in its own versioned format."""
@@ -84,36 +166,24 @@ class KnoopCallback(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the screening."""
-        self.screening = Screening._from_json(state_dict["screening"], "The checkpoint's screening")
+        if "screening" in state_dict:
+            text, self._restored = state_dict["screening"], True
+            self.screening = Screening._from_json(text, "The checkpoint's screening")
 
-    def _fit(self, trainer: Trainer, module: LightningModule) -> None:
-        gates = [gate for gate in _gates(module).values() if not gate.fitted]
-        if not gates:
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_held": None, "_fitting": None}
+
+    def _fit(self, trainer: Trainer) -> None:
+        if not (gates := waiting_gates(trainer.lightning_module)):
             return
-        loader, data = training_loader(trainer), getattr(trainer, "datamodule", None)
-        options = {"device": trainer.strategy.root_device, **self.screen_options}
-        schema = None
-        if isinstance(data, TableDataModule) and self.unpack is None:
-            schema, options = data.encoding.schema, {"task": data.task, **options}
-        self.screening = screen(
-            Batches(loader, self.unpack, schema, _limit(trainer, loader)), **options
-        )
-        mask = self.screening.mask
-        if schema is not None:
-            # The gate sees one input for each level of a category, and the mask has one in all.
-            mask = mask[torch.tensor(schema.owners, device=mask.device)]
-        for gate in gates:
-            set_mask(gate, mask)
+        # An earlier fit's stays until then: after the tuner's trial, its check is still to come.
+        if not self._screened or self._fitting is None:
+            self._fitting = Fitting(trainer, gates, self.unpack, self.screen_options)
+            self.screening, self._screened = self._fitting.screening, True
+        self._fitting.give(gates)
 
-
-def _gates(module: LightningModule) -> dict[str, KnoopGate]:
-    return {name: part for name, part in module.named_modules() if isinstance(part, KnoopGate)}
-
-
-def _limit(trainer: Trainer, loader: Any) -> int | None:
-    """A stream without a length may never end: read no more of it than training would."""
-    if sized_len(loader) is not None:
-        return None
-    if isinstance(trainer.limit_train_batches, int):
-        return trainer.limit_train_batches
-    return trainer.max_steps * trainer.accumulate_grad_batches if trainer.max_steps > 0 else None
+    def _save(self, trainer: Trainer) -> None:
+        current = self.screening and describes(self.screening, trainer)
+        if not (self._restored if current is None else current):
+            self.screening = self._fitting = None
+        save(self.screening, trainer)

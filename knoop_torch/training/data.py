@@ -19,6 +19,7 @@ from knoop_torch.data.table import check_alignment
 from knoop_torch.data.targets import Target, read_target, resolve_task
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, counted, warn
 from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.training.internals.packages import explain_the_other_package
 
 
 class TableDataModule(LightningDataModule):
@@ -55,6 +56,7 @@ class TableDataModule(LightningDataModule):
         **file_options: Any,
     ) -> None:
         super().__init__()
+        explain_the_other_package()
         check_choice("task", task, ("auto", "regression", "classification"))
         if check_number("validation", validation) + check_number("test", test) >= 1:
             raise ValueError("validation and test must leave rows to train on: lower their sum.")

@@ -17,6 +17,8 @@ from knoop_torch.data.files.layout import Layout
 from knoop_torch.gate import KnoopGate, check_fitted
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
 from knoop_torch.training.data import TableDataModule, as_frame
+from knoop_torch.training.internals.averaging import copy_masks_when_averaging
+from knoop_torch.training.internals.packages import explain_the_other_package
 
 VERSION = 1
 
@@ -58,6 +60,7 @@ class GatedModel(LightningModule):
         encoding: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
+        explain_the_other_package()
         check_choice("task", task, ("regression", "classification"))
         self.gate = KnoopGate(in_features, compact=compact)
         self.task, self.outputs = (
@@ -107,6 +110,8 @@ class GatedModel(LightningModule):
         if self.network is None:
             self.configure_model()
         network: Any = self.network
+        if not self._own_network:
+            gated = gated.to(next(network.parameters(), gated).dtype)
         result: Tensor = network(gated)
         return result
 
@@ -157,6 +162,16 @@ class GatedModel(LightningModule):
         rate, decay = self.hparams["learning_rate"], self.hparams["weight_decay"]
         return torch.optim.AdamW(self.parameters(), rate, weight_decay=decay)
 
+    def configure_callbacks(self) -> Any:
+        """Add none, but build the network behind a fitted gate before any callback copies it."""
+        if self.network is None and self.gate.fitted:
+            self.configure_model()
+        return []
+
+    def on_fit_start(self) -> None:
+        """Keep the mask out of weight averaging, also where there is no `KnoopCallback`."""
+        copy_masks_when_averaging(self.trainer)
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Record the format's version."""
         checkpoint["knoop_torch"] = {"version": VERSION, "own_network": self._own_network}
@@ -170,8 +185,20 @@ class GatedModel(LightningModule):
                 "This checkpoint holds the weights of your own network. Pass that network again: "
                 "GatedModel.load_from_checkpoint(path, network=...)."
             )
-        self.gate.load_state_dict({"mask": checkpoint["state_dict"]["gate.mask"]})
-        self.configure_model()
+        self._size_for(checkpoint.get("state_dict", {}).get("gate.mask"))
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        if self.network is None:
+            self._size_for(state_dict.get(f"{prefix}gate.mask"))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _size_for(self, mask: Tensor | None) -> None:
+        # A strategy that shards the model has loaded its state already, and gives none here.
+        if mask is not None:
+            self.gate.load_state_dict({"mask": mask})
+            self.configure_model()
 
     def _perceptron(self, width: int) -> nn.Module:
         widths, layers = [width, *self.hparams["hidden"]], nn.Sequential()

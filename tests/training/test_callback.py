@@ -1,49 +1,17 @@
+import inspect
+import json
 from itertools import cycle
 
 import pytest
-import torch
-from lightning import LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.loggers import CSVLogger
+from lightning import LightningDataModule
+from lightning.pytorch.cli import LightningCLI
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
-from knoop_torch import KnoopGate, Screening
-from knoop_torch.training import KnoopCallback
-from tests.helpers import batches, curved, planted
-
-X, y = planted(400)
-FIRST_FOUR = [True] * 4 + [False] * 16
-
-
-class Own(LightningModule):
-    def __init__(self, compact=False, unpack=lambda batch: batch):
-        super().__init__()
-        self.gate, self.head, self.unpack = KnoopGate(20, compact=compact), None, unpack
-
-    def configure_model(self):
-        self.head = self.head or nn.Linear(self.gate.out_features, 1)
-
-    def training_step(self, batch, _):
-        x, y = self.unpack(batch)
-        return (self.head(self.gate(x))[:, 0] - y).square().mean()
-
-    validation_step = training_step
-
-    def configure_optimizers(self):
-        return torch.optim.SGD(self.parameters(), 0.05)
-
-
-def loader(X=X, y=y):
-    return DataLoader(TensorDataset(X, y), 50, shuffle=True)
-
-
-def trainer(folder, callback, **options):
-    quiet = {
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-        "logger": CSVLogger(folder),
-    }
-    return Trainer(callbacks=[callback], accelerator="cpu", **quiet, **{"max_epochs": 1, **options})
+from knoop_torch import KnoopGate, Screening, screen
+from knoop_torch.training import GatedModel, KnoopCallback, TableDataModule
+from tests.helpers import batches, curved
+from tests.training.setups import FIRST_FOUR, Own, X, loader, saved_mask, trainer, y
 
 
 @pytest.mark.parametrize("compact", [False, True])
@@ -119,3 +87,73 @@ def test_the_size_can_be_left_to_held_out_rows(tmp_path):
     model, run = Own(compact=True), trainer(tmp_path, KnoopCallback(top_k="auto"))
     run.fit(model, loader(*curved()))
     assert model.gate.mask.tolist() == FIRST_FOUR and model.head.in_features == 4
+
+
+def test_the_options_are_those_of_screen():
+    ours, theirs = (inspect.signature(call).parameters for call in (KnoopCallback, screen))
+    defaults = {name: option.default for name, option in list(theirs.items())[2:]}
+    assert list(ours) == ["unpack", *defaults] and KnoopCallback().screen_options == defaults
+    given = {name: object() for name in defaults}
+    assert KnoopCallback(**given).screen_options == given
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_lightnings_command_line_knows_the_options(tmp_path, capsys):
+    def command(*arguments):
+        return LightningCLI(
+            GatedModel,
+            args=["--model.in_features=20", *arguments],
+            run=False,
+            seed_everything_default=False,
+        )
+
+    options = {"fdr": 0.2, "statistic": "reweighted", "groups": None, "device": "cpu"}
+    entry = {"class_path": "knoop_torch.training.KnoopCallback", "init_args": options}
+    (tmp_path / "c.json").write_text(
+        json.dumps(
+            {"trainer": {"callbacks": [entry], "max_epochs": 1, "default_root_dir": str(tmp_path)}}
+        )
+    )
+    cli = command(f"--config={tmp_path / 'c.json'}")
+    cli.trainer.fit(cli.model, loader())
+    assert (
+        "fdr=0.2" in repr(cli.trainer.callbacks[0].screening)
+        and saved_mask(tmp_path)[:4] == [True] * 4
+    )
+    assert "fdr: 0.2" in next(tmp_path.rglob("config.yaml")).read_text()
+    with pytest.raises(SystemExit):
+        command(f"--trainer.callbacks.help={entry['class_path']}")
+    shown = capsys.readouterr().out
+    assert "--trainer.callbacks.top_k" in shown and "false discovery rate" in shown
+    with pytest.raises(SystemExit):
+        command(f"--trainer.callbacks+={entry['class_path']}", "--trainer.callbacks.layers=many")
+    assert "layers" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("compact", [False, True])
+def test_the_trainer_of_pytorch_lightning_takes_the_callback_and_explains_the_rest(
+    tmp_path, compact
+):
+    import pytorch_lightning as old
+
+    class Module(old.LightningModule):
+        configure_model, training_step = Own.configure_model, Own.training_step
+        configure_optimizers, unpack = Own.configure_optimizers, tuple
+
+    def run():
+        averaging = [old.callbacks.StochasticWeightAveraging(0.01, 1)]
+        return old.Trainer(
+            callbacks=[*averaging, KnoopCallback(top_k=4)],
+            max_epochs=1,
+            accelerator="cpu",
+            default_root_dir=tmp_path,
+            enable_progress_bar=False,
+        )
+
+    model = Module()
+    model.gate, model.head = KnoopGate(20, compact=compact), None
+    run().fit(model, loader())
+    assert model.gate.mask.tolist() == saved_mask(tmp_path) == FIRST_FOUR
+    for arguments in ((GatedModel(20), loader()), (model, None, None, TableDataModule(X, y))):
+        with pytest.raises(TypeError, match=r"import lightning\.pytorch as pl"):
+            run().fit(*arguments)

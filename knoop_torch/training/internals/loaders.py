@@ -1,13 +1,21 @@
-"""The two things that the callback needs and Lightning has no public way to get."""
+"""The training batches, and their way to the module."""
 
-import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from lightning import Trainer
+from lightning import LightningModule, Trainer
 from lightning.pytorch.trainer.states import RunningStage
 from lightning.pytorch.utilities import CombinedLoader
+from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 from torch.utils.data import DataLoader
+
+from knoop_torch.training.internals.overriding import overrides
+
+_TRANSFER_HOOKS = (
+    "on_before_batch_transfer",
+    "transfer_batch_to_device",
+    "on_after_batch_transfer",
+)
 
 
 def training_loader(trainer: Trainer) -> Any:
@@ -36,17 +44,29 @@ def training_loader(trainer: Trainer) -> Any:
     return (batch for batch, _, _ in combined)
 
 
-def resumed_state(trainer: Trainer) -> dict[str, Any]:
-    """Return the module state that this fit will resume from, or nothing.
+def batch_transfer(trainer: Trainer) -> Callable[[Any], Any] | None:
+    """Return what takes a loader's batch to `training_step`, if any hook has a part in that."""
+    module, strategy, precision = (
+        trainer.lightning_module,
+        trainer.strategy,
+        trainer.precision_plugin,
+    )
+    owners = module, getattr(trainer, "datamodule", None)
+    hooked = any(overrides(owner, hook) for owner in owners for hook in _TRANSFER_HOOKS)
+    if not hooked or takes_an_iterator(module):
+        return None
+    # The hooks may use the module's tensors. One that is to be sharded may not fit on a device.
+    in_place = not strategy.restore_checkpoint_after_setup
+    if in_place:
+        precision.convert_module(module).to(strategy.root_device)
 
-    During `setup` the checkpoint's path exists only as an argument of the running call.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code.co_name == "_run" and frame.f_locals.get("self") is trainer:
-            path, weights_only = map(frame.f_locals.get, ("ckpt_path", "weights_only"))
-            if path is None:
-                break
-            return dict(trainer.strategy.load_checkpoint(path, weights_only)["state_dict"])
-        frame = frame.f_back
-    return {}
+    def transfer(batch: Any) -> Any:
+        batch = precision.convert_input(batch) if in_place else batch
+        return strategy.batch_to_device(module._on_before_batch_transfer(batch))
+
+    return transfer
+
+
+def takes_an_iterator(module: LightningModule) -> bool:
+    """Tell whether `training_step` fetches its own batches, which Lightning then never sees."""
+    return is_param_in_hook_signature(module.training_step, "dataloader_iter", explicit=True)

@@ -1,0 +1,1 @@
+"""What the callback needs and Lightning has no public way to do."""
