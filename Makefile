@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-BENCHMARKS := real unrelated stability power nonlinear robustness speed scale table1 table3 table4 networks masks rankings
+BENCHMARKS := real unrelated stability power nonlinear robustness speed scale operations table1 table3 table4 networks masks rankings
 
 .PHONY: demo test lint notebooks benchmarks benchmarks-quick
 

@@ -13,10 +13,12 @@ from knoop_torch.data.dataset import standardise
 from knoop_torch.learner.shapes import ranks
 
 # With fewer rows, a correlation of 0.3 could be chance.
-FEWEST_ROWS = 100
+_FEWEST_ROWS = 100
 _FALSE_ALARM = 1e-4
 # Another column may explain this share of the variance, as it does after a LayerNorm.
 _FOREIGN_SHARE = 0.1
+# A column that explains this much of what the own one leaves has taken its place.
+_NEARLY_ALL = 0.95
 # A correlation below so many standard errors is none.
 _CHANCE = 3.0
 # Noise can hide a column that has its commonest value in more than this share of the rows.
@@ -41,39 +43,56 @@ def are_monotone(given: Tensor, seen: Tensor) -> Tensor:
     return one_way & ((run != 0) | (rise == 0)).all(dim=0)
 
 
-def strangers(given: Tensor, seen: Tensor, columns: Tensor) -> Tensor:
-    """Tell which columns of `seen` clearly do not come from those `columns` of `given` alone.
+class Comparison:
+    """Compares the columns of `seen` with those `columns` of `given`.
 
-    That must show in the values and in the ranks, as either can be bent by a monotone function.
+    `strangers` clearly do not come from their own column alone. `doubtful` means that there are too
+    few rows to tell, or that most columns show no tie to their own.
     """
-    given, seen = (part.float().where(part.isfinite(), torch.nan) for part in (given, seen))
-    seen = seen.where(~given[:, columns].isnan(), torch.nan)
-    values = [standardise(part)[0] for part in (given, seen)]
-    ranked = [standardise(ranks(part.T).T)[0] for part in values]
-    own = values[0][:, columns]
-    common = (own == own.sort(dim=0).values[len(own) // 2]).float().mean(dim=0) > _MOSTLY_CONSTANT
-    judged = ~common & values[1].any(dim=0) & (len(given) >= FEWEST_ROWS)
-    unrelated, mixed = _faults(values[0], values[1], columns) & _faults(
-        ranked[0], ranked[1], columns
-    )
-    return (unrelated & judged) | mixed
+
+    def __init__(self, given: Tensor, seen: Tensor, columns: Tensor) -> None:
+        changed = ~are_monotone(given[:, columns], seen)
+        given, seen = (part.float().where(part.isfinite(), torch.nan) for part in (given, seen))
+        given, seen = (
+            standardise(part)[0]
+            for part in (given, seen.where(~given[:, columns].isnan(), torch.nan))
+        )
+        # A monotone function with noise can bend either the values or the ranks, but not both.
+        slope, share = _regression(given, seen, columns)
+        rank_slope, rank_share = _regression(_ranked(given), _ranked(seen), columns)
+        n_rows, own = len(given), given[:, columns]
+        varies = changed & own.any(dim=0) & seen.any(dim=0)
+        loose = varies & (slope.abs().maximum(rank_slope.abs()) < _CHANCE / n_rows**0.5)
+        common = (own == own.sort(dim=0).values[n_rows // 2]).float().mean(dim=0)
+        unrelated = loose & (common <= _MOSTLY_CONSTANT) & (n_rows >= _FEWEST_ROWS)
+        mixed = share.minimum(rank_share) > _FOREIGN_SHARE
+        replaced = rank_share > (_NEARLY_ALL * (1 - rank_slope.square())).clamp_min(
+            _FOREIGN_SHARE / 2
+        )
+        self.strangers = unrelated | (changed & (mixed | replaced))
+        few = n_rows < _FEWEST_ROWS and changed.any()
+        self.doubtful = bool(few or 2 * loose.sum() > varies.sum())
 
 
-def _faults(given: Tensor, seen: Tensor, columns: Tensor) -> Tensor:
-    """Tell which standardised columns are unrelated to their own, and which follow another too.
+def _ranked(columns: Tensor) -> Tensor:
+    return standardise(ranks(columns.T).T)[0]
 
-    With r the residual on its own column, another column x explains the share
-    (Σ r x / n)² / (1 - ρ²) of it, where ρ is the correlation of x with that own column. The test of
-    that share is (Σ r x)² / Σ r² x², which no single row can make large.
+
+def _regression(given: Tensor, seen: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each standardised column's slope on its own, and the most that another surely adds.
+
+    With r the residual, another column x adds the share (Σ r x / n)² / (1 - ρ²) of the variance,
+    where ρ is its correlation with the own column. The test of that share is (Σ r x)² / Σ r² x²,
+    which no single row can make large.
     """
     n_rows, own = len(given), given[:, columns]
     slopes = (own * seen).mean(dim=0)
     bar = 2 * math.log(given.shape[1] * len(columns) / _FALSE_ALARM)
-    mixed = []
+    shares = []
     blocks = (part.split(_COLUMNS_AT_ONCE, dim=1) for part in (seen - slopes * own, own))
     for residual, source in zip(*blocks, strict=True):
         squares = (residual.T @ given).square()
-        novel = 1 - (source.T @ given / n_rows).square()
-        large = squares > _FOREIGN_SHARE * n_rows**2 * novel.clamp_min(1e-3)
-        mixed.append((large & (squares > bar * (residual.square().T @ given.square()))).any(dim=1))
-    return torch.stack([slopes.abs() < _CHANCE / n_rows**0.5, torch.cat(mixed)])
+        sure = squares > bar * (residual.square().T @ given.square())
+        novel = (1 - (source.T @ given / n_rows).square()).clamp_min(1e-3)
+        shares.append((sure * squares / (n_rows**2 * novel)).amax(dim=1))
+    return slopes, torch.cat(shares)

@@ -127,7 +127,8 @@ class KnoopCallback(Callback):
         """Save the screening, which any checkpoint has restored by now, and log its size."""
         self._save(trainer)
         kept = float(next(iter(gates_in(pl_module).values())).mask.sum())
-        pl_module.log("features_kept", kept, logger=False, sync_dist=trainer.world_size > 1)
+        shared = trainer.world_size > 1
+        pl_module.log("features_kept", kept, logger=False, batch_size=1, sync_dist=shared)
         for logger in trainer.loggers:
             logger.log_metrics({"features_kept": kept}, step=trainer.global_step)
 

@@ -12,7 +12,7 @@ from torch.utils.data import default_collate
 from knoop_torch.data.batches import Batches
 from knoop_torch.data.table import Schema
 from knoop_torch.gate import KnoopGate, set_mask
-from knoop_torch.learner.correspondence import are_monotone, strangers
+from knoop_torch.learner.correspondence import Comparison
 from knoop_torch.result import Screening
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import borrowed_global_generators
@@ -109,8 +109,8 @@ def _keeps_columns(inputs: Inputs, loader: Any) -> bool:
     if given.shape != seen.shape:
         return bool(given.shape[1] == seen.shape[1])
     with full_precision(seen.device):
-        every = torch.arange(seen.shape[1], device=seen.device)
-        return not (~are_monotone(given, seen) & strangers(given, seen, every)).any()
+        found = Comparison(given, seen, torch.arange(seen.shape[1], device=seen.device))
+    return not found.strangers.any()
 
 
 def _limit(trainer: Trainer, loader: Any) -> int | None:

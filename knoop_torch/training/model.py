@@ -110,8 +110,6 @@ class GatedModel(LightningModule):
         if self.network is None:
             self.configure_model()
         network: Any = self.network
-        if not self._own_network:
-            gated = gated.to(next(network.parameters(), gated).dtype)
         result: Tensor = network(gated)
         return result
 
@@ -153,7 +151,7 @@ class GatedModel(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int) -> Any:
         """Return the outputs for a batch of features, with or without its target."""
-        return self(batch[0] if isinstance(batch, list | tuple) else batch)
+        return self(self._cast(batch[0] if isinstance(batch, list | tuple) else batch))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """Return AdamW."""
@@ -210,17 +208,28 @@ class GatedModel(LightningModule):
 
     def _step(self, batch: Any, stage: str, metrics: MetricCollection | None) -> Tensor:
         x, y = batch
-        outputs = self(x).reshape(len(x), -1).float()
+        outputs = self(self._cast(x)).reshape(len(x), -1).float()
         if self.task == "regression":
             y = y.reshape(outputs.shape).float()
             loss = nn.functional.mse_loss(outputs, y)
         else:
             y = y.reshape(-1).long()
             loss = nn.functional.cross_entropy(outputs, y)
+        self._report(stage, loss, metrics, outputs, y)
+        return loss
+
+    def _cast(self, x: Tensor) -> Tensor:
+        """A table's batches are float32, whatever dtype the perceptron was built in."""
+        return x if self._own_network else x.to(next(self.parameters(), x).dtype)
+
+    # The compiler fails inside `log`.
+    @torch.compiler.disable
+    def _report(
+        self, stage: str, loss: Tensor, metrics: MetricCollection | None, outputs: Tensor, y: Tensor
+    ) -> None:
         self.log(
-            f"{stage}_loss", loss, on_step=False, on_epoch=True, batch_size=len(x), sync_dist=True
+            f"{stage}_loss", loss, on_step=False, on_epoch=True, batch_size=len(y), sync_dist=True
         )
         if metrics is not None:
             metrics.update(outputs, y)
             self.log_dict(metrics)
-        return loss

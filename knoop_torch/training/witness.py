@@ -7,12 +7,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.gate import KnoopGate
-from knoop_torch.learner.correspondence import (
-    FEWEST_ROWS,
-    are_monotone,
-    has_only_rows_of,
-    strangers,
-)
+from knoop_torch.learner.correspondence import Comparison, are_monotone, has_only_rows_of
 from knoop_torch.runtime.messages import listing, warn
 from knoop_torch.runtime.precision import full_precision
 
@@ -81,15 +76,14 @@ class Witness:
             return
         given, seen = (torch.cat(parts) for parts in zip(*self._pairs, strict=True))
         with full_precision(given.device):
-            changed = ~are_monotone(given[:, columns], seen)
-            wrong = columns[changed & strangers(given, seen, columns)].tolist()
-        if wrong:
+            found = Comparison(given, seen, columns)
+        if wrong := columns[found.strangers].tolist():
             self.gate.load_state_dict({"mask": torch.zeros_like(self.gate.mask)})
             raise ValueError(
                 f"The module changes what gate {self.name!r} gets: its column {listing(wrong)} is "
                 f"not that column of the X that was screened, so its mask is void. {_REMEDY}"
             )
-        self._doubt(bool(changed.any()) and len(given) < FEWEST_ROWS)
+        self._doubt(found.doubtful)
 
     def _record(self, _: Any, args: Any, kwargs: Any) -> None:
         # A compiled step may go on calling a hook that was removed.

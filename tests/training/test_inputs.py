@@ -165,3 +165,21 @@ def test_a_compiled_module_is_checked_too(tmp_path, compact):
     assert fit(tuple).gate.mask.tolist() == FIRST_FOUR
     with pytest.raises(ValueError, match="void"):
         fit(flipped)
+
+
+def test_a_step_that_fetches_its_own_batches_gets_no_hooks(tmp_path):
+    class Fetching(Own):
+        def on_after_batch_transfer(self, batch, _):
+            return flipped(batch)
+
+        def training_step(self, dataloader_iter):
+            return super().training_step(next(dataloader_iter)[0], 0)
+
+    trainer(tmp_path, callback()).fit(model := Fetching(), loader())
+    assert model.gate.mask.tolist() == FIRST_FOUR
+
+
+def test_moved_columns_that_are_mostly_zero_do_not_pass_in_silence(tmp_path):
+    rare = (X > 2.2).float()
+    with pytest.warns(UserWarning, match="cannot tell"):
+        trainer(tmp_path, callback()).fit(Own(unpack=flipped), loader(rare, rare[:, :4].sum(dim=1)))

@@ -8,6 +8,7 @@ from torch import nn
 
 from knoop_torch.training import GatedModel, KnoopCallback, TableDataModule
 from tests.helpers import SAMPLES, planted
+from tests.training import setups
 
 pytestmark = pytest.mark.filterwarnings("ignore:Screening left out")
 HOUSES = SAMPLES / "houses.csv"
@@ -107,3 +108,14 @@ def test_onnx_gives_the_same_output(tmp_path, compact):
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx", providers=["CPUExecutionProvider"])
     found = torch.tensor(session.run(None, {"x": X.numpy()})[0])
     torch.testing.assert_close(found, model(X))
+
+
+@pytest.mark.parametrize("compact", [False, True])
+def test_it_trains_compiled_and_then_traces_and_scripts(tmp_path, compact):
+    model, X = GatedModel(20, hidden=[8], compact=compact), setups.X
+    run = setups.trainer(tmp_path, KnoopCallback(top_k=4))
+    run.fit(torch.compile(model, backend="eager"), setups.loader())
+    loaded = GatedModel.load_from_checkpoint(run.checkpoint_callback.best_model_path).eval()
+    assert loaded.gate.mask.tolist() == setups.FIRST_FOUR
+    for graph in (torch.fx.symbolic_trace(loaded), loaded.to_torchscript()):
+        assert graph(X).equal(model.eval()(X))
