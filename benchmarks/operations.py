@@ -1,0 +1,75 @@
+"""What each statistic would ask of a GPU: operations, reads by the host, and float64 arithmetic."""
+
+import argparse
+
+import numpy as np
+
+from benchmarks import harness, responses, tables
+from benchmarks.counting import counting
+from benchmarks.real import MAIN
+from knoop_torch import screen
+
+ROWS, COLUMNS = 300, 20
+VARIANTS = {
+    "default": {},
+    "reweighted": {"statistic": "reweighted"},
+    "ridgeless": {"statistic": "ridgeless"},
+    "neural": {"statistic": "neural"},
+    'default, top_k="auto"': {"top_k": "auto"},
+}
+# The default gets every target and seed, and the others one seed of the first three.
+TARGETS = ("linear", "mixed", "large", "two classes", "real, planted", "real, own")
+
+
+def work(options: argparse.Namespace, _: str, variant: str, target: str, seed: int) -> dict:
+    """Count one screening."""
+    generator = np.random.default_rng(seed)
+    large = (400, 100) if options.quick else (2000, 500)
+    X = y = generator.standard_normal(large if target == "large" else (ROWS, COLUMNS))
+    if target.startswith("real"):
+        X, y = tables.real(list(MAIN)[seed % len(MAIN)], options, ROWS, COLUMNS)
+    if target != "real, own":
+        y = responses.planted(X, y, "linear" if target == "linear" else "mixed", generator)[0]
+    with counting() as counts:
+        result = screen(X, y > 0 if target == "two classes" else y, seed=seed, **VARIANTS[variant])
+    return {**counts, "nonlinear": "(nonlinear)" in repr(result)}
+
+
+def main() -> None:
+    """Run and report."""
+    options = harness.parser(__doc__, runs=40).parse_args()
+    seeds = harness.seeds(options)
+    compared = [(v, t) for t in TARGETS[: 2 if options.quick else 3] for v in VARIANTS]
+    compared = [(v, t) for v, t in compared if t != "linear" or v == "default"]
+    small = [target for target in TARGETS[1:] if target != "large"]
+    jobs = [("knoop", *pair, seeds[0]) for pair in compared]
+    jobs += [("knoop", "default", target, seed) for target in small for seed in seeds]
+    results = harness.run("operations", work, dict.fromkeys(jobs), options)
+
+    rows = [
+        [
+            *job[1:3],
+            f"{r['operations']:,}",
+            f"{r['reads']:,}",
+            f"{r['float64'] / r['arithmetic']:.0%}",
+        ]
+        for job in jobs[: len(compared)]
+        if (r := results.get(job))
+    ]
+    harness.table(
+        "One screening", ["statistic", "target", "operations", "host reads", "float64"], rows
+    )
+    rows = []
+    for target in small:
+        counts, nonlinear = (
+            harness.values(results, field, "knoop", "default", target)
+            for field in ("operations", "nonlinear")
+        )
+        if len(counts := counts[nonlinear > 0]):
+            rows.append([target, len(counts), f"{np.median(counts):,.0f}", f"{counts.max():,.0f}"])
+    title = f"Operations of the default's nonlinear route at {ROWS} by {COLUMNS}"
+    harness.table(title, ["target", "runs", "median", "most"], rows)
+
+
+if __name__ == "__main__":
+    main()
