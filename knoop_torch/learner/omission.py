@@ -49,6 +49,7 @@ class Omission:
                 break
         self._terms = fit.terms
         self._residual: Tensor | None = None
+        self._surprise: float | None = None
         # A parent that is listed only because it worked with the group was found by a search.
         used, own = set(columns_in(fit.terms)), parents_of(fit, _PARENTS)
         self._priors = {
@@ -64,8 +65,12 @@ class Omission:
 
     def surprise(self) -> float:
         """Return -log p for the members themselves."""
-        columns = self._full.columns
-        return float(self.surprises(columns.values[columns.index(self._members)][None]))
+        if self._surprise is None:
+            columns = self._full.columns
+            self._surprise = float(
+                self.surprises(columns.values[columns.index(self._members)][None])
+            )
+        return self._surprise
 
     def surprises(self, copies: Tensor) -> Tensor:
         """Return -log p for each of `(copies, members, rows)` centred versions of the group.

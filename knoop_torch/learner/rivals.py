@@ -2,10 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from knoop_torch.learner.fit import Fit
-from knoop_torch.learner.focus import Focus
 from knoop_torch.learner.importance import losses
 from knoop_torch.learner.omission import Omission
 
@@ -17,29 +16,33 @@ _ALONE, _TOGETHER = 0.03, 1e-3
 
 
 def rival_sets(
-    fit: Fit, focus: Focus, groups: Sequence[int], surprises: Mapping[int, float]
+    fit: Fit,
+    without: Callable[[tuple[int, ...]], Omission],
+    groups: Sequence[int],
+    surprises: Mapping[int, float],
 ) -> list[set[int]]:
     """Return sets of groups that surely hold a signal, although no one of them surely does.
 
     A leading group that its `surprises` (-log p) cannot confirm takes in the group that made up for
-    it most, until nothing can make up for the set.
+    it most, until nothing can make up for the set. `without` refits the model without some columns.
     """
     many = math.log(max(groups) + 1)
     settled = {group for group, value in surprises.items() if value > many - math.log(_ALONE)}
-    steps, found = losses(fit, groups), []
+    steps, whole, found = losses(fit, groups), _worth(fit, groups), []
     for leader in reversed(steps):
         if leader in settled or steps[leader] < _LEADING_SHARE * sum(steps.values()):
             continue
         rivals = {leader}
         for _ in range(_MOST_RIVALS + 1):
-            members = [column for column, group in enumerate(groups) if group in rivals]
-            omission = Omission(fit, focus, members)
+            omission = without(
+                tuple(column for column, group in enumerate(groups) if group in rivals)
+            )
             if len(rivals) > 1 and omission.surprise() > many - math.log(_TOGETHER):
                 found.append(rivals)
                 settled |= rivals
                 break
             gains = _worth(omission.refit(), groups)
-            gains.subtract(_worth(fit, groups))
+            gains.subtract(whole)
             rival, gain = next(((g, v) for g, v in gains.most_common() if g not in rivals), (0, 0))
             # What a confirmed group makes up for is not lost.
             if gain <= 0 or rival in settled:

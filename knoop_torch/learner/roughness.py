@@ -4,8 +4,6 @@ A spike at one value, or a staircase of small steps, gains too little from any o
 Yet a column that is close to a function of the leading ones can trace it, and then looks useful.
 """
 
-from itertools import combinations
-
 import torch
 from torch import Tensor
 
@@ -25,15 +23,20 @@ def smoothed_residual(fit: Fit) -> Tensor:
     ranks = fit.columns.ranks[fit.columns.index(fit.leaders()[:_LEADERS])]
     bins = max(1, min(_MOST_BINS, fit.columns.n_rows // _ROWS_PER_BIN))
     side, residual = int(bins**0.5), fit.residual
-    grids = [side * a + b for a, b in combinations((ranks[:_PAIRED] * side).floor(), 2)]
+    cells = (ranks[:_PAIRED] * side).floor()
+    first, second = torch.triu_indices(len(cells), len(cells), 1, device=cells.device)
+    places = torch.cat([(ranks * bins).floor(), side * cells[first] + cells[second]])[:, None]
     # A bin's number has two digits, so two narrow tables of indicators serve for one wide table.
     digits = torch.arange(side + 1).to(ranks)[:, None]
-    for places in (*(ranks * bins).floor(), *grids):
-        high, low = (places / len(digits)).floor() == digits, places % len(digits) == digits
-        totals = (torch.cat([residual, fit.weights])[:, None] * high) @ low.T.to(residual)
-        sums, mass = totals.flatten(1).split([len(residual), len(fit.weights)])
-        means = sums / mass.clamp_min(1e-9)
+    highs = (places / len(digits)).floor() == digits
+    lows = (places % len(digits) == digits).to(residual).mT
+    masses = ((fit.weights[:, None] * highs[:, None]) @ lows[:, None]).flatten(2)
+    by_chance = _SHRINKAGE * (masses > 0).sum(dim=2, keepdim=True)
+    binnings = zip(places[:, 0].long(), highs, lows, masses.clamp_min(1e-9), by_chance, strict=True)
+    for place, high, low, mass, chance in binnings:
+        sums = ((residual[:, None] * high) @ low).flatten(1)
+        means = sums / mass
         chi_square = (sums * means).sum(dim=1, keepdim=True).clamp_min(1e-9)
-        share = (1 - _SHRINKAGE * (mass > 0).sum(dim=1, keepdim=True) / chi_square).clamp_min(0)
-        residual = residual - fit.weights * (share * means).index_select(1, places.long())
+        share = (1 - chance / chi_square).clamp_min(0)
+        residual = residual - fit.weights * (share * means).index_select(1, place)
     return residual

@@ -169,8 +169,9 @@ def _pruned(fit: Fit) -> Fit:
 
 def _eliminate(vector: Tensor, matrix: Tensor, pivots: Tensor, at: int) -> tuple[Tensor, Tensor]:
     """Condition a normal vector and its covariance on the entry `at` being zero."""
-    slopes = matrix[:, at] / pivots[:, at, None]
-    return vector - slopes * vector[:, at, None], matrix - slopes[..., None] * matrix[:, at, None]
+    row, pivot, entry = (part.narrow(1, at, 1) for part in (matrix, pivots, vector))
+    slopes = row[:, 0] / pivot
+    return vector.addcmul(slopes, entry, value=-1), matrix.addcmul(slopes[..., None], row, value=-1)
 
 
 def _promise(fit: Fit, gains: Tensor, hints: Sequence[int]) -> Tensor:

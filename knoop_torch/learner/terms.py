@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
 from itertools import chain
 
 import torch
@@ -9,18 +10,22 @@ from torch import Tensor
 
 from knoop_torch.learner.shapes import (
     COUNT,
+    FIRST_STEP,
     LOG_PRIOR,
     SMOOTH,
     first_shapes,
     knotted_shapes,
+    other_side,
     ranks,
     smooth_shape,
 )
 
 # Pairs of (column, shape) in rising order. The empty term is the constant.
 Term = tuple[tuple[int, int], ...]
+Factors = tuple[Tensor, dict[tuple[int, int], int]]
 
 HIGHEST_DEGREE = 3
+_CELLS_TO_KEEP = 2**20
 
 
 class Columns:
@@ -42,19 +47,8 @@ class Columns:
 
     def terms(self, terms: Sequence[Term]) -> Tensor:
         """Return `(terms, rows)` values with a mean square of one, or all zero."""
-        kinds: dict[int, list[tuple[int, int]]] = {}
-        for factor in dict.fromkeys(factor for term in terms for factor in term):
-            kinds.setdefault(min(factor[1], SMOOTH), []).append(factor)
-        parts = [self.values.new_ones(1, self.n_rows)]
-        for kind, factors in kinds.items():
-            at = self.index([column for column, _ in factors])
-            rank = self.ranks.index_select(0, at)
-            if kind < SMOOTH:
-                parts.append(smooth_shape(kind, self.values.index_select(0, at), rank))
-            else:
-                parts.append(knotted_shapes([shape for _, shape in factors], rank))
-        place = {factor: at for at, factor in enumerate(chain(*kinds.values()), 1)}
-        table, degree = torch.cat(parts), max(1, *map(len, terms))
+        table, place = self._every_factor or self._factors([f for term in terms for f in term])
+        degree = max(1, *map(len, terms))
         slots = self.index(
             [[place[t[d]] if d < len(t) else 0 for t in terms] for d in range(degree)]
         )
@@ -64,6 +58,29 @@ class Columns:
         size = product.norm(dim=1, keepdim=True) / self.n_rows**0.5
         # Centring leaves rounding where a shape is constant, as a V is on a balanced dummy.
         return product.mul_(torch.where(size > 1e-6, 1 / size, 0))
+
+    @cached_property
+    def _every_factor(self) -> Factors | None:
+        """On a small table, looking factors up takes far fewer operations than computing them."""
+        numbers = [*range(COUNT), *map(other_side, range(FIRST_STEP, COUNT))]
+        if len(numbers) * self.values.numel() > _CELLS_TO_KEEP:
+            return None
+        return self._factors([(column, n) for column in range(self.width) for n in numbers])
+
+    def _factors(self, factors: Iterable[tuple[int, int]]) -> Factors:
+        """Return the constant and these factors as the rows of a table, and each factor's row."""
+        kinds: dict[int, list[tuple[int, int]]] = {}
+        for factor in dict.fromkeys(factors):
+            kinds.setdefault(min(factor[1], SMOOTH), []).append(factor)
+        parts = [self.values.new_ones(1, self.n_rows)]
+        for kind, alike in kinds.items():
+            at = self.index([column for column, _ in alike])
+            rank = self.ranks.index_select(0, at)
+            if kind < SMOOTH:
+                parts.append(smooth_shape(kind, self.values.index_select(0, at), rank))
+            else:
+                parts.append(knotted_shapes([shape for _, shape in alike], rank))
+        return torch.cat(parts), {factor: at for at, factor in enumerate(chain(*kinds.values()), 1)}
 
 
 def times(term: Term, column: int, shape: int) -> Term:

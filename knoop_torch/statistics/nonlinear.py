@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
@@ -40,7 +40,8 @@ class Study:
     ) -> None:
         self.fit, self.groups = learn(columns, target, hints), groups.tolist()
         examined = {self.groups[column] for column in columns_in(self.fit.terms)}
-        self._focus, self.n_groups = focus_of(self.fit), max(self.groups) + 1
+        self._without = cache(partial(Omission, self.fit, focus_of(self.fit)))
+        self.n_groups = max(self.groups) + 1
         self.omissions = {
             group: self._omission(group)
             for group in track(sorted(examined | self._diffuse(groups)), "Confirming")
@@ -57,7 +58,7 @@ class Study:
 
     def join_rivals(self) -> None:
         """Make one group of those that stand in for each other, and number the groups anew."""
-        sets = rival_sets(self.fit, self._focus, self.groups, self._surprises)
+        sets = rival_sets(self.fit, self._without, self.groups, self._surprises)
         heads = {group: min(rivals) for rivals in sets for group in rivals}
         before, self.groups = self.groups, numbered(heads.get(g, g) for g in self.groups)
         new, self.n_groups = dict(zip(before, self.groups, strict=True)), max(self.groups) + 1
@@ -69,8 +70,9 @@ class Study:
             self._surprises[group] = self.omissions[group].surprise()
 
     def _omission(self, group: int) -> Omission:
-        members = [column for column, owner in enumerate(self.groups) if owner == group]
-        return Omission(self.fit, self._focus, members)
+        return self._without(
+            tuple(column for column, owner in enumerate(self.groups) if owner == group)
+        )
 
     def evidence(self, design: Design) -> Evidence:
         """Weigh every copy in a design with the study's rows. The strength is about -log p."""
