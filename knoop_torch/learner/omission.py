@@ -85,31 +85,34 @@ class Omission:
         count = COUNT if members <= _MOST_SHAPED else COARSE
         prior = parents.new_tensor([*self._priors.values()])[:, None] - math.log(members)
         prior = prior + parents.new_tensor(LOG_PRIOR[:count]).repeat(members)
-        found = []
-        for block in copies.split(max(1, _CELLS_AT_ONCE // (count * copies[0].numel()))):
+        found, cells = [], (count * members + _PRODUCTS) * copies.shape[2] * len(fit.weights)
+        for block in copies.split(max(1, _CELLS_AT_ONCE // cells)):
             values = block.flatten(0, 1).contiguous()
             shapes = first_shapes(values, ranks(values), count)
             gains = product_gains(fit, parents, Shapes(shapes)).reshape(
                 len(parents), len(block), -1
             )
-            for own, gain in zip(shapes.split(members), gains.unbind(1), strict=True):
-                found.append(_best_surprise(fit, parents, own, gain, prior))
-        return torch.stack(found)
+            own = shapes.unflatten(0, (len(block), members))
+            found.append(_best_surprises(fit, parents, own, gains.transpose(0, 1), prior))
+        return torch.cat(found)
 
 
-def _best_surprise(
+def _best_surprises(
     fit: Fit, parents: Tensor, shapes: Tensor, gains: Tensor, prior: Tensor
 ) -> Tensor:
-    """Test one copy's shapes, and the products with a parent that have the most `gains`."""
-    flat, promise = shapes.flatten(0, 1), gains + 2 * prior
+    """Test each copy's shapes, and its products with a parent that have the most `gains`.
+
+    `shapes` is `(copies, members, shapes, rows)`, and `gains` `(copies, parents, members·shapes)`.
+    """
+    copies, _, count = gains.shape
+    promise = gains + 2 * prior
     # A shape alone is always tried: the other terms may hide its gain from the quick look.
-    promise[0] = torch.inf
-    tried = promise.flatten().topk(min(promise.numel(), len(flat) + _PRODUCTS)).indices
-    vectors = parents.index_select(0, tried // len(flat)).mul_(
-        flat.index_select(0, tried % len(flat))
-    )
-    each = surprise(fit, vectors)
-    best = (each + prior.flatten()[tried].to(each)).max()
-    if len(shapes) > 1:
-        best = best.maximum(joint_surprise(fit, shapes[:, VALUE]) + math.log(_JOINTLY))
+    promise[:, 0] = torch.inf
+    tried = promise.flatten(1).topk(min(prior.numel(), count + _PRODUCTS)).indices
+    own = tried % count + torch.arange(0, copies * count, count, device=tried.device)[:, None]
+    vectors = parents.index_select(0, tried.flatten() // count)
+    each = surprise(fit, vectors.mul_(shapes.flatten(0, 2).index_select(0, own.flatten())))
+    best = (each.view(copies, -1) + prior.take(tried).to(each)).amax(dim=1)
+    if shapes.shape[1] > 1:
+        best = best.maximum(joint_surprise(fit, shapes[:, :, VALUE]) + math.log(_JOINTLY))
     return best

@@ -30,20 +30,21 @@ def surprise(fit: Fit, vectors: Tensor, given_terms: bool = True) -> Tensor:
 
 
 def joint_surprise(fit: Fit, vectors: Tensor) -> Tensor:
-    """Return -log p for all the vectors together, with each score damped as in `surprise`."""
-    left = fit.remainder(vectors)
-    score, expected, observed = _moments(fit, vectors, left)
-    information = precise((left * fit.weights[:, None]) @ left.mT)
-    scale = expected.rsqrt()
-    correlation = information * scale[:, None] * scale[..., None]
+    """Return -log p for each set of `(..., count, rows)` vectors, damped as in `surprise`."""
+    flat, sets = vectors.flatten(0, -2), (-1, vectors.shape[-2])
+    left = fit.remainder(flat)
+    score, expected, observed = (part.unflatten(1, sets) for part in _moments(fit, flat, left))
+    left, scale = left.unflatten(1, sets), expected.rsqrt()
+    information = precise((left * fit.weights[:, None, None]) @ left.mT)
     # A full set of levels is singular, and damping moves the scores off its span.
-    variances, directions = eigh(correlation)
+    variances, directions = eigh(information * scale[..., None, :] * scale[..., None])
     kept = variances > _SHRINKAGE
-    z = ((score / expected.maximum(observed).sqrt())[:, None] @ directions)[:, 0]
+    z = ((score / expected.maximum(observed).sqrt())[..., None, :] @ directions)[..., 0, :]
     z = z * kept / variances.clamp_min(_SHRINKAGE).sqrt()
     if len(directions) == 1:
-        z = _decorrelated(fit, z)
-    return chi_square_surprise(z.square().sum(), kept.expand_as(z).sum().clamp_min(1))
+        z = _decorrelated(fit, z.flatten(1)).reshape(z.shape)
+    degrees = kept.expand_as(z).sum(dim=(0, 2)).clamp_min(1)
+    return chi_square_surprise(z.square().sum(dim=(0, 2)), degrees).view(vectors.shape[:-2])
 
 
 def chi_square_surprise(value: Tensor, degrees: Tensor | int) -> Tensor:
