@@ -9,7 +9,7 @@ from benchmarks.counting import counting
 from benchmarks.real import MAIN
 from knoop_torch import screen
 
-ROWS, COLUMNS = 300, 20
+ROWS, COLUMNS, BUDGET = 300, 20, 50_000
 VARIANTS = {
     "default": {},
     "reweighted": {"statistic": "reweighted"},
@@ -17,8 +17,16 @@ VARIANTS = {
     "neural": {"statistic": "neural"},
     'default, top_k="auto"': {"top_k": "auto"},
 }
-# The default gets every target and seed, and the others one seed of the first three.
-TARGETS = ("linear", "mixed", "large", "two classes", "real, planted", "real, own")
+# All statistics get one seed of "mixed" and "large". The default gets every seed of the small ones.
+TARGETS = (
+    "linear",
+    "mixed",
+    "large",
+    "two classes",
+    "real, planted",
+    "real, own",
+    "real, 26 classes",
+)
 
 
 def work(options: argparse.Namespace, _: str, variant: str, target: str, seed: int) -> dict:
@@ -27,8 +35,12 @@ def work(options: argparse.Namespace, _: str, variant: str, target: str, seed: i
     large = (400, 100) if options.quick else (2000, 500)
     X = y = generator.standard_normal(large if target == "large" else (ROWS, COLUMNS))
     if target.startswith("real"):
-        X, y = tables.real(list(MAIN)[seed % len(MAIN)], options, ROWS, COLUMNS)
-    if target != "real, own":
+        name = "isolet" if "classes" in target else list(MAIN)[seed % len(MAIN)]
+        X, y = tables.real(name, options)
+        rows = generator.permutation(len(X))[:ROWS]
+        varying = np.flatnonzero(X[rows].std(axis=0))
+        X, y = X[rows][:, generator.permutation(varying)[:COLUMNS]], y[rows]
+    if target not in TARGETS[-2:]:
         y = responses.planted(X, y, "linear" if target == "linear" else "mixed", generator)[0]
     with counting() as counts:
         result = screen(X, y > 0 if target == "two classes" else y, seed=seed, **VARIANTS[variant])
@@ -66,9 +78,10 @@ def main() -> None:
             for field in ("operations", "nonlinear")
         )
         if len(counts := counts[nonlinear > 0]):
-            rows.append([target, len(counts), f"{np.median(counts):,.0f}", f"{counts.max():,.0f}"])
+            figures = len(counts), np.median(counts), counts.max(), (counts >= BUDGET).sum()
+            rows.append([target, *(f"{figure:,.0f}" for figure in figures)])
     title = f"Operations of the default's nonlinear route at {ROWS} by {COLUMNS}"
-    harness.table(title, ["target", "runs", "median", "most"], rows)
+    harness.table(title, ["target", "runs", "median", "most", f"over {BUDGET:,}"], rows)
 
 
 if __name__ == "__main__":
