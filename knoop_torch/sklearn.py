@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from knoop_torch.data.arrays import is_frame
-from knoop_torch.data.frames import as_array
+from knoop_torch.data.frames import as_array, as_pandas
 from knoop_torch.runtime.messages import import_extra, warn
 from knoop_torch.screening import screen
 
@@ -63,7 +63,7 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         """Screen X. A data frame may hold categories, text and missing cells."""
         if not is_frame(X):
             X = check_array(X, accept_sparse="csr", ensure_all_finite="allow-nan", estimator=self)
-        validate_data(self, X, y, skip_check_array=True)
+        validate_data(self, _named(X), y, skip_check_array=True)
         self.screening_ = screen(X, y, **self.get_params(deep=False))
         self.scores_ = self.screening_.scores.cpu().numpy()
         self.pvalues_ = self.screening_.p_values.cpu().numpy()
@@ -75,7 +75,7 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         if not is_frame(X):
             return super().transform(X)
         kept = self.get_support(indices=True).tolist()
-        validate_data(self, X, reset=False, skip_check_array=True)
+        validate_data(self, _named(X), reset=False, skip_check_array=True)
         wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
         as_frame = (wanted or get_config()["transform_output"]) != "default"
         if not as_frame and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in X.dtypes):
@@ -96,3 +96,8 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         tags.target_tags.required = tags.target_tags.multi_output = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _named(X: Any) -> Any:
+    """Return what has X's width and names. Not every scikit-learn finds a Polars frame's."""
+    return as_pandas(X.head(1)) if is_frame(X) else X

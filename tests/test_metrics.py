@@ -25,7 +25,9 @@ def test_the_mean_over_runs_matches_scikit_learn(kind, values, reference):
     metric.update(values[0], TRUTH[0])
     metric = pickle.loads(pickle.dumps(metric))
     metric.update(values[1:], TRUTH[1:])
-    assert float(metric.compute()) == pytest.approx(np.mean(list(map(reference, TRUTH, values))))
+    assert float(metric.compute()) == pytest.approx(
+        np.mean(list(map(reference, TRUTH.numpy(), values.numpy())))
+    )
     with pytest.raises(ValueError, match="one entry per feature"):
         metric.update(values[0, :5], TRUTH[0])
 

@@ -27,11 +27,13 @@ def check(device, folder):
         strategy = SingleDeviceStrategy(device, AnyDevice())
         callback = KnoopCallback(top_k=4)
         options = {"strategy": strategy, "accelerator": "auto", "enable_checkpointing": False}
-        trainer(folder, WeightAveraging(), callback, **options).fit(model, loader())
+        trainer(folder, callback, WeightAveraging(), **options).fit(model, loader())
         assert callback.screening.mask.device.type == device.type
         return model.gate.mask.tolist()
 
-    model = Turning(unpack=lambda batch: (batch[0] + torch.randn_like(batch[0]) / 2, batch[1]))
+    model = Turning(
+        True, unpack=lambda batch: (batch[0] + torch.randn_like(batch[0]) / 2, batch[1])
+    )
     model.register_buffer("turn", torch.eye(20).flip(0))
     assert fit(model) == FIRST_FOUR[::-1]
     with pytest.raises(ValueError, match="void"):

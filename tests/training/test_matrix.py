@@ -91,6 +91,8 @@ def test_the_gate_the_file_and_the_checkpoint_agree(
         loaded = GatedModel.load_from_checkpoint(path)
     rows = data.train_dataloader().dataset.tensors
     with torch.no_grad():
-        found, stored = (each.eval()(rows[0]).float() for each in (model, loaded.to(model.dtype)))
+        found, stored = (
+            each.eval()(rows[0].to(model.dtype)).float() for each in (model, loaded.to(model.dtype))
+        )
     torch.testing.assert_close(found, stored)
     assert other == "slow ema" or (found - rows[1]).square().mean() < 0.4
