@@ -3,15 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+LOWEST := .venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/constraints.txt
 BENCHMARKS := real unrelated stability power nonlinear robustness speed scale operations table1 table3 table4 networks masks rankings
 
-.PHONY: demo test lint notebooks benchmarks benchmarks-quick
+.PHONY: demo test test-lowest lint notebooks benchmarks benchmarks-quick
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m knoop_torch.commands.demo --config configs/demo.yaml
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --quiet --numprocesses 2
+
+# The tests again, with every dependency but torch at its lower bound.
+test-lowest: .venv-lowest/.ready
+	.venv-lowest/bin/python -m pytest --quiet --numprocesses 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -42,6 +47,13 @@ $(VENV)/.demo: $(VENV)/.torch pyproject.toml
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.torch pyproject.toml
 	$(INSTALL) --editable ".[$*]"
+	touch $@
+
+.venv-lowest/.ready: pyproject.toml constraints.txt .ci/lowest.py
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/constraints.txt
+	$(LOWEST) $$(grep '^torch==' constraints.txt)
+	$(LOWEST) --editable ".[test]"
 	touch $@
 
 # mealpy needs an older NumPy than the package does.

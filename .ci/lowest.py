@@ -1,0 +1,17 @@
+"""Print constraints.txt with every lower bound of pyproject.toml, except torch's, as the version."""
+
+import re
+import tomllib
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+wanted = sum(project["optional-dependencies"].values(), project["dependencies"])
+bounds = (re.match(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement) for requirement in wanted)
+lowest = {found[1]: found[2] for found in bounds if found and found[1] != "torch"}
+tested = dict(re.findall(r"^([\w-]+)==(.+)$", (ROOT / "constraints.txt").read_text(), re.MULTILINE))
+# These must match the version of the package that needs them.
+for name in ("pytorch-lightning", "onnx-ir"):
+    del tested[name]
+print(*(f"{name}=={version}" for name, version in (tested | lowest).items()), sep="\n")
