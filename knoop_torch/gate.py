@@ -199,8 +199,9 @@ def _gated_unread(x: Tensor, mask: Tensor, compact: bool, kept: int) -> Tensor:
             "The mask of this KnoopGate has changed in size. Call eval or train on the module "
             "after such a change, and export it again.",
         )
-    x = x.masked_fill(~mask, 0)
     if not compact:
-        return x
+        return x.masked_fill(~mask, 0)
     earliness = torch.arange(mask.shape[0], 0, -1, device=mask.device)
-    return x.index_select(-1, (mask * earliness).topk(kept).indices)
+    # ONNX and vmap have no assertions, so there a mask of another size leads out of range.
+    beyond = (mask.sum() != kept) * mask.shape[0]
+    return x.index_select(-1, (mask * earliness).topk(kept).indices + beyond)

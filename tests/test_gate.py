@@ -117,6 +117,11 @@ def test_an_ensemble_under_vmap_has_each_members_columns(compact):
     base = copy.deepcopy(gates[0]).to("meta")
     found = torch.vmap(lambda state: functional_call(base, state, x))(stack_module_state(gates)[1])
     assert found.equal(torch.stack([gate(x) for gate in gates]))
+    if compact:
+        with pytest.raises((IndexError, RuntimeError), match="out of"):
+            torch.vmap(lambda mask: functional_call(base, {"mask": mask}, x))(
+                torch.stack([MASK, FEWER])
+            )
 
 
 @both_kinds
