@@ -1,4 +1,4 @@
-"""Print constraints.txt with every lower bound of pyproject.toml, except torch's, as the version."""
+"""Print constraints.txt with each lower bound of pyproject.toml but torch's as the version."""
 
 import re
 import tomllib

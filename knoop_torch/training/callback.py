@@ -167,9 +167,8 @@ class KnoopCallback(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the screening."""
-        if "screening" in state_dict:
-            text, self._restored = state_dict["screening"], True
-            self.screening = Screening._from_json(text, "The checkpoint's screening")
+        text, self._restored = state_dict.get("screening"), True
+        self.screening = Screening._from_json(text, "The checkpoint's screening") if text else None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_held": None, "_fitting": None}

@@ -1,8 +1,9 @@
 """The gates of a module."""
 
+from lightning import Trainer
 from torch import nn
 
-from knoop_torch.data.ranks import gathered, world_size
+from knoop_torch.data.ranks import gathered
 from knoop_torch.gate import KnoopGate, set_mask
 
 
@@ -16,11 +17,11 @@ def waiting_gates(module: nn.Module) -> dict[str, KnoopGate]:
     return {name: gate for name, gate in gates_in(module).items() if not gate.fitted}
 
 
-def share_masks(module: nn.Module) -> None:
+def share_masks(trainer: Trainer) -> None:
     """Give all ranks the lowest rank's masks, so that they agree on what is left to screen."""
-    if world_size() == 1:
+    if trainer.world_size == 1:
         return
-    gates = gates_in(module)
+    gates = gates_in(trainer.lightning_module)
     own = {n: g.mask.cpu() for n, g in gates.items() if g.fitted and not g.mask.is_meta}
     for masks in reversed(gathered(lambda: own)):
         for name in masks.keys() & gates.keys():

@@ -202,6 +202,13 @@ def test_a_screening_that_is_not_the_gates_is_never_saved_for_it(tmp_path):
     assert callback.screening is None and saved_mask(tmp_path) == FIRST_FOUR
 
 
+@both_kinds
+def test_of_two_callbacks_the_first_fits_the_gate(tmp_path, compact):
+    second = type("Second", (KnoopCallback,), {})(top_k=1)
+    trainer(tmp_path, KnoopCallback(top_k=4), second).fit(model := Own(compact), loader())
+    assert model.gate.mask.tolist() == saved_mask(tmp_path) == FIRST_FOUR
+
+
 def test_a_failed_start_leaves_the_module_and_the_trainer_usable(tmp_path):
     class Module(Own):
         def setup(self, stage):

@@ -12,13 +12,14 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
-from lightning import Callback, Trainer
+from lightning import Callback
 
 from knoop_torch.gate import KnoopGate
 from knoop_torch.training.gates import share_masks, waiting_gates
 from knoop_torch.training.internals.checkpoints import restore_masks, stored_masks
 from knoop_torch.training.internals.overriding import is_one_of, overrides, replaced, subclassed
 
+_BUILDERS = ("configure_model", "configure_sharded_model")
 _RESTORE = "_restore_modules_and_callbacks"
 # The stock callbacks whose `setup` copies the model, and those whose `setup` looks for its layers.
 _COPYING = ("WeightAveraging", "StochasticWeightAveraging")
@@ -27,17 +28,17 @@ _INSPECTING = ("ModelPruning", "BaseFinetuning")
 _USES = ("mask", "__reduce_ex__", "_save_to_state_dict")
 
 
-def take_over(trainer: Trainer, caller: Callback, fit: Callable[[], None]) -> ExitStack:
+def take_over(trainer: Any, caller: Callback, fit: Callable[[], None]) -> ExitStack:
     """From the `caller`'s setup, arrange for `fit` to give masks to the gates that need one.
 
     Closing the result calls that off.
     """
     module, strategy = trainer.lightning_module, trainer.strategy
-    connector, restores_late = (
-        trainer._checkpoint_connector,
-        strategy.restore_checkpoint_after_setup,
-    )
-    later = trainer.callbacks[[each is caller for each in trainer.callbacks].index(True) + 1 :]  # type: ignore[attr-defined]
+    connector = trainer._checkpoint_connector
+    if not hasattr(connector, _RESTORE):
+        raise RuntimeError("KnoopCallback does not know this Lightning. Install lightning 2.6.")
+    restores_late = strategy.restore_checkpoint_after_setup
+    later = trainer.callbacks[trainer.callbacks.index(caller) + 1 :]
 
     def go_on(path: Any = None, weights_only: bool | None = None) -> None:
         held.close()
@@ -50,16 +51,12 @@ def take_over(trainer: Trainer, caller: Callback, fit: Callable[[], None]) -> Ex
 
         _build(trainer, later, settle)
         if not restores_late:
+            # Looked up now, as a second callback may have taken over in turn.
             getattr(connector, _RESTORE)(path, weights_only)
 
     with ExitStack() as stack:
-        builders = [
-            h for h in ("configure_model", "configure_sharded_model") if overrides(module, h)
-        ]
-        for owner, hook in [
-            *((c, "setup") for c in (*later, module)),
-            *((module, h) for h in builders),
-        ]:
+        steps = [(owner, "setup") for owner in (*later, module)]
+        for owner, hook in steps + [(module, h) for h in _BUILDERS if overrides(module, h)]:
             stack.enter_context(replaced(owner, hook, lambda *_, **__: None))
         stack.enter_context(replaced(connector, _RESTORE, go_on))
         if restores_late:
@@ -76,7 +73,7 @@ def _build(trainer: Any, later: Sequence[Callback], settle: Callable[[], None]) 
     def compact() -> list[KnoopGate]:
         return [gate for gate in waiting_gates(module).values() if gate.compact]
 
-    share_masks(module)
+    share_masks(trainer)
     unsized = compact()
     kinds = _COPYING + (_INSPECTING if unsized else ())
     last = [c for c in trainer.callbacks if is_one_of(c, *kinds) and stage == "fit"]
@@ -89,11 +86,11 @@ def _build(trainer: Any, later: Sequence[Callback], settle: Callable[[], None]) 
                 callback.setup(trainer, module, stage=stage)
         calls._call_lightning_module_hook(trainer, "setup", stage=stage)
     trainer.strategy.barrier("post_setup")
-    share_masks(module)
+    share_masks(trainer)
     if compact():
         settle()
     calls._call_configure_model(trainer)
-    share_masks(module)
+    share_masks(trainer)
     settle()
     # One that came before the caller has seen an unfinished model, and starts afresh.
     for callback in last:
