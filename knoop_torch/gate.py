@@ -202,6 +202,6 @@ def _gated_unread(x: Tensor, mask: Tensor, compact: bool, kept: int) -> Tensor:
     if not compact:
         return x.masked_fill(~mask, 0)
     earliness = torch.arange(mask.shape[0], 0, -1, device=mask.device)
+    positions = (mask * earliness).topk(kept).indices
     # ONNX and vmap have no assertions, so there a mask of another size leads out of range.
-    beyond = (mask.sum() != kept) * mask.shape[0]
-    return x.index_select(-1, (mask * earliness).topk(kept).indices + beyond)
+    return x.index_select(-1, positions.masked_fill(mask.sum() != kept, mask.shape[0]))
