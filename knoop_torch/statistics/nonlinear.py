@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -47,27 +47,25 @@ class Study:
             for group in track(sorted(examined | self._diffuse(groups)), "Confirming")
         }
 
-    @cached_property
     def _surprises(self) -> dict[int, float]:
         return {group: omission.surprise() for group, omission in self.omissions.items()}
 
     def p_values(self) -> Tensor:
         """Return each group's p-value, for a study of the originals. Most are 1: not examined."""
-        found = [self._surprises.get(group, 0) for group in range(self.n_groups)]
+        surprises = self._surprises()
+        found = [surprises.get(group, 0) for group in range(self.n_groups)]
         return precise(self.fit.values.new_tensor(found)).clamp_min(0).neg().exp()
 
     def join_rivals(self) -> None:
         """Make one group of those that stand in for each other, and number the groups anew."""
-        sets = rival_sets(self.fit, self._without, self.groups, self._surprises)
+        sets = rival_sets(self.fit, self._without, self.groups, self._surprises())
         heads = {group: min(rivals) for rivals in sets for group in rivals}
         before, self.groups = self.groups, numbered(heads.get(g, g) for g in self.groups)
         new, self.n_groups = dict(zip(before, self.groups, strict=True)), max(self.groups) + 1
         kept = [group for group in self.omissions if group not in heads]
         self.omissions = {new[group]: self.omissions[group] for group in kept}
-        self._surprises = {new[group]: self._surprises[group] for group in kept}
         for group in (new[min(rivals)] for rivals in sets):
             self.omissions[group] = self._omission(group)
-            self._surprises[group] = self.omissions[group].surprise()
 
     def _omission(self, group: int) -> Omission:
         return self._without(
@@ -89,8 +87,8 @@ class Study:
             if self.fit.columns.width > len(groups):
                 strength[:, group] = omission.surprises(copies)
                 continue
-            strength[0, group] = self._surprises[group]
-            if self._surprises[group] < _BEYOND_DOUBT:
+            strength[0, group] = omission.surprise()
+            if omission.surprise() < _BEYOND_DOUBT:
                 strength[1:, group] = omission.surprises(copies[1:])
         return Evidence(softplus(strength), route="nonlinear")
 
