@@ -124,8 +124,10 @@ class KnoopCallback(Callback):
             self._save(trainer)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Save the screening, which any checkpoint has restored by now, and log its size."""
-        self._save(trainer)
+        """Save a screening that was restored late, drop one that is outdated, and log the size."""
+        outdated = self.screening and not describes(self.screening, trainer)
+        if outdated or trainer.strategy.restore_checkpoint_after_setup:
+            self._save(trainer)
         kept = float(next(iter(gates_in(pl_module).values())).mask.sum())
         shared = trainer.world_size > 1
         pl_module.log("features_kept", kept, logger=False, batch_size=1, sync_dist=shared)
