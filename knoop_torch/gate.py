@@ -82,7 +82,8 @@ class KnoopGate(nn.Module):
             if not isinstance(x, torch.fx.Proxy):
                 # A masking gate has no use for the count, and reading it makes a GPU wait.
                 needless = self._kept and not self.compact and not self.mask.is_cpu
-                if needless or not self._recount():
+                read = not needless and self._recount()
+                if not (read and self.compact):
                     return _gated_unread(x, self.mask, self.compact, self._kept)
         return _gated(x, self.mask, self.compact)
 
@@ -184,9 +185,10 @@ def _adopt(gate: KnoopGate, mask: Tensor) -> None:
 
 @torch.fx.wrap
 def _gated(x: Tensor, mask: Tensor, compact: bool) -> Tensor:
-    check_fitted(bool(mask.any()))
+    positions = mask.nonzero()[:, 0]
+    check_fitted(positions.numel() > 0)
     check_width(mask.shape[0], x.shape[-1] if x.ndim else 0)
-    return x.index_select(-1, mask.nonzero()[:, 0]) if compact else x.masked_fill(~mask, 0)
+    return x.index_select(-1, positions) if compact else x.masked_fill(~mask, 0)
 
 
 def _gated_unread(x: Tensor, mask: Tensor, compact: bool, kept: int) -> Tensor:
