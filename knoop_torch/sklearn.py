@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from knoop_torch.data.arrays import is_frame
-from knoop_torch.data.frames import as_array, as_pandas
+from knoop_torch.data.frames import as_array, as_pandas, is_plain
 from knoop_torch.runtime.messages import import_extra, warn
 from knoop_torch.screening import screen
 
@@ -72,14 +72,12 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Any:
         """Keep the selected columns. A frame's cells stay as they are, whatever their kind."""
-        if not is_frame(X):
+        wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
+        as_frame = (wanted or get_config()["transform_output"]) != "default"
+        if not is_frame(X) or (not as_frame and all(map(is_plain, X.dtypes))):
             return super().transform(X)
         kept = self.get_support(indices=True).tolist()
         validate_data(self, _named(X), reset=False, skip_check_array=True)
-        wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
-        as_frame = (wanted or get_config()["transform_output"]) != "default"
-        if not as_frame and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in X.dtypes):
-            return super().transform(X)
         chosen = X.iloc[:, kept] if hasattr(X, "iloc") else X[:, kept]
         if not kept:
             warn("No features were selected, so the output has no columns.")

@@ -62,7 +62,7 @@ def as_array(frame: Any) -> np.ndarray:
     """Return a frame's cells as numbers if all are numbers, and else as objects."""
     frame = as_pandas(frame)
     if all(dtype.kind in "biuf" for dtype in frame.dtypes):
-        if all(map(_is_plain, frame.dtypes)):
+        if all(map(is_plain, frame.dtypes)):
             return frame.to_numpy(dtype=np.result_type(*frame.dtypes))
         return frame.to_numpy(dtype=np.float64, na_value=np.nan)
     cells = frame.astype(object)
@@ -72,20 +72,21 @@ def as_array(frame: Any) -> np.ndarray:
 def describe_columns(frame: pd.DataFrame) -> list[Column]:
     """Decide how to read each column."""
     return [
-        Column(str(name), "number") if _is_plain(dtype) else _describe(str(name), frame.iloc[:, at])
+        Column(str(name), "number") if is_plain(dtype) else _describe(str(name), frame.iloc[:, at])
         for at, (name, dtype) in enumerate(frame.dtypes.items())
     ]
 
 
 def encode_frame(frame: pd.DataFrame, columns: list[Column]) -> Tensor:
     """Encode the frame's columns, matched to `columns` by position, as one float64 matrix."""
-    if all(map(_is_plain, frame.dtypes)) and all(column.kind == "number" for column in columns):
+    if all(map(is_plain, frame.dtypes)) and all(column.kind == "number" for column in columns):
         return torch.from_numpy(np.array(frame.to_numpy(dtype=np.float64), order="C"))
     parts = [column.encode(frame.iloc[:, at]) for at, column in enumerate(columns)]
     return torch.from_numpy(np.concatenate(parts, axis=1))
 
 
-def _is_plain(dtype: object) -> bool:
+def is_plain(dtype: object) -> bool:
+    """Tell whether a column holds NumPy's own booleans or real numbers."""
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
