@@ -1,6 +1,7 @@
 import inspect
 import json
 from itertools import cycle
+from typing import get_args
 
 import pytest
 from lightning import LightningDataModule
@@ -9,6 +10,7 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from knoop_torch import KnoopGate, Screening, screen
+from knoop_torch.options import STATISTICS
 from knoop_torch.training import GatedModel, KnoopCallback, TableDataModule
 from tests.helpers import batches, curved
 from tests.training.setups import FIRST_FOUR, Own, X, loader, saved_mask, trainer, y
@@ -93,6 +95,7 @@ def test_the_options_are_those_of_screen():
     ours, theirs = (inspect.signature(call).parameters for call in (KnoopCallback, screen))
     defaults = {name: option.default for name, option in list(theirs.items())[2:]}
     assert list(ours) == ["unpack", *defaults] and KnoopCallback().screen_options == defaults
+    assert set(get_args(get_args(ours["statistic"].annotation)[0])) == set(STATISTICS)
     given = {name: object() for name in defaults}
     assert KnoopCallback(**given).screen_options == given
 
