@@ -1,5 +1,6 @@
 """The linear statistic: a regression that moves its prior variance to the columns that matter."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -19,6 +20,9 @@ _WARM_UP = ((1, 128), (2, 512))
 # Pairs of (expected signals, copies to keep), for signals whose mean squared z is below _STRONG.
 _THINNING = ((23, 2), (15, 3))
 _STRONG = 30
+# That count is far too high for a few weak signals. It is believed if they would crowd the rows,
+# or if so many groups have a Bayes factor above ten.
+_ROWS_PER_SIGNAL, _MANY_EVIDENT, _EVIDENT = 8, 20, math.log(10)
 _UNFINISHED = 0.8
 
 
@@ -56,7 +60,7 @@ class Reweighted(Statistic):
             return replace(evidence, strength=_strength(belief))
         copies = copies_to_keep(belief)
         crowded = copies < len(belief.log_odds)
-        if crowded and self.thinning:
+        if crowded and self.thinning and _are_many(belief, design.n_rows):
             belief = self._refit(design, belief, copies, fully=True)
         elif belief.sharpening < _UNFINISHED:
             belief = propagation.settle(belief, self.steps, _MOST_ACTIVE, means=False)
@@ -87,6 +91,13 @@ def copies_to_keep(belief: Belief) -> int:
     if contrast > _STRONG:
         return copies
     return min(copies, next((kept for least, kept in _THINNING if expected > least), copies))
+
+
+def _are_many(belief: Belief, n_rows: int) -> bool:
+    """Tell whether enough signals are at stake for a test with few copies to select any."""
+    evident = belief.log_odds.logsumexp(dim=0) - belief.share.logit() > _EVIDENT
+    crowding = _ROWS_PER_SIGNAL * belief.share * len(evident) >= n_rows
+    return bool(crowding | (evident.sum() >= _MANY_EVIDENT))
 
 
 def _strength(belief: Belief) -> Tensor:

@@ -6,7 +6,7 @@ from knoop_torch.knockoffs.design import Design
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.cavities import Regression
 from knoop_torch.statistics.network import Network
-from tests.helpers import assert_finds, curved, normal, planted
+from tests.helpers import assert_finds, assert_mean_at_least, curved, normal, planted
 
 STATISTICS = [
     Ridgeless(),
@@ -51,6 +51,11 @@ def test_thinning_is_decided_without_knowing_the_original():
         for copies in (design, design.flip(1))
     ]
     assert kept[0] == kept[1] < 8
+
+
+def test_a_few_weak_signals_among_ample_rows_keep_all_copies():
+    found = [screen(*planted(480, 40, 6, seed, noise=5), seed=seed) for seed in range(20)]
+    assert_mean_at_least([result.mask[:6].float().mean() for result in found], 0.93)
 
 
 def test_many_strong_signals_keep_all_copies_and_so_a_strict_level():
