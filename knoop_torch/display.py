@@ -81,7 +81,8 @@ def _rows(
     shared = record.findings.groups.bincount().max() > 1
     rows = [["rank", "feature", "score", "q_value", *(["group"] if shared else [])]]
     for name, rank, _, score, _, q_value, group in zip(*table.values(), strict=True):
-        cells = [str(rank), printable(name, longest), f"{score:.4g}", f"{q_value:.3f}", str(group)]
+        found = ["", "kept"] if rank <= len(record.keep) else [f"{score:.4g}", f"{q_value:.3f}"]
+        cells = [str(rank), printable(name, longest), *found, str(group)]
         rows.append(cells[: len(rows[0])])
     if not selected:
         return rows, ["(the best-ranked features; none is selected)"]

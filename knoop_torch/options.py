@@ -6,6 +6,9 @@ from typing import Any
 
 import torch
 
+from knoop_torch.data.facts import RowFacts
+from knoop_torch.data.intake import read_keep
+from knoop_torch.data.targets import TASKS
 from knoop_torch.knockoffs.copies import check_source, require_room
 from knoop_torch.knockoffs.groups import numbered
 from knoop_torch.knockoffs.recursion import Sampler
@@ -41,12 +44,13 @@ class Options:
     cv_model: Any
     seed: int
     draws: int
+    keep: tuple[int | str, ...]
 
     @classmethod
     def checked(
         cls, statistic: Any, test: Any, layers: Any, task: Any,
         groups: Any, covariance: Any, sampler: Any, tune: bool, cv_model: Any,
-        seed: Any, draws: Any,
+        seed: Any, draws: Any, keep: Any,
     ) -> "Options":  # fmt: skip
         """Build options from a user's arguments."""
         if isinstance(statistic, str):
@@ -58,7 +62,7 @@ class Options:
                 f"design and the target, but it is {statistic!r}."
             )
         check_choice("test", test, ("calibrated", "paper"))
-        check_choice("task", task, ("auto", "regression", "classification"))
+        check_choice("task", task, ("auto", *TASKS))
         check_source(covariance, sampler)
         check_model(cv_model, tune)
         layers, seed = check_integer("layers", layers, 1), check_integer("seed", seed)
@@ -72,8 +76,9 @@ class Options:
             statistic = Reweighted()
         groups = _read_groups(groups)
         return cls(
-            statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed, draws
-        )
+            statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed, draws,
+            read_keep(keep),
+        )  # fmt: skip
 
     @property
     def copies(self) -> int:
@@ -106,6 +111,34 @@ class Options:
         return self.sampler is not None or self.built_in is None or self.built_in.needs_rows
 
     @property
+    def adjusts(self) -> bool:
+        """Whether the rows can be whitened and weighted, and the covariates taken out of them."""
+        return self.covariance is None and not self.needs_rows
+
+    @property
+    def reads_order(self) -> bool:
+        """Whether an ordered category is ordinal. Unasked, a user's code gets it as classes."""
+        return self.task == "ordinal" or (self.built_in is not None and self.cv_model is None)
+
+    def check_support(self, facts: RowFacts, kind: str | None) -> None:
+        """Raise if these options cannot take such rows, or a target of this kind."""
+        asked = {
+            "sample_weight": facts.weights is not None,
+            "clusters": facts.clusters is not None,
+            "series=True": facts.times is not None,
+            "task='survival'": kind == "survival",
+        }
+        if not self.adjusts and (name := next((n for n, given in asked.items() if given), None)):
+            given = {"covariance": self.covariance, "sampler": self.sampler}
+            obstacle = next((n for n, value in given.items() if value is not None), None)
+            raise ValueError(
+                f"{name} cannot be combined with {obstacle or 'this statistic'}. Use the statistic "
+                "'auto', 'reweighted' or 'ridgeless', with neither covariance nor sampler."
+            )
+        if self.tune and facts.weights is not None:
+            raise ValueError("top_k='cv' cannot weigh the rows. Use top_k='auto', which does.")
+
+    @property
     def balanced(self) -> bool:
         """Whether a sample of the rows may favour rare classes."""
         return self.checks_fit and not self.tune
@@ -118,8 +151,8 @@ class Options:
         extra += 0 if self.sampler is None else 28 * rows * columns
         require_room(rows, width, self.layers, device, extra)
 
-    def record(self, route: str | None) -> dict[str, Any]:
-        """Describe the options in plain values, with the way that the default statistic went."""
+    def record(self, route: str | None, facts: RowFacts) -> dict[str, Any]:
+        """Describe the options and the rows in plain values, with the way that the default went."""
         source = "estimated" if self.covariance is None else "given"
         return {
             "statistic": self.built_in.name if self.built_in else "custom",
@@ -129,6 +162,9 @@ class Options:
             "seed": self.seed,
             **({"draws": self.draws} if self.draws > 1 else {}),
             **({"route": route} if route else {}),
+            **({"weighted": True} if facts.weights is not None else {}),
+            **({} if facts.clusters is None else {"clusters": len(facts.clusters.unique())}),
+            **({"series": True} if facts.times is not None else {}),
         }
 
 

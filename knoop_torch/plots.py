@@ -22,7 +22,7 @@ _SURPRISE = "-log p for what it adds to the other features"
 def draw(record: Record, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any) -> "Axes":
     """Draw one kind of plot on `ax`, or on a new figure."""
     check_choice("kind", kind, ("features", "fdr", "cv"))
-    top = min(check_integer("top", top, 1), int(record.findings.tested.sum()))
+    top = min(check_integer("top", top, 1), int(record.findings.tested.sum()) - len(record.keep))
     if kind == "cv" and record.curve is None and record.held_out is None:
         raise ValueError("There is no held-out curve. Screen with top_k='auto' or 'cv' to get one.")
     if ax is None:
@@ -45,7 +45,7 @@ def draw(record: Record, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any)
 
 
 def _features(ax: Any, record: Record, mask: Tensor, top: int) -> None:
-    leaders = record.findings.ranking[:top]
+    leaders = record.findings.ranking[len(record.keep) :][:top]
     values = record.findings.statistics[:, leaders].cpu().numpy()
     statistic, route = record.options["statistic"], record.options.get("route")
     label = _SURPRISE if route == "nonlinear" else f"{statistic} statistic"

@@ -13,7 +13,10 @@ from knoop_torch.selection.size import HeldOut
 
 @dataclass(frozen=True)
 class Record:
-    """The findings, and how they came about. `left_out` maps a feature to the reason."""
+    """The findings, and how they came about. `left_out` maps a feature to the reason.
+
+    The features in `keep` are in every mask.
+    """
 
     findings: Findings
     names: tuple[str, ...]
@@ -24,6 +27,7 @@ class Record:
     notes: tuple[str, ...]
     curve: Curve | None
     held_out: HeldOut | None = None
+    keep: tuple[int, ...] = ()
 
     def to(self, device: str | torch.device) -> "Record":
         """Move the tensors. They are float64, so for MPS they stay on the CPU."""

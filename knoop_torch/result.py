@@ -38,7 +38,8 @@ class Screening:
 
     @classmethod
     def _chosen(cls, record: Record, rule: Rule, quietly: bool = False) -> "Screening":
-        result = cls(record, rule, *rule.apply(record.findings, record.curve, record.held_out))
+        chosen = rule.apply(record.findings, record.curve, record.held_out, len(record.keep))
+        result = cls(record, rule, *chosen)
         for remark in () if quietly else result._remarks():
             warn(remark)
         return result
@@ -70,7 +71,7 @@ class Screening:
 
     @property
     def q_values(self) -> Tensor:
-        """The smallest `fdr` that selects each feature, or 1 if none does."""
+        """The smallest `fdr` that selects each feature, or 1 if none does. In `keep` it is 0."""
         return self._record.findings.q_values.clone()
 
     @property
@@ -90,7 +91,7 @@ class Screening:
 
     @property
     def task(self) -> str:
-        """What y was taken for: "regression" or "classification"."""
+        """What y was taken for: "regression", "classification", "ordinal" or "survival"."""
         return self._record.task
 
     @property
@@ -160,9 +161,13 @@ class Screening:
         record, options = self._record, self._record.options
         route = f" ({options['route']})" if "route" in options else ""
         draws = f", {options['draws']} draws" if "draws" in options else ""
+        kept = f", with {len(record.keep):,} always kept" if record.keep else ""
+        rows = f"{record.n_rows:,} {'weighted rows' if options.get('weighted') else 'rows'}"
+        rows += f" in {counted(options['clusters'], 'cluster')}" if "clusters" in options else ""
+        rows += " over time" if options.get("series") else ""
         return (
             f"Screening: {int(self._mask.sum()):,} of {counted(len(record.names), 'feature')} "
-            f"selected at {self._rule}\n{record.task}, {record.n_rows:,} rows, "
+            f"selected at {self._rule}{kept}\n{record.task}, {rows}, "
             f"{options['statistic']} statistic{route}, {options['test']} test{draws}\n"
             f"{self._scores()}"
         )
@@ -182,8 +187,9 @@ class Screening:
         record, rule = self._record, self._rule
         method = [record.options.get(name) for name in ("statistic", "test", "knockoffs")]
         remarks = rule.remarks(
-            record.findings, record.options, record.held_out, self._mask, self._filled
-        )
+            record.findings, record.options, record.held_out, self._mask, self._filled,
+            len(record.keep),
+        )  # fmt: skip
         fragile = method == ["ridgeless", "calibrated", "gaussian, estimated covariance"]
         if fragile and rule.fdr is not None and is_wide(record.n_rows, len(record.names)):
             remarks.append(

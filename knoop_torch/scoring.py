@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from knoop_torch.data.dataset import Dataset, from_rows
+from knoop_torch.data.dataset import Dataset, from_rows, lacks_labels
 from knoop_torch.data.sampling import sample_size, sampled
 from knoop_torch.data.table import Table
 from knoop_torch.inference import Inference
@@ -28,16 +28,17 @@ def scored_rows(table: Table, task: str, seed: int, most: int | None = None) -> 
     """Return the rows to score on: all, or a sample that keeps the rows of rare classes."""
     generator = make_generator(seed, "scored rows", table.values.device)
     size = most or sample_size(table.values.shape[1])
-    return sampled(table, size, _has_classes(table, task), generator)
+    balanced = table.target.has_classes(task) and table.facts.weights is None
+    return sampled(table, size, balanced, generator)
 
 
 def is_worth_scoring(
-    table: Table | None, task: str, found: Inference, rule: Rule, options: Options
+    table: Table, data: Dataset, found: Inference, rule: Rule, options: Options
 ) -> bool:
     """Tell whether scores that nobody asked for come cheaply, or an FDR mask seems to need them."""
-    if table is None or not options.checks_fit or options.tune:
+    if not options.checks_fit or options.tune or not _is_plain(table):
         return False
-    rows, width = table.values.shape
+    (rows, width), task = table.values.shape, data.task
     if rows * width < _FEWEST_CELLS or rows < FEWEST_ROWS or width > _MOST_COLUMNS:
         return False
     if found.examined >= _GROUPS_PER_FOLD * folds_needed(rows, _classes(table, task)):
@@ -49,8 +50,8 @@ def is_worth_scoring(
         return True
     if mask.any() and rows > _ROWS_PER_COLUMN * width:
         return False
-    data = _dataset(scored_rows(table, task, options.seed, leftover.MOST_ROWS), task)
-    return data is not None and leftover.others_help(data, mask)
+    few = _dataset(scored_rows(table, task, options.seed, leftover.MOST_ROWS), task)
+    return few is not None and leftover.others_help(few, mask)
 
 
 def held_out_scores(
@@ -63,17 +64,19 @@ def held_out_scores(
             f"Too few rows: top_k='auto' needs {FEWEST_ROWS}, and X and y must vary among the "
             f"{len(table.values):,} that it uses. Pass a number for top_k."
         )
-    by_learner = found.route and learner_rank(data, found.route == "linear")
+    by_learner = found.route and _is_plain(table) and learner_rank(data, found.route == "linear")
     in_fold = by_learner or (lambda rows: rank(table.rows(rows)))
-    return judge(data, _classes(table, task), in_fold, found.signals, seed)
+    return judge(data, _classes(table, task), in_fold, len(found.signals), seed)
 
 
-def _has_classes(table: Table, task: str) -> bool:
-    return task == "classification" and table.target.values.shape[1] == 1
+def _is_plain(table: Table) -> bool:
+    """Tell whether the learner alone can rank a fold, as nothing has to be adjusted for."""
+    censored = table.target.kind == "survival"
+    return not (table.facts or table.schema.keep or censored or lacks_labels(table))
 
 
 def _classes(table: Table, task: str) -> Tensor | None:
-    return table.target.classes()[1] if _has_classes(table, task) else None
+    return table.target.classes()[1] if table.target.has_classes(task) else None
 
 
 def _dataset(table: Table, task: str) -> Dataset | None:

@@ -6,25 +6,27 @@ from typing import Any
 import torch
 
 from knoop_torch.data.batches import Batches, as_batches
-from knoop_torch.data.dataset import Dataset, from_rows, from_tall_rows, reduced_rows
+from knoop_torch.data.dataset import Dataset
+from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.data.ranks import from_first_rank, world_size
-from knoop_torch.data.sampling import in_canonical_order, sample_size, sampled
 from knoop_torch.data.shard import Plan
-from knoop_torch.data.streams import read_stream
-from knoop_torch.data.table import Table, read_table
-from knoop_torch.inference import infer
+from knoop_torch.data.streams import Stream, read_stream
+from knoop_torch.data.table import Table
+from knoop_torch.doubts.interpolation import interpolation_note
+from knoop_torch.doubts.leaks import leak_note
+from knoop_torch.doubts.neighbours import dependence_note
+from knoop_torch.inference import Inference, infer
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.options import Options, read_device
+from knoop_torch.preparation import prepared, standardised
 from knoop_torch.record import Record
 from knoop_torch.result import Screening
 from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import reporting
-from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.scoring import held_out_scores, is_worth_scoring, scored_rows
 from knoop_torch.selection.cross_validation import cross_validate
 from knoop_torch.selection.rules import Rule
-from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.custom import CustomStatistic
 
 
@@ -40,6 +42,10 @@ def screen(
     layers: int = 3,
     draws: int = 1,
     task: str = "auto",
+    keep: Any = None,
+    sample_weight: Any = None,
+    clusters: Any = None,
+    series: bool = False,
     groups: Any = "auto",
     covariance: Any = None,
     sampler: Sampler | None = None,
@@ -57,7 +63,8 @@ def screen(
     Args:
         X: `(rows, features)` as a tensor, array, sparse matrix or data frame. Without y, an
             iterable of `(X, y)` batches; under `torch.distributed`, every rank passes its own.
-        y: `(rows,)` numbers or labels, or `(rows, outputs)` numbers.
+        y: `(rows,)` numbers or labels, `(rows, outputs)` numbers that may be partly missing, or
+            (event, time) records.
         fdr: The false discovery rate. It is 0.1 unless this or `top_k` is given.
         top_k: Keep this many of the best-ranked features, or "auto" for the fewest that let a
             network predict held-out rows as well as any number does, which suits training. "cv"
@@ -69,7 +76,11 @@ def screen(
         test: "calibrated", or "paper" for Algorithm 3 with Benjamini-Hochberg.
         layers: Each feature gets `2**layers - 1` knockoff copies.
         draws: How many knockoff draws to aggregate, for a selection that hardly moves with `seed`.
-        task: "regression", "classification", or "auto" to tell from y.
+        task: "regression", "classification", "ordinal", "survival", or "auto" to tell from y.
+        keep: Names or positions of covariates: always selected, adjusted for, and not tested.
+        sample_weight: One weight for each row, or the name of a column of X. Only ratios count.
+        clusters: One label for each row, or a column's name. Rows that share one are dependent.
+        series: Whether the rows are in time order, within each cluster if there are any.
         groups: "auto" tests as one what cannot be told apart. Or None, or a label per feature.
         covariance: The true covariance of X, where it is known.
         sampler: A function from a matrix to one knockoff of it, in place of Gaussian knockoffs.
@@ -87,96 +98,104 @@ def screen(
     rule = Rule.checked(fdr, top_k, None, min_features)
     tune = rule.top_k == "cv"
     options = Options.checked(
-        statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed, draws
+        statistic,
+        test,
+        layers,
+        task,
+        groups,
+        covariance,
+        sampler,
+        tune,
+        cv_model,
+        seed,
+        draws,
+        keep,
     )
-    home = read_device(device)
+    declared, home = Declared(sample_weight, clusters, series), read_device(device)
     with reporting(progress):
         if y is None:
-            record = _from_stream(as_batches(X), rule, options, home)
+            record = _from_stream(as_batches(X, declared), declared, rule, options, home)
         else:
-            table = read_table(X, y, task)
+            table = read_table(X, y, task, declared)
             rule.check_width(len(table.schema.names))
-            record = _record(table, None, None, rule, options, home or table.values.device)
+            whole = Stream(table, None, len(table.values), home or table.values.device, table)
+            record = _record(whole, "table", rule, options)
     for note in record.notes:
         warn(note)
     return Screening._chosen(record, rule)
 
 
 def _from_stream(
-    batches: Batches, rule: Rule, options: Options, device: torch.device | None
+    batches: Batches, declared: Declared, rule: Rule, options: Options, device: torch.device | None
 ) -> Record:
     """Read on every rank, screen on the first, and share the record."""
     sample = options.needs_rows or options.checks_fit or isinstance(rule.top_k, str)
     plan = Plan(
         options.task, options.copies, options.seed, sample, not options.needs_rows,
-        options.check_size, options.balanced,
+        options.check_size, options.balanced, declared,
     )  # fmt: skip
     stream = read_stream(batches, plan, device)
 
     def work() -> Record:
-        record = _record(stream.table, stream.reduced, stream.n_rows, rule, options, stream.device)
+        record = _record(stream, "stream", rule, options)
         return record.to("cpu") if world_size() > 1 else record
 
     return from_first_rank(work).to(stream.device)
 
 
-def _record(
-    table: Any, reduced: Dataset | None, streamed: int | None, rule: Rule, options: Options,
-    device: torch.device,
-) -> Record:  # fmt: skip
-    """Screen a table. Of so many `streamed` rows it may be a sample, beside `reduced`."""
-    data, rows = (reduced, table) if reduced else _prepare(table, options, device)
-    in_folds = replace(options, task=data.task)
-
-    def rank(fold: Table) -> torch.Tensor:
-        return infer(*_prepare(fold, in_folds, device), in_folds).findings.ranking
-
+def _record(source: Stream, noun: str, rule: Rule, options: Options) -> Record:
+    """Screen all the rows of a table or stream, or what is left of a long one."""
+    device, curve, held_out = source.device, None, None
     with full_precision(device):
-        found, curve, held_out = infer(data, rows, options), None, None
-        used = {"This screening": found.n_rows}
-        if rule.top_k == "auto" or is_worth_scoring(rows, data.task, found, rule, options):
-            scored = scored_rows(rows, data.task, options.seed).to(device)
-            held_out = held_out_scores(scored, data.task, found, rank, options.seed)
-            used |= {"top_k='auto'": len(scored.values)} if rule.top_k == "auto" else {}
-        if options.tune:
-            used["Cross-validation"] = len(table.values)
-            most = int(found.findings.tested.sum())
-            curve = cross_validate(
-                table, data.task, rank, most, options.cv_model, options.seed, device
-            )
-    untested = (~found.findings.tested).nonzero()[:, 0].tolist()
-    left_out = dict.fromkeys(untested, "constant in the sample") | data.left_out()
-    notes, n_rows = data.notes(), streamed or len(table.values)
-    if work := next((work for work, count in used.items() if count < n_rows), None):
+        table, data, rows = prepared(source, options)
+        in_folds = replace(options, task=data.task)
+
+        def rank(fold: Table) -> torch.Tensor:
+            return infer(*standardised(fold, in_folds, device), in_folds).findings.ranking
+
+        found, used = infer(data, rows, options), {}
+        if table is not None and rows is not None:
+            if not data.reduced or found.n_rows < data.n_rows:
+                used["This screening"] = len(rows.values)
+            if rule.top_k == "auto" or is_worth_scoring(rows, data, found, rule, options):
+                scored = scored_rows(rows, data.task, options.seed).to(device)
+                held_out = held_out_scores(scored, data.task, found, rank, options.seed)
+                used |= {"top_k='auto'": len(scored.values)} if rule.top_k == "auto" else {}
+            if options.tune:
+                used["Cross-validation"] = len(table.values)
+                most = int(found.findings.tested.sum())
+                curve = cross_validate(
+                    table, data.task, rank, most, options.cv_model, options.seed, device
+                )
+        notes = [*data.notes(), *_notes(source.head, table, rows, data, device)]
+    copies = len(source.table.values) - len(table.values) if source.table and table else 0
+    if work := next((w for w, count in used.items() if count + copies < source.n_rows), None):
         notes.append(
             f"{work} needs the rows themselves, so it used a seeded sample of {used[work]:,} of "
-            f"the {'stream' if streamed else 'table'}'s {n_rows:,} rows."
+            f"the {noun}'s {source.n_rows:,} rows."
         )
+    facts = table.facts if table else data.facts
+    n_rows = len(rows.values) if rows and not data.reduced else data.n_rows
     return Record(
-        found.findings, data.schema.names, data.task, data.n_rows, options.record(found.route),
-        left_out, tuple(notes), curve, held_out,
+        found.findings, data.schema.names, data.task, n_rows, options.record(found.route, facts),
+        _left_out(data, found), tuple(notes), curve, held_out, data.schema.keep,
     )  # fmt: skip
 
 
-def _prepare(table: Table, options: Options, device: torch.device) -> tuple[Dataset, Table]:
-    """Standardise a table on `device`, or reduce it if it is tall. Also return rows to look at.
+def _notes(
+    head: Table | None, table: Table | None, rows: Table | None, data: Dataset, device: torch.device
+) -> list[str]:
+    """Return what was done to the table, and every doubt about it. `head` has its own order."""
+    notes: list[str | None] = [note for part in (head, table) if part for note in part.notes]
+    notes.append(leak_note(data))
+    if not (table or head or data).facts.dependent:
+        if rows and rows.target.has_classes(data.task):
+            notes.append(interpolation_note(scored_rows(rows, data.task, 0).to(device)))
+        notes.append(dependence_note(head, data.task, device) if head else None)
+    return [note for note in dict.fromkeys(notes) if note]
 
-    Rows go over only once they are known to fit. All of a tall table's stay where they are.
-    """
-    rows, width = table.values.shape
-    most = reduced_rows(options.copies, width, table.target.values.shape[1])
-    size = max(most, sample_size(width))
-    generator = make_generator(options.seed, "sample", table.values.device)
-    with full_precision(device):
-        if rows <= most or options.needs_rows:
-            if isinstance(options.statistic, Auto) and options.covariance is not None:
-                table = sampled(table, size, False, generator)
-            options.check_size(len(table.values), width, device)
-            table = table.to(device)
-            return from_rows(table, options.task), table
-        options.check_size(most, width, device)
-        data = from_tall_rows(table, options.task, device)
-        if options.checks_fit:
-            classes = data.task == "classification" and table.target.values.shape[1] == 1
-            table = in_canonical_order(sampled(table, size, classes, generator).to(device))
-        return data, table
+
+def _left_out(data: Dataset, found: Inference) -> dict[int, str]:
+    untested = (~found.findings.tested).nonzero()[:, 0].tolist()
+    reasons = data.left_out() | dict.fromkeys(found.explained, "follows from those in keep")
+    return {at: reasons.get(at, "constant in the sample") for at in untested}

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from knoop_torch.data.targets import TASKS
 from knoop_torch.record import Record
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
 from knoop_torch.selection.cross_validation import Curve
@@ -16,7 +17,7 @@ from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import MEASURES, HeldOut
 
 FORMAT = "knoop-screening"
-VERSION = 2
+VERSION = 3
 
 
 def to_json(record: Record, rule: Rule, mask: Tensor) -> str:
@@ -31,6 +32,7 @@ def to_json(record: Record, rule: Rule, mask: Tensor) -> str:
         "rule": asdict(rule),
         "notes": record.notes,
         "left_out": sorted(record.left_out.items()),
+        "keep": record.keep,
         "cv": record.curve and asdict(record.curve),
         "held_out": record.held_out and asdict(record.held_out),
         "feature_names": record.names,
@@ -91,7 +93,7 @@ def _read(fields: dict[str, Any]) -> tuple[Record, Rule]:
         raise ValueError("ranking does not hold each feature once")
     options, curve = dict(fields["options"]), _read_curve(fields["cv"])
     check_choice("test", options["test"], ("calibrated", "paper"))
-    check_choice("task", fields["task"], ("regression", "classification"))
+    check_choice("task", fields["task"], TASKS)
     _list([options["statistic"]], "options", str)
     n_rows, notes = (
         check_integer("n_rows", fields["n_rows"], 1),
@@ -99,11 +101,17 @@ def _read(fields: dict[str, Any]) -> tuple[Record, Rule]:
     )
     held_out = _read_held_out(fields["held_out"]) if fields["version"] > 1 else None
     rule = Rule.checked(**fields["rule"])
-    if not rule.apply(findings, curve, held_out)[0].equal(column("mask", bool, torch.bool)):
+    keep = tuple(_list(fields["keep"], "keep", int)) if fields["version"] > 2 else ()
+    if len(keep) >= width or tuple(findings.ranking[: len(keep)].tolist()) != keep:
+        raise ValueError("keep does not list the features that lead the ranking")
+    check_integer("clusters", options.get("clusters", 1), 1)
+    mask, _ = rule.apply(findings, curve, held_out, len(keep))
+    if not mask.equal(column("mask", bool, torch.bool)):
         raise ValueError("mask does not follow from the values and the rule")
     return Record(
-        findings, names, fields["task"], n_rows, options, left_out, tuple(notes), curve, held_out
-    ), rule
+        findings, names, fields["task"], n_rows, options, left_out, tuple(notes), curve, held_out,
+        keep,
+    ), rule  # fmt: skip
 
 
 def _read_curve(fields: Any) -> Curve | None:

@@ -3,9 +3,10 @@ import re
 from tests.helpers import ROOT
 
 ORDER = [
-    "runtime", "data", "knockoffs", "learner", "statistics", "selection", "record", "storage",
-    "display", "plots", "result", "options", "inference", "scoring", "screening", "gate",
-    "training", "metrics", "sklearn", "commands", "cli", "__main__", "__init__",
+    "runtime", "data", "knockoffs", "learner", "statistics", "selection", "doubts", "record",
+    "storage", "display", "plots", "result", "options", "preparation", "drawing", "inference",
+    "scoring", "screening", "gate", "training",
+    "metrics", "sklearn", "commands", "cli", "__main__", "__init__",
 ]  # fmt: skip
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from knoop_torch import Screening, screen
 from tests.helpers import SAMPLES, planted
 
-SAMPLE, SCORED = (SAMPLES / f"screening-v{version}.json" for version in (1, 2))
+SAMPLE, SCORED, STUDY = (SAMPLES / f"screening-v{version}.json" for version in (1, 2, 3))
 TENSORS = ("mask", "scores", "p_values", "q_values", "groups", "ranking", "indices")
 
 
@@ -51,14 +51,24 @@ def test_the_version_1_sample_opens_whole():
     result = Screening.load(SAMPLE)
     assert result.selected_names == ["area", "côté", "age"] and result.task == "regression"
     assert result.left_out == {0: "identifier", 1: "date"}
-    upgraded = json.loads(SAMPLE.read_text()) | {"version": 2, "held_out": None}
+    upgraded = json.loads(SAMPLE.read_text()) | {"version": 3, "held_out": None, "keep": []}
     assert json.loads(result._to_json()) == upgraded
 
 
 def test_the_version_2_sample_opens_whole():
     result = Screening.load(SCORED)
     assert result.selected_names == ["area", "côté", "age"] and "held-out R2 0.9" in repr(result)
-    assert json.loads(result._to_json()) == json.loads(SCORED.read_text())
+    upgraded = json.loads(SCORED.read_text()) | {"version": 3, "keep": []}
+    assert json.loads(result._to_json()) == upgraded
+
+
+@pytest.mark.filterwarnings("ignore:top_k=1 counts")
+def test_the_version_3_sample_opens_whole():
+    result = Screening.load(STUDY)
+    assert result.task == "survival" and result.selected_names == ["age", "dose", "marker"]
+    assert "with 1 always kept" in repr(result) and "weighted rows in 60 clusters" in repr(result)
+    assert result.select(top_k=1).selected_names == ["age"]
+    assert json.loads(result._to_json()) == json.loads(STUDY.read_text())
 
 
 @pytest.mark.parametrize(
@@ -75,11 +85,11 @@ def test_damaged_scores_get_a_clear_error(tmp_path, damage):
 
 
 @given(
-    st.sampled_from(list(json.loads(SCORED.read_text()))),
+    st.sampled_from(list(json.loads(STUDY.read_text()))),
     st.sampled_from(["drop", "text", [[1]], -1]),
 )
 def test_any_damaged_field_gets_a_clear_error(tmp_path_factory, field, damage):
-    fields = json.loads(SCORED.read_text()) | {field: damage}
+    fields = json.loads(STUDY.read_text()) | {field: damage}
     if damage == "drop":
         del fields[field]
     (path := tmp_path_factory.mktemp("result") / "result.json").write_text(json.dumps(fields))
@@ -91,7 +101,7 @@ def test_any_damaged_field_gets_a_clear_error(tmp_path_factory, field, damage):
     ("change", "cause"),
     [
         (lambda text: text[:200], "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "newer.*Upgrade"),
         (lambda text: text.replace('"mask": [false', '"mask": [true'), "mask does not follow"),
     ],
 )

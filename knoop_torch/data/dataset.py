@@ -1,14 +1,16 @@
 """Standardised data, as every later stage sees it: real rows, or a stand-in for many rows."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import row_blocks
+from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.moments import Moments, block_rows, first_observed
 from knoop_torch.data.ordering import column_order, correlation_sums
-from knoop_torch.data.table import Schema, Table
+from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.data.targets import resolve_task, target_columns
 from knoop_torch.runtime.messages import counted, listing
 from knoop_torch.runtime.precision import precise, single
@@ -18,6 +20,7 @@ FEWEST_ROWS = 5
 _CELLS_AT_ONCE = 2**19
 # A spread this small beside the mean is float64 rounding, not information.
 _ROUNDING = 1e-15
+_FEW_GAPS = 0.02
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Dataset:
     If `reduced`, the rows are not observations but a triangular factor with their Gram matrix.
     `kept` gives each column's place among the table's, which `scaling` and `schema` describe. The
     columns are in an order that follows from their content.
+
+    A censored target also has its `event_and_time`, and one with gaps says which are `observed`.
     """
 
     columns: Tensor
@@ -55,11 +60,37 @@ class Dataset:
     scaling: Scaling
     schema: Schema
     dropped_rows: int
+    facts: RowFacts = field(default_factory=RowFacts)
+    event_and_time: Tensor | None = None
+    observed: Tensor | None = None
 
     @property
     def owners(self) -> list[int]:
         """The input feature that each column belongs to."""
         return [self.schema.owners[at] for at in self.kept.tolist()]
+
+    @property
+    def covariates(self) -> list[int]:
+        """The columns of the features that are to be kept."""
+        keep = set(self.schema.keep)
+        return [at for at, owner in enumerate(self.owners) if owner in keep] if keep else []
+
+    def only(self, columns: Sequence[int]) -> "Dataset":
+        """Return the data set with just these columns."""
+        return replace(self, columns=self.columns[:, columns], kept=self.kept[columns])
+
+    def with_columns(self, values: Tensor, owners: Sequence[int]) -> "Dataset":
+        """Give some features one more column each. It must vary."""
+        columns, scaling = standardise(values)
+        places = len(self.schema.owners) + torch.arange(len(owners), device=self.kept.device)
+        both = zip(vars(self.scaling).values(), vars(scaling).values(), strict=True)
+        return replace(
+            self,
+            columns=torch.cat([self.columns, columns], dim=1),
+            kept=torch.cat([self.kept, places]),
+            scaling=Scaling(*map(torch.cat, both)),
+            schema=self.schema.with_columns(owners),
+        )
 
     def left_out(self) -> dict[int, str]:
         """Return the features that cannot be tested, each with the reason."""
@@ -70,7 +101,7 @@ class Dataset:
                 self.schema.owners, self.scaling.missing.tolist(), strict=True
             ):
                 if owner not in tested:
-                    reasons[owner] = "empty" if missing == self.n_rows else "constant"
+                    reasons.setdefault(owner, "empty" if missing == self.n_rows else "constant")
         return reasons
 
     def notes(self) -> list[str]:
@@ -82,7 +113,8 @@ class Dataset:
             repairs.append(f"dropped {counted(self.dropped_rows, 'row')} without a target")
         if repairs:
             notes.append(f"Screening {' and '.join(repairs)}.")
-        if self.schema.named and (reasons := self.left_out()):
+        reasons = {at: why for at, why in self.left_out().items() if why not in ROLES.values()}
+        if self.schema.named and reasons:
             names: dict[str, list[str]] = {}
             for at, reason in sorted(reasons.items()):
                 names.setdefault(reason, []).append(self.schema.names[at])
@@ -94,7 +126,9 @@ class Dataset:
         missing = self.scaling.missing.to(self.kept.device)[self.kept]
         if not missing.any():
             return 0
-        return int(sum(dict(zip(self.owners, missing.tolist(), strict=True)).values()))
+        # A category's levels all lack the same cells, and its indicator of gaps none.
+        by_owner = sorted(zip(self.owners, missing.tolist(), strict=True))
+        return int(sum(dict(by_owner).values()))
 
 
 def standardise(values: Tensor, schema: Schema | None = None) -> tuple[Tensor, Scaling]:
@@ -141,9 +175,17 @@ def from_rows(table: Table, task: str) -> Dataset:
     target = target.to(columns.device)[:, varying]
     order = column_order(correlation_sums(columns, target), scaling.mean, kept, table.schema)
     columns, kept = columns.index_select(1, order), kept[order]
+    observed = ~outputs.isnan().to(columns.device)[:, varying] if lacks_labels(table) else None
     return Dataset(
-        columns, target, len(columns), False, task, kept, scaling, table.schema, table.dropped_rows
-    )
+        columns, target, len(columns), False, task, kept, scaling, table.schema, table.dropped_rows,
+        table.facts, table.target.values if task == "survival" else None, observed,
+    )  # fmt: skip
+
+
+def lacks_labels(table: Table) -> bool:
+    """Tell whether so much of a target's outputs is missing that its mean is no fit filling."""
+    values = table.target.values
+    return values.shape[1] > 1 and bool(values.isnan().sum(dim=0).max() > _FEW_GAPS * len(values))
 
 
 def from_tall_rows(table: Table, task: str, device: torch.device) -> Dataset:

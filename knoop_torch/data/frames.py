@@ -1,5 +1,6 @@
 """Encoding the columns of a data frame as numbers, the same way on every later frame."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,23 +18,31 @@ _STRAY_REMEDY = "Correct the cell, set it to NaN, or give the column the 'catego
 
 @dataclass(frozen=True)
 class Column:
-    """How one column is read. `kind` is "number", "category", or the reason to leave it out."""
+    """How one column is read. `kind` is "number", "category", or the reason to leave it out.
+
+    With `gaps`, a last numeric column says whether the cell is missing.
+    """
 
     name: str
     kind: str
     levels: tuple[str, ...] = ()
+    gaps: bool = False
 
     @property
     def width(self) -> int:
         """The number of numeric columns that it becomes."""
-        return 1 if self.kind == "number" else len(self.levels)
+        return (1 if self.kind == "number" else len(self.levels)) + self.gaps
 
     def encode(self, cells: pd.Series) -> np.ndarray:
         """Return float64 `(rows, width)`, with NaN where a cell is missing."""
+        values = self._values(cells)
+        return np.hstack([values, np.isnan(values[:, :1])]) if self.gaps else values
+
+    def _values(self, cells: pd.Series) -> np.ndarray:
         if self.kind == "category":
             text = _level_names(cells)
             codes = pd.Index(self.levels, dtype=object).get_indexer(text)
-            indicators = codes[:, None] == np.arange(self.width)
+            indicators = codes[:, None] == np.arange(len(self.levels))
             return np.where(text.isna().to_numpy()[:, None], np.nan, indicators)
         if self.kind != "number":
             return np.empty((len(cells), 0))
@@ -69,17 +78,19 @@ def as_array(frame: Any) -> np.ndarray:
     return cells.where(cells.notna(), np.nan).to_numpy()
 
 
-def describe_columns(frame: pd.DataFrame) -> list[Column]:
-    """Decide how to read each column."""
+def describe_columns(frame: pd.DataFrame, left_out: Mapping[int, str] = {}) -> list[Column]:
+    """Decide how to read each column, but for those that are `left_out` for a given reason."""
     return [
-        Column(str(name), "number") if is_plain(dtype) else _describe(str(name), frame.iloc[:, at])
+        Column(str(name), left_out.get(at, "number"))
+        if is_plain(dtype) or at in left_out
+        else _describe(str(name), frame.iloc[:, at])
         for at, (name, dtype) in enumerate(frame.dtypes.items())
     ]
 
 
 def encode_frame(frame: pd.DataFrame, columns: list[Column]) -> Tensor:
     """Encode the frame's columns, matched to `columns` by position, as one float64 matrix."""
-    if all(map(is_plain, frame.dtypes)) and all(column.kind == "number" for column in columns):
+    if all(map(is_plain, frame.dtypes)) and all(c.kind == "number" and not c.gaps for c in columns):
         return torch.from_numpy(np.array(frame.to_numpy(dtype=np.float64), order="C"))
     parts = [column.encode(frame.iloc[:, at]) for at, column in enumerate(columns)]
     return torch.from_numpy(np.concatenate(parts, axis=1))

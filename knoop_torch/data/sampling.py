@@ -6,7 +6,6 @@ choice by y alone leaves each feature as useful or useless as it was.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -53,6 +52,9 @@ def sampled(table: Table, size: int, balanced: bool, generator: torch.Generator)
     """Return at most `size` rows of a table in memory."""
     if len(table.values) <= size:
         return table
+    if table.facts.times is not None:
+        # Every k-th row of a series is again one, with even steps.
+        return table.rows(table.facts.order()[:: -(-len(table.values) // size)])
     counts = None
     if balanced:
         labels, _, sizes = table.target.classes()
@@ -63,7 +65,9 @@ def sampled(table: Table, size: int, balanced: bool, generator: torch.Generator)
 def in_canonical_order(table: Table) -> Table:
     """Sort the rows by their content, so that shuffling and sharding do not change the result."""
     try:
-        data = from_rows(replace(table, target=Target(table.target.values)), "regression")
+        data = from_rows(
+            Table(table.values, Target(table.target.values), table.schema), "regression"
+        )
     except ValueError:
         # Whatever is wrong with these rows is reported where they are used.
         return table

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 
 from knoop_torch.data.dataset import check_finite, reduced_rows
+from knoop_torch.data.facts import joined
+from knoop_torch.data.intake import Declared
 from knoop_torch.data.moments import Moments, block_rows
 from knoop_torch.data.ranks import rank, world_size
 from knoop_torch.data.sampling import Keyed, merged, priorities, random_keys, sample_size
@@ -17,6 +19,7 @@ from knoop_torch.runtime.seeding import make_generator
 _MOST_CLASSES = 5000
 # Thinning the sample copies it, so it may first grow by this factor.
 _SAMPLE_SLACK = 1.5
+HEAD_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,11 @@ class Plan:
     moments: bool
     check_size: Callable[[int, int, torch.device], None]
     balanced: bool = False
+    declared: Declared = field(default_factory=Declared)
+
+    def for_rows_that(self, have_moments: bool) -> "Plan":
+        """Return the plan, or one for a sample alone where moments cannot stand in for rows."""
+        return self if have_moments else replace(self, sample=True, moments=False)
 
 
 @dataclass(frozen=True)
@@ -45,25 +53,32 @@ class Summary:
     dropped_rows: int
     counts: Counter[Label] | None
     checksum: int
+    has_moments: bool
 
 
 class Shard:
-    """The accumulator. `counts` has y's distinct values for as long as they could be classes."""
+    """The accumulator. `counts` has y's distinct values for as long as they could be classes.
+
+    `head` has the first rows in the order in which they came.
+    """
 
     def __init__(self, plan: Plan, first: Table) -> None:
-        self.plan, self.schema, self.device = plan, first.schema, first.values.device
+        self.plan, self._has_moments = plan.for_rows_that(first.has_moments), first.has_moments
+        self.schema, self.device = first.schema, first.values.device
         self.width, self.outputs = first.values.shape[1], first.target.values.shape[1]
         self.n_rows = self.dropped_rows = self._waiting_rows = 0
-        self.counts: Counter[Label] | None = Counter()
+        self.counts: Counter[Label] | None = None if first.target.kind else Counter()
+        self.head: Table | None = None
         self.rows: list[Table] = []
         self.moments: Moments | None = None
         self.sample: list[Keyed] = []
         self._waiting: list[Table] = []
-        self._checksum = 0
+        self._checksum, self._facts = 0, first.facts.rows(slice(0))
         self._generator = make_generator(plan.seed, f"sample {rank()}", self.device)
 
     def add(self, table: Table) -> None:
         """Take one batch. It is copied, as a loader may write the next into the same memory."""
+        self._facts = joined([self._facts, table.facts.rows(slice(0))])
         if table.target.values.shape[1] != self.outputs:
             raise ValueError("y changes its number of columns between batches. Keep it the same.")
         target = replace(table.target, values=table.target.values.clone())
@@ -76,8 +91,9 @@ class Shard:
         """Digest what is waiting, and describe the shard."""
         self._digest()
         return Summary(
-            self.schema, self.outputs, self.n_rows, self.dropped_rows, self.counts, self._checksum
-        )
+            self.schema, self.outputs, self.n_rows, self.dropped_rows, self.counts, self._checksum,
+            self._has_moments,
+        )  # fmt: skip
 
     def to_moments(self) -> Moments:
         """Give up the rows for their moments."""
@@ -101,6 +117,7 @@ class Shard:
         if not len(table.values):
             return
         check_finite(table.values, self.schema)
+        self.head = self.head or table.rows(torch.arange(min(HEAD_ROWS, len(table.values))))
         self._count_classes(table)
         if world_size() > 1:
             self._checksum += _checksum(table)

@@ -21,12 +21,16 @@ _CPU = torch.device("cpu")
 
 @dataclass(frozen=True)
 class Stream:
-    """All `n_rows` as a `reduced` data set, or as a `table`, which may also be a sample."""
+    """All `n_rows` as a `reduced` data set, or as a `table`, which may also be a sample.
+
+    `head` has this rank's first rows, in their own order.
+    """
 
     table: Table | None
     reduced: Dataset | None
     n_rows: int
     device: torch.device
+    head: Table | None
 
 
 def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> Stream:
@@ -36,7 +40,7 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> St
     def read() -> Summary | None:
         # A shuffling loader draws from the global generator, which is the caller's.
         with borrowed_global_generators(plan.seed, "loader", _CPU):
-            for table in batches.tables(plan.task, device):
+            for table in batches.tables(plan.task, plan.declared, device):
                 shards[:] = shards or [Shard(plan, table)]
                 shards[0].add(table)
         return shards[0].finish() if shards else None
@@ -46,7 +50,7 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> St
     device = shards[0].device if shards else device or _CPU
     whole = _combined(list(summaries.values()))
     check_row_count(whole.n_rows, whole.dropped_rows)
-    width = len(whole.schema.owners)
+    width, plan = len(whole.schema.owners), plan.for_rows_that(whole.has_moments)
     with full_precision(device):
         table = reduced = None
         if plan.moments and whole.n_rows <= reduced_rows(plan.copies, width, whole.outputs):
@@ -57,7 +61,7 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> St
             counts = whole.counts if plan.balanced else None
             table = _sample(shard, sample_size(width), counts, device) if plan.sample else None
     table = table and replace(table, dropped_rows=whole.dropped_rows)
-    return Stream(table, reduced, whole.n_rows, device)
+    return Stream(table, reduced, whole.n_rows, device, shard.head if shard else None)
 
 
 def _distinct(summaries: list[Summary | None]) -> dict[int, Summary]:
@@ -76,6 +80,8 @@ def _combined(summaries: list[Summary]) -> Summary:
     if any((s.schema.names, s.outputs) != (first.schema.names, first.outputs) for s in summaries):
         shapes = [(len(summary.schema.names), summary.outputs) for summary in summaries]
         raise ValueError(f"The ranks read different columns: X and y have widths {shapes}.")
+    if len({summary.has_moments for summary in summaries}) > 1:
+        raise ValueError("Only some ranks' batches carry weights or clusters. Give them on all.")
     counts = [summary.counts for summary in summaries if summary.counts is not None]
     return replace(
         first,

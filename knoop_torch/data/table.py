@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from knoop_torch.data.arrays import as_matrix, is_frame, row_blocks
-from knoop_torch.data.targets import Target, read_target, stacked
+from knoop_torch.data.arrays import row_blocks
+from knoop_torch.data.facts import RowFacts, joined
+from knoop_torch.data.targets import Target, stacked
 from knoop_torch.runtime.precision import single
 
 if TYPE_CHECKING:
     from knoop_torch.data.frames import Column
+
+# Why a column of X is no feature, where the user has named it for something else.
+ROLES = {"clusters": "cluster labels", "sample_weight": "weights"}
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Schema:
     """The input's features. A categorical one owns several numeric columns, a left-out one none.
 
     `owners` gives each numeric column's feature. In a `plain` table all features are numbers.
+    The features in `keep` are adjusted for, and not tested.
     """
 
     names: tuple[str, ...]
@@ -28,6 +32,7 @@ class Schema:
     named: bool = False
     left_out: Mapping[int, str] = field(default_factory=dict)
     plain: bool = True
+    keep: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, columns: "Sequence[Column]") -> "Schema":
@@ -37,37 +42,51 @@ class Schema:
             owners=tuple(at for at, column in enumerate(columns) for _ in range(column.width)),
             named=True,
             left_out={at: column.kind for at, column in enumerate(columns) if not column.width},
-            plain=all(column.kind == "number" for column in columns),
+            plain=all(column.kind in ("number", *ROLES.values()) for column in columns),
         )
 
-
-@lru_cache(maxsize=1)
-def _unnamed(width: int) -> Schema:
-    return Schema(tuple(f"x{at}" for at in range(width)), tuple(range(width)))
+    def with_columns(self, owners: Sequence[int]) -> "Schema":
+        """Give some features one more column each, behind all others."""
+        return replace(self, owners=(*self.owners, *owners))
 
 
 @dataclass(frozen=True)
 class Table:
-    """Features `(rows, columns)` in the user's units, dense or sparse, with NaN where missing."""
+    """Features `(rows, columns)` in the user's units, dense or sparse, with NaN where missing.
+
+    `notes` say what is in doubt about the table, or was done to it.
+    """
 
     values: Tensor
     target: Target
     schema: Schema
     dropped_rows: int = 0
+    facts: RowFacts = field(default_factory=RowFacts)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def has_moments(self) -> bool:
+        """Whether sums over blocks of rows can stand in for them."""
+        return not self.facts and self.target.kind is None
 
     def rows(self, index: Tensor) -> "Table":
         """Return the rows at `index`."""
         values = self.values.index_select(0, index.to(self.values.device))
         values = values.coalesce() if values.is_sparse else values
-        return replace(self, values=values, target=self.target.rows(index))
+        target, facts = self.target.rows(index), self.facts.rows(index)
+        return replace(self, values=values, target=target, facts=facts)
+
+    def noting(self, note: str) -> "Table":
+        """Return the table with one more note."""
+        return replace(self, notes=(*self.notes, note))
 
     def blocks(self, size: int) -> Iterator["Table"]:
         """Yield dense tables of at most `size` rows. The first has the count of dropped rows."""
-        dropped = self.dropped_rows
-        parts = zip(row_blocks(self.values, size), self.target.values.split(size), strict=True)
-        for values, target in parts:
-            yield Table(values, replace(self.target, values=target), self.schema, dropped)
-            dropped = 0
+        for at, values in enumerate(row_blocks(self.values, size)):
+            rows = slice(at * size, (at + 1) * size)
+            target = replace(self.target, values=self.target.values[rows])
+            dropped = 0 if at else self.dropped_rows
+            yield Table(values, target, self.schema, dropped, self.facts.rows(rows), self.notes)
 
     def to(self, device: torch.device) -> "Table":
         """Return the table on `device`, dense if it moves. MPS has no float64: y stays off it."""
@@ -90,66 +109,6 @@ def concatenated(tables: Sequence[Table]) -> Table:
         stacked([table.target for table in tables]),
         tables[0].schema,
         sum(table.dropped_rows for table in tables),
+        joined([table.facts for table in tables]),
+        tuple(dict.fromkeys(note for table in tables for note in table.notes)),
     )
-
-
-def read_features(X: Any) -> tuple[Tensor, Schema]:
-    """Read a tensor, array, sparse matrix or frame as a numeric matrix."""
-    if not is_frame(X):
-        values = as_matrix(X, "X")
-        return values, _unnamed(values.shape[1])
-    from knoop_torch.data.frames import as_pandas, describe_columns, encode_frame
-
-    frame = as_pandas(X)
-    columns = describe_columns(frame)
-    schema = Schema.of(columns)
-    if not schema.owners:
-        raise ValueError(
-            "X has no usable column: it is empty, or holds only dates and identifiers. Pass "
-            "numeric or categorical features."
-        )
-    return encode_frame(frame, columns), schema
-
-
-def read_table(
-    X: Any, y: Any, task: str, schema: Schema | None = None, is_batch: bool = False
-) -> Table:
-    """Read features and target onto X's device, and drop the rows that have no target."""
-    values, found = read_features(X)
-    if is_batch and not found.plain:
-        raise TypeError(
-            "A batch holds text or categories, and one batch cannot show all their levels. Encode "
-            "them as numbers first, or pass the whole frame to screen(X, y)."
-        )
-    schema = found if schema is None or len(schema.owners) != values.shape[1] else schema
-    target = read_target(y, task)
-    check_alignment(X if is_frame(X) else values, y, len(target.values))
-    table = Table(values, target, schema).to(values.device)
-    present = target.present
-    if present.all():
-        return table
-    return replace(table.rows(present.nonzero()[:, 0]), dropped_rows=int((~present).sum()))
-
-
-def check_alignment(X: Any, y: Any, targets: int) -> None:
-    """Raise unless there is one target per row, in the same order."""
-    if len(X) != targets:
-        raise ValueError(
-            f"X has {len(X):,} rows but y has {targets:,}: their lengths must match. Pass one "
-            "target per row of X."
-        )
-    if is_frame(X) and _shuffled_index(X, y):
-        raise ValueError(
-            "X and y have the same index labels in a different order, and rows are paired by "
-            "position. Pass y.loc[X.index], or y.to_numpy() if the order is right."
-        )
-
-
-def _shuffled_index(X: Any, y: Any) -> bool:
-    ours, theirs = getattr(X, "index", None), getattr(y, "index", None)
-    if ours is None or theirs is None or callable(theirs) or ours.equals(theirs):
-        return False
-    # A default index carries no order of its own to disagree with.
-    if any(type(index).__name__ == "RangeIndex" for index in (ours, theirs)):
-        return False
-    return bool(ours.is_unique and theirs.is_unique and ours.isin(theirs).all())

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor, is_frame
+from knoop_torch.data.survival import RiskSets, as_event_and_time
 from knoop_torch.runtime.precision import precise
 
 Label = str | float
 
+TASKS = ("regression", "classification", "ordinal", "survival")
 FEW_CLASSES = 20
 MOST_GUESSED_CLASSES = 200
 _SMALLEST_CLASS = 3
@@ -23,20 +25,23 @@ _SMALLEST_CLASS = 3
 class Target:
     """A target as float64 `(rows, outputs)`, with NaN where it is missing.
 
-    Text, booleans and categories are held as positions in `labels`.
+    Text, booleans and categories are held as positions in `labels`. `kind` is "ordinal" if only the
+    order of the values counts, and "survival" if they are an event and its time.
     """
 
     values: Tensor
     labels: tuple[str, ...] | None = None
+    kind: str | None = None
 
     @property
     def present(self) -> Tensor:
-        """Which rows have a whole target."""
-        return ~self.values.isnan().any(dim=1)
+        """Which rows have any output, or for survival both the event and the time."""
+        missing = self.values.isnan()
+        return ~(missing.any(dim=1) if self.kind == "survival" else missing.all(dim=1))
 
     def rows(self, index: Tensor) -> "Target":
         """Return the target of some rows."""
-        return Target(self.values[index.to(self.values.device)], self.labels)
+        return replace(self, values=self.values[index.to(self.values.device)])
 
     def classes(self) -> tuple[list[Label], Tensor, Tensor]:
         """Return the sorted distinct values, each row's position among them, and their counts."""
@@ -46,9 +51,13 @@ class Target:
             labels = [self.labels[int(code)] for code in labels]
         return labels, codes, counts
 
+    def has_classes(self, task: str) -> bool:
+        """Tell whether the resolved task makes this one column of classes."""
+        return task == "classification" and self.values.shape[1] == 1
+
     def could_be_classes(self, task: str) -> bool:
         """Rule out classification cheaply, before any counting."""
-        if task == "regression" or self.values.shape[1] > 1:
+        if task == "regression" or self.kind or self.values.shape[1] > 1:
             return False
         if task == "classification" or self.labels is not None or not len(self.values):
             return True
@@ -59,15 +68,17 @@ class Target:
 
 def read_target(y: Any, task: str = "auto") -> Target:
     """Read numbers, text, booleans or categories: one column, or several numeric outputs."""
-    if is_frame(y):
-        columns = (
-            [y[name] for name in y.columns] if hasattr(y, "schema") else [c for _, c in y.items()]
-        )
-        target = _side_by_side([_read_column(column, task) for column in columns])
+    names = output_names(y)
+    if _fields(y) and task == "auto" and len(names) == 2:
+        task = "survival"
+    if names or is_frame(y):
+        columns = [c for _, c in y.items()] if hasattr(y, "iloc") else [y[name] for name in names]
+        reading = "regression" if task == "survival" else task
+        target = _side_by_side([_read_column(column, reading) for column in columns])
     elif isinstance(y, Tensor) or hasattr(y, "tocoo"):
         target = _read_numbers(y)
     else:
-        target = _read_column(y, task)
+        target = _read_column(y, "regression" if task == "survival" else task)
     several = task == "classification" and target.values.shape[1] > 1
     if several and not ((target.values == 0) | (target.values == 1) | target.values.isnan()).all():
         raise ValueError(
@@ -76,13 +87,32 @@ def read_target(y: Any, task: str = "auto") -> Target:
         )
     if target.values.isinf().any():
         raise ValueError("y holds infinite values. Drop those rows, or set their target to NaN.")
-    return target
+    if task == "survival":
+        return Target(as_event_and_time(target.values, names), kind=task)
+    if task == "ordinal" and target.values.shape[1] > 1:
+        raise ValueError(
+            f"task='ordinal' takes one column, but y has {target.values.shape[1]}. Screen each on "
+            "its own, or pass their levels as numbers with task='regression'."
+        )
+    return replace(target, kind=task) if task == "ordinal" else target
+
+
+def output_names(y: Any) -> list[str]:
+    """Return the names of a frame's columns or of records' fields, and none for anything else."""
+    return list(map(str, y.columns if is_frame(y) else _fields(y)))
+
+
+def _fields(y: Any) -> tuple[str, ...]:
+    return (y.dtype.names or ()) if isinstance(y, np.ndarray) else ()
 
 
 def stacked(targets: Sequence[Target]) -> Target:
     """Stack the rows of targets whose text labels may have been numbered differently."""
-    if all(target.labels is None for target in targets):
-        return Target(torch.cat([target.values for target in targets]))
+    first = targets[0]
+    if all((target.labels, target.kind) == (first.labels, first.kind) for target in targets):
+        return replace(first, values=torch.cat([target.values for target in targets]))
+    if any(target.kind for target in targets):
+        raise ValueError("y has other levels in some batches. Give all batches one ordered dtype.")
     if any(target.labels is None and len(target.values) for target in targets):
         raise ValueError(
             "y holds numbers in some batches and text in others. Pass task='classification' to "
@@ -100,7 +130,9 @@ def stacked(targets: Sequence[Target]) -> Target:
 
 
 def resolve_task(target: Target, task: str) -> str:
-    """Return "regression" or "classification" for a target without missing rows."""
+    """Return one of the `TASKS` for a target without missing rows."""
+    if target.kind:
+        return target.kind
     if not target.could_be_classes(task):
         return "regression" if task == "auto" else task
     labels, _, counts = target.classes()
@@ -141,10 +173,20 @@ def contrasted_classes(counts: Sequence[int]) -> list[int]:
 
 
 def target_columns(target: Target, task: str) -> Tensor:
-    """Return the float64 columns that stand for y: its outputs, or class indicators."""
+    """Return the float64 columns that stand for y.
+
+    They are its outputs, class indicators, the mean ranks of ordered levels (whose product with x
+    is the score of proportional odds), or for survival the residual of a model without features.
+    """
+    if task == "survival":
+        if not target.values[:, 0].any():
+            raise ValueError("y has no event: every time is censored. Check which value marks one.")
+        return RiskSets(*target.values.unbind(1)).martingale()[:, None]
     if task == "regression" or target.values.shape[1] > 1:
         return target.values
     _, codes, counts = target.classes()
+    if task == "ordinal":
+        return (counts.cumsum(0) - counts.double() / 2)[codes, None]
     chosen = torch.tensor(
         contrasted_classes(counts.tolist()), dtype=torch.long, device=codes.device
     )
@@ -165,7 +207,10 @@ def _read_column(y: Any, task: str) -> Target:
     if isinstance(y, str):
         raise TypeError(f"y must hold the target's values, not its name: pass frame[{y!r}].")
     categorical = str(getattr(y, "dtype", "")).lower().startswith(("categor", "enum"))
+    categorical = categorical and task != "ordinal"
     array = np.asanyarray(y)
+    if task in ("auto", "ordinal") and (ordered := _read_ordered(y, array, task)) is not None:
+        return ordered
     if array.dtype.kind not in "OUST" and not (categorical and task != "regression"):
         return _read_numbers(array)
     if array.ndim == 2:
@@ -187,18 +232,39 @@ def _read_column(y: Any, task: str) -> Target:
         if task == "regression":
             raise ValueError(
                 f"y holds text such as {cells.dropna().iloc[0]!r}, which cannot be regressed on. "
-                "Use task='classification'."
+                "Use task='classification', or recode it as numbers."
             )
+    if task == "ordinal":
+        raise ValueError(
+            f"y holds text such as {cells.dropna().iloc[0]!r}, whose order is not known. Number "
+            "its levels, or pass pd.Categorical(y, categories=[...], ordered=True)."
+        )
     codes, labels = pd.factorize(cells.map(str, na_action="ignore"), sort=True)
     return Target(torch.from_numpy(np.where(codes < 0, np.nan, codes))[:, None], tuple(labels))
+
+
+def _read_ordered(y: Any, array: np.ndarray, task: str) -> Target | None:
+    """Read an ordered category of three or more levels, or on request any that has an order."""
+    dtype = getattr(y, "dtype", None)
+    asked = task == "ordinal"
+    if not (getattr(dtype, "ordered", False) or (asked and str(dtype).startswith("Enum"))):
+        return None
+    import pandas as pd
+
+    levels = np.asarray(y.dtype.categories)
+    if len(levels) < 3 and not asked:
+        return None
+    codes = pd.Index(levels).get_indexer(array)
+    labels = tuple(map(str, levels.astype(array.dtype if array.dtype.kind == "f" else object)))
+    return Target(torch.from_numpy(np.where(codes < 0, np.nan, codes))[:, None], labels, "ordinal")
 
 
 def _side_by_side(columns: Sequence[Target]) -> Target:
     if len(columns) == 1:
         return columns[0]
-    if not columns or any(len(column.labels or ()) > 2 for column in columns):
+    if not columns or any(len(c.labels or ()) > 2 and not c.kind for c in columns):
         raise ValueError(
-            "A target of several columns must hold numbers or two-class labels. Screen each "
-            "many-class column on its own."
+            "A target of several columns must hold numbers, ordered or two-class labels. Screen "
+            "each many-class column on its own."
         )
     return Target(torch.cat([column.values for column in columns], dim=1))

@@ -9,6 +9,7 @@ from torch import Tensor
 from knoop_torch.data.arrays import as_matrix
 from knoop_torch.data.dataset import Dataset, Scaling, check_row_count, standardise
 from knoop_torch.data.ordering import column_order, correlation_sums
+from knoop_torch.knockoffs.adjustment import Adjustment
 from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.knockoffs.covariance import (
     correlation_root,
@@ -60,8 +61,9 @@ class Population:
 
 
 def gaussian_designs(
-    data: Dataset, population: Population, groups: Tensor, copies: int, release: bool
-) -> Callable[[int], Design]:
+    data: Dataset, population: Population, groups: Tensor, copies: int, release: bool,
+    adjustment: Adjustment | None = None,
+) -> Callable[[int], Design]:  # fmt: skip
     """Return a function from a seed to a design: each group's principal components, with copies."""
     # The data decided the columns' order, and must have no say in what a true covariance gives.
     basis = Basis(population.rows, groups, data.kept if population.known else None)
@@ -70,9 +72,13 @@ def gaussian_designs(
 
     def design(seed: int) -> Design:
         components = basis.components(population.columns)
+        components = adjustment.unweighted(components) if adjustment else components
         columns = gaussian_copies(components, model, copies, seed, unseen_rows)
         target = torch.nn.functional.pad(data.target, (0, 0, 0, len(columns) - len(data.target)))
-        return Design(normalise(columns, not data.reduced), target, data.n_rows, basis)
+        if adjustment is None:
+            return Design(normalise(columns, not data.reduced), target, data.n_rows, basis)
+        adjustment.apply(columns)
+        return Design(normalise(columns, centre=False), target, adjustment.n_rows, basis)
 
     return design
 

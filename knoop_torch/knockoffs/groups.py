@@ -26,6 +26,9 @@ class Grouping:
     is left out). Per numeric column: its feature in `owners`, and its place in `of_columns`.
     `related` tells whether "auto" met linear relations. `rows` has the columns' correlations as
     its inner products, and is `known` if they are the true ones.
+
+    A feature in `keep` is a group of its own. If the data has its columns, they get knockoffs like
+    any other, but only the `free` groups are tested, and `place` is among those.
     """
 
     def __init__(
@@ -52,8 +55,17 @@ class Grouping:
             coarser = related_groups(data, numbered(labels[owner] for owner in owners))
             self.related = coarser is not None
             labels = labels if coarser is None else _relabelled(labels, owners, coarser)
+        self._keep = data.schema.keep
+        if self._keep:
+            labels = numbered(-1 - at if at in self._keep else g for at, g in enumerate(labels))
         self.owners = torch.tensor(owners, device=data.columns.device)
         self._number(labels)
+
+    def on(self, data: Dataset) -> "Grouping":
+        """Return the same groups, for other columns of the same features."""
+        other = Grouping(data, data.columns, self.label.tolist(), known=False)
+        other.related = self.related
+        return other
 
     def regroup(self, of_columns: Sequence[int]) -> None:
         """Take coarser groups, given for each column and numbered in order of first appearance."""
@@ -62,7 +74,14 @@ class Grouping:
     def _number(self, labels: list[int]) -> None:
         places = numbered(labels[owner] for owner in self.owners.tolist())
         self.label, self.of_columns = self.owners.new_tensor(labels), self.owners.new_tensor(places)
-        self.place = torch.full_like(self.label, -1).index_put_((self.owners,), self.of_columns)
+        tested, self.free = self.of_columns, None
+        if self._keep:
+            pairs = zip(places, self.owners.tolist(), strict=True)
+            free = sorted({place for place, owner in pairs if owner not in self._keep})
+            among = {place: at for at, place in enumerate(free)}
+            tested = tested.new_tensor([among.get(place, -1) for place in places])
+            self.free = tested.new_tensor(free)
+        self.place = torch.full_like(self.label, -1).index_put_((self.owners,), tested)
 
 
 def closeness(n_rows: int) -> float:

@@ -19,23 +19,51 @@ _MOST_SKEW, _MOST_KURTOSIS = 0.3, 0.3
 # A residual of numbers with this excess kurtosis has a few rows that outweigh all the others.
 _WILD_KURTOSIS = 10
 _STANDARD_ERRORS, _UNEVEN_ERRORS = 3, 3.5
+# Dependence that the whitening leaves may raise the variance of the scores by this share.
+_TOLERANCE = 0.02
 
 
 def is_adequate(line: Fit, classes: bool) -> bool:
-    """Tell whether a least-squares fit leaves no signal over, and a residual with tame tails."""
-    wild = _is_heavy(line, classes) or (not classes and _is_uneven(line))
-    return not (wild or _is_bent(line) or _misses_a_term(line))
+    """Tell whether a linear fit leaves no signal over, and a residual with tame tails."""
+    values, residual = line.columns.seen(line.columns.values), line.residual
+    if line.columns.whitening and (roots := line.columns.whitening.roots) is not None:
+        # The knockoffs have the same weights, so those make no column stand out.
+        values, residual = values / roots, residual / roots
+    wild = _is_heavy(values, residual, classes) or (not classes and _is_uneven(values, residual))
+    return not (wild or inflation(line) > 1 or _is_bent(line) or _misses_a_term(line))
 
 
-def _is_heavy(line: Fit, classes: bool) -> bool:
+def inflation(fit: Fit) -> float:
+    """Return by what factor the columns' scores vary more between units than the fit's rows imply.
+
+    That is 1 where chance can explain it, and else dependence that no whitening has removed.
+    """
+    if (units := fit.columns.units) is None:
+        return 1.0
+    values = fit.columns.seen(fit.columns.values)
+    scores = torch.stack([units(values * residual) for residual in fit.residual])
+    # A column's own effect moves all its units' scores alike.
+    scores -= scores.sum(dim=2, keepdim=True) * _shares(units(values.square()))
+    expected = (values.square().sum(dim=0) * fit.weights).sum() * fit.outputs / len(fit.weights)
+    ratio = float(scores.square().sum() / expected) * fit.columns.inflation
+    ratio *= scores.shape[2] / max(1, scores.shape[2] - 1)
+    error = math.sqrt(2 / scores[0].numel())
+    return ratio if ratio > 1 + _TOLERANCE + _STANDARD_ERRORS * error else 1.0
+
+
+def _shares(parts: Tensor) -> Tensor:
+    return parts / parts.sum(dim=-1, keepdim=True).clamp_min(1e-9)
+
+
+def _is_heavy(values: Tensor, residual: Tensor, classes: bool) -> bool:
     """The score Σ x r has skewness κ₃(x) κ₃(r) / √n and excess kurtosis κ₄(x) κ₄(r) / n."""
-    rows = line.columns.n_rows
-    skew, kurtosis = _largest_cumulants(line.residual)
+    rows = values.shape[1]
+    skew, kurtosis = _largest_cumulants(residual)
     skew -= _STANDARD_ERRORS * math.sqrt(6 / rows)
     kurtosis -= _STANDARD_ERRORS * math.sqrt(24 / rows)
     if skew <= 0 and kurtosis <= 0:
         return False
-    column_skew, column_kurtosis = _largest_cumulants(line.columns.values)
+    column_skew, column_kurtosis = _largest_cumulants(values)
     return (
         skew * column_skew > _MOST_SKEW * math.sqrt(rows)
         or kurtosis * max(0, column_kurtosis) > _MOST_KURTOSIS * rows
@@ -43,11 +71,11 @@ def _is_heavy(line: Fit, classes: bool) -> bool:
     )
 
 
-def _is_uneven(line: Fit) -> bool:
+def _is_uneven(values: Tensor, residual: Tensor) -> bool:
     """Tell whether the noise is larger in the rows whose features are: a rank correlation."""
-    sizes = torch.stack([line.columns.values.norm(dim=0), line.residual.norm(dim=0)])
+    sizes = torch.stack([values.norm(dim=0), residual.norm(dim=0)])
     first, second = ranks(sizes) - 0.5
-    return bool(12 * first @ second > _UNEVEN_ERRORS * math.sqrt(line.columns.n_rows))
+    return bool(12 * first @ second > _UNEVEN_ERRORS * math.sqrt(len(first)))
 
 
 def _largest_cumulants(centred: Tensor) -> tuple[float, float]:
@@ -67,10 +95,11 @@ def _is_bent(line: Fit) -> bool:
     """
     if len(line.terms) == 1:
         return False
-    fitted = line.predictor / line.predictor.std(dim=1, keepdim=True).clamp_min(1e-9)
+    fitted = line.unwhitened(line.predictor) if line.columns.whitening else line.predictor
+    fitted = fitted / fitted.std(dim=1, keepdim=True).clamp_min(1e-9)
     curves = torch.cat([fitted.abs(), fitted.tanh()])
     for curve in curves[surprise(line, curves).to(curves.device) > math.log(len(curves) / _LEVEL)]:
-        left = line.remainder(curve[None])[0]
+        left = line.remainder(line.columns.seen(curve[None]))[0]
         fit = Fit(line.columns, Outcome(left / left.std().clamp_min(1e-9)), line.terms)
         listed = best_terms(coarse_gains(fit, [()], VALUE + 1), [()], range(fit.columns.width), 64)
         if surprise(fit, fit.columns.terms(listed)).max() > math.log(fit.columns.width / _LEVEL):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.learner.fit import OBSERVED_SHARE, Fit
-from knoop_torch.learner.focus import Focus, Shapes
+from knoop_torch.learner.focus import Focus, Shapes, damping
 from knoop_torch.learner.shapes import (
     FIRST_STEP,
     LOG_PRIOR,
@@ -55,12 +55,19 @@ def product_gains(fit: Fit, parents: Tensor, shapes: Shapes) -> Tensor:
     For a parent P, a shape s and the weighted mean m of s under P², that is
     (Σ r P (s - m))² / Σ w P² (s - m)², summed over the outputs. The weights w lean towards each
     row's own noise. The result is `(parents, columns, shapes)`.
+
+    Whitening shrinks the second sum of a product by about as much as that of its faster factor.
     """
     # The pulls r P and the masses w P² share one pass over the shapes.
-    weights = parents * torch.cat([fit.residual, _wary_weights(fit)[None]])[:, None]
+    weights = parents * torch.cat([fit.pull, _wary_weights(fit)[None]])[:, None]
     second = shapes.sums(weights[-1].mul_(parents), squared=True)
     sums, totals = shapes.sums(weights), weights.sum(dim=2)[..., None, None]
-    return _given_parents(sums[:-1], sums[-1], second, totals[:-1], totals[-1])
+    gains = _given_parents(sums[:-1], sums[-1], second, totals[:-1], totals[-1])
+    if not ((whitening := fit.columns.whitening) and whitening.mixes):
+        return gains
+    own, least = shapes.damping(whitening), damping(torch.ones_like(parents[0]), whitening)
+    both = own + (damping(parents, whitening) - least).clamp_min(0)[:, None, None]
+    return gains / both.minimum(own.clamp_min(1)).clamp_min(1e-9)
 
 
 def _given_parents(
@@ -73,6 +80,8 @@ def _given_parents(
 
 
 def _wary_weights(fit: Fit) -> Tensor:
+    if (whitening := fit.columns.whitening) is not None:
+        return fit.weights[0] if whitening.roots is None else whitening.roots.square()
     return fit.weights.lerp(fit.noise, OBSERVED_SHARE).mean(dim=0)
 
 
@@ -87,9 +96,9 @@ def coarse_gains(fit: Fit, parents: Sequence[Term], count: int) -> Tensor:
 
 def main_gains(fit: Fit, focus: Focus) -> Tensor:
     """Return the `(1, columns, shapes)` χ² of each shape alone, given all the fit's terms."""
-    squares = focus.sums(torch.cat([fit.weights, fit.noise]), squared=True).flatten(1)
+    squares = focus.seen.sums(torch.cat([fit.weights, fit.noise]), squared=True).flatten(1)
     information, noise = squares.split([len(fit.weights), len(fit.noise)])
-    sums = focus.sums(torch.cat([fit.residual, *fit.weighted])).flatten(1)
+    sums = focus.seen.sums(torch.cat([fit.residual, *fit.weighted])).flatten(1)
     scores, products = sums[: fit.outputs], sums[fit.outputs :].unflatten(0, (-1, len(fit.terms)))
     held = fit.whitened(products).square().sum(dim=1)
     left = (information - held.to(information)).clamp_min(0) + NOVELTY_FLOOR * information + 1e-6
@@ -126,7 +135,7 @@ def best_triples(fit: Fit, focus: Focus, costs: Tensor, count: int) -> list[Term
     centred, weights = focus.values[:, RANK], _wary_weights(fit)
     # The pairs far outnumber the columns, so the weights go onto the columns. The last is constant.
     thirds = torch.cat([centred, torch.ones_like(centred[:1])])
-    pulls = (thirds * fit.residual[:, None]).flatten(0, 1)
+    pulls = (thirds * fit.pull[:, None]).flatten(0, 1)
     masses = torch.cat([thirds, centred.square()]).mul_(weights)
     scores, moments = [], []
     for at, first in enumerate(centred[:-1]):

@@ -1,17 +1,19 @@
-"""A target fitted on given terms, by least squares or by logistic regression."""
+"""A target fitted on given terms, by least squares, logistic regression or proportional hazards."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from knoop_torch.data.survival import RiskSets
 from knoop_torch.knockoffs.design import whitened
-from knoop_torch.learner.terms import Columns, Term, columns_in
-from knoop_torch.runtime.precision import precise
+from knoop_torch.learner.terms import Columns, Term, columns_in, inverse_size
+from knoop_torch.runtime.precision import precise, single
 
-_MOST_LOGISTIC_OUTPUTS, _MOST_OUTPUTS = 4, 32
+_MOST_LOGISTIC_OUTPUTS, MOST_OUTPUTS = 4, 32
 # Ridges on terms of mean square one: per row against float32's rounding, and in all against
 # classes that a few terms separate.
 _RIDGE_PER_ROW, _LOGISTIC_RIDGE = 1e-5, 2.0
@@ -30,17 +32,39 @@ OBSERVED_SHARE, _LEAST_WEIGHT = 0.35, 0.05
 class Outcome:
     """`(outputs, rows)` values to fit: zeros and ones if `logistic`, else uncorrelated numbers.
 
-    A `wary` search takes no term for the sake of a few rows with large residuals.
+    A `wary` search takes no term for the sake of a few rows with large residuals. With `risk_sets`
+    the values are events. Whitened numbers were `raw` before. With `observed`, each output is
+    fitted on just the rows that have it, and is zero in the others.
     """
 
     values: Tensor
     logistic: bool = False
     wary: bool = True
+    risk_sets: RiskSets | None = None
+    raw: Tensor | None = None
+    observed: Tensor | None = None
+
+    @property
+    def linear(self) -> bool:
+        """Whether the fit is by least squares."""
+        return not self.logistic and self.risk_sets is None
 
     @classmethod
-    def numbers(cls, target: Tensor) -> "Outcome":
-        """Take a standardised `(rows, outputs)` target as numbers."""
-        return cls(whitened(target, len(target))[:, -_MOST_OUTPUTS:].T.contiguous())
+    def numbers(cls, target: Tensor, columns: Columns | None = None) -> "Outcome":
+        """Take a standardised `(rows, outputs)` target as numbers, seen as the `columns` are."""
+        raw = whitened(target, len(target))[:, -MOST_OUTPUTS:].T.contiguous()
+        return cls(columns.seen(raw), raw=raw) if columns and columns.whitening else cls(raw)
+
+    @classmethod
+    def partial(cls, target: Tensor, observed: Tensor, columns: Columns) -> "Outcome":
+        """Take a standardised target with gaps. Any whitening must leave the rows apart."""
+        seen = observed.T.to(target).contiguous()
+        return cls(columns.seen(target.T * seen), observed=seen)
+
+    @classmethod
+    def hazard(cls, sets: RiskSets, device: torch.device) -> "Outcome":
+        """Take censored times, for Cox's model."""
+        return cls(single(sets.event[None], device), risk_sets=sets)
 
     @classmethod
     def classes(cls, target: Tensor) -> "Outcome":
@@ -68,16 +92,39 @@ class Fit:
         self, columns: Columns, outcome: Outcome, terms: Sequence[Term], before: "Fit | None" = None
     ) -> None:
         self.columns, self.outcome, self.terms = columns, outcome, list(terms)
-        self.values: Tensor = columns.terms(terms) if before is None else before._values_of(terms)
+        self.values: Tensor = before._values_of(terms) if before else columns.regressors(terms)
         self.outputs = len(outcome.values)
         if outcome.logistic:
             self._logistic(outcome.values, None if before is None else before.predictor)
+        elif outcome.risk_sets is not None:
+            self._hazard(outcome.risk_sets, None if before is None else before.predictor)
         else:
             self._least_squares(outcome.values)
 
     def on(self, terms: Sequence[Term]) -> "Fit":
         """Fit the same target on other terms."""
         return Fit(self.columns, self.outcome, terms, self)
+
+    @cached_property
+    def pull(self) -> Tensor:
+        """The residual carried back through any whitening: v·pull is the score of a raw v."""
+        whitening = self.columns.whitening
+        return whitening.transposed(self.residual) if whitening else self.residual
+
+    def unwhitened(self, vectors: Tensor) -> Tensor:
+        """Regress whitened vectors on the terms, and return the same mix of the raw terms."""
+        raw = self.columns.terms(self.terms)
+        if self.columns.whitening:
+            raw *= inverse_size(self.columns.whitening(raw))
+        slopes = torch.cholesky_solve(precise(self.weighted @ vectors.T), self.factor)
+        return slopes[0].T.to(raw) @ raw
+
+    def left_over(self) -> tuple[Tensor, Tensor | None]:
+        """Return the residual before any whitening, and the leverage of the whitened rows."""
+        raw, whitening = self.outcome.raw, self.columns.whitening
+        if raw is None or whitening is None:
+            return self.residual, self.leverage if self.outcome.linear else None
+        return raw - self.unwhitened(whitening(raw)), self.leverage
 
     def overlap(self, vectors: Tensor) -> Tensor:
         """Return B with BᵀB the part of the vectors' information that the terms already hold."""
@@ -105,7 +152,9 @@ class Fit:
         y = self.outcome.values
         if self.outcome.logistic:
             return 2 * float(softplus((1 - 2 * y) * self.predictor).sum())
-        return y.shape[1] * float(self.spread.square().log().sum())
+        if self.outcome.risk_sets is not None:
+            return self.outcome.risk_sets.deviance(self.predictor[0])
+        return float((self.weights.sum(dim=1, keepdim=True) * self.spread.square().log()).sum())
 
     def best_terms(self) -> list[Term]:
         """Return the terms in falling order of their worth."""
@@ -120,22 +169,31 @@ class Fit:
         place = {term: at for at, term in enumerate(self.terms)}
         values = self.values.index_select(0, self.columns.index([place.get(t, 0) for t in terms]))
         if new := {at: term for at, term in enumerate(terms) if term not in place}:
-            values.index_copy_(0, self.columns.index([*new]), self.columns.terms([*new.values()]))
+            found = self.columns.regressors([*new.values()])
+            values.index_copy_(0, self.columns.index([*new]), found)
         return values
 
     def _least_squares(self, y: Tensor) -> None:
-        self._weigh(torch.ones_like(y[:1]))
+        seen, given = self.outcome.observed, len(self.columns.covariates)
+        self._weigh(torch.ones_like(y[:1]) if seen is None else seen)
         self._solve(y)
-        freedom = max(1, y.shape[1] - _DEGREES_PER_TERM * len(self.terms))
-        variance = (y - self.predictor).square().sum(dim=1, keepdim=True) / freedom
-        self.spread = variance.sqrt().clamp_min(_LEAST_SPREAD)
-        self.residual = (y - self.predictor) / self.spread
-        self.coefficients /= precise(self.spread)
+        misses = y - self.predictor if seen is None else (y - self.predictor) * seen
+        count = self.weights.sum(dim=1, keepdim=True)
+        freedom = (count - (given + _DEGREES_PER_TERM * (len(self.terms) - given))).clamp_min_(1)
+        variance = misses.square().sum(dim=1, keepdim=True) / freedom
+        self.spread = scale = variance.sqrt().clamp_min(_LEAST_SPREAD)
+        if self.columns.whitening:
+            scale = scale * self.columns.whitening.excess(misses).sqrt()
+        if self.columns.inflation > 1:
+            scale = scale * self.columns.inflation**0.5
+        self.residual = misses / scale
+        self.coefficients /= precise(scale)
         # A fit bends towards rows of high leverage h, so their residuals are divided by 1 - h.
-        inverse = torch.linalg.inv(self.factor[0])
-        leverage = (inverse.to(y) @ self.values).square_().sum(dim=0).clamp_max_(_MOST_LEVERAGE)
-        self.squares = (self.residual / (1 - leverage)).square_() * (freedom / y.shape[1])
-        self.noise = self.squares.mean(dim=0, keepdim=True) if self.outcome.wary else self.weights
+        leverage = (torch.linalg.inv(self.factor).to(y) @ self.values).square_().sum(dim=1)
+        self.leverage: Tensor = leverage.clamp_max_(_MOST_LEVERAGE)
+        self.squares = (self.residual / (1 - self.leverage)).square_() * (freedom / count)
+        noise = self.squares.mean(dim=0, keepdim=True) if seen is None else self.squares
+        self.noise = noise if self.outcome.wary else self.weights
 
     def _logistic(self, y: Tensor, start: Tensor | None) -> None:
         self.predictor = (
@@ -153,13 +211,34 @@ class Fit:
         self._weigh(self.weights.lerp(self.residual.square(), OBSERVED_SHARE) + floor)
         self.noise, self.squares = self.weights, self.residual.square()
 
+    def _hazard(self, sets: RiskSets, start: Tensor | None) -> None:
+        """Take turns at Breslow's baseline, and at a Newton step for the events as Poisson counts.
+
+        Their information ignores that the baseline is fitted, so tests err on the safe side.
+        """
+        event, prior = self.outcome.values, single(sets.weights, self.values.device)
+        prior = prior / self.columns.inflation
+        self.predictor = torch.zeros_like(event) if start is None else start
+        for _ in range(_NEWTON_STEPS):
+            before = self.predictor.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+            expected = sets.expected(before[0])
+            self._weigh(
+                prior * (expected.lerp(event, OBSERVED_SHARE) + _LEAST_WEIGHT * event.mean())
+            )
+            self._solve(self.weights * before + prior * (event - expected))
+            if (self.weights * (self.predictor - before).square()).sum() < _SETTLED:
+                break
+        self.predictor.clamp_(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+        self.residual = prior * (event - sets.expected(self.predictor[0]))
+        self.noise, self.squares = self.weights, self.residual.square()
+
     def _weigh(self, weights: Tensor) -> None:
-        self.weighted = (
-            self.values * weights[:, None] if self.outcome.logistic else self.values[None]
-        )
+        linear = self.outcome.linear
+        unweighted = linear and self.outcome.observed is None
+        self.weighted = self.values[None] if unweighted else self.values * weights[:, None]
         information = precise(self.weighted @ self.values.T)
         diagonal = information.diagonal(dim1=1, dim2=2)
-        diagonal += _RIDGE_PER_ROW * weights.shape[1] + _LOGISTIC_RIDGE * self.outcome.logistic
+        diagonal += _RIDGE_PER_ROW * weights.shape[1] + _LOGISTIC_RIDGE * (not linear)
         self.weights, self.factor = weights, torch.linalg.cholesky(information)
 
     def _solve(self, weighted_target: Tensor) -> None:

@@ -1,13 +1,15 @@
 """Weighted sums of many shapes at once, which is most of the search's arithmetic."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from knoop_torch.learner.shapes import FIRST_STEP, STEPS
-from knoop_torch.learner.terms import Columns
+from knoop_torch.data.whitening import Whitening
+from knoop_torch.learner.shapes import COUNT, FIRST_STEP, STEPS
+from knoop_torch.learner.terms import Columns, inverse_size
 
 _LOWER_STEPS = sum(knot < 0.5 for knot in STEPS)
 
@@ -24,6 +26,17 @@ class Shapes:
         found = shapes.flatten(0, 1) @ weights.flatten(0, -2).T
         return found.T.reshape(*weights.shape[:-1], *shapes.shape[:2])
 
+    def damping(self, whitening: Whitening) -> Tensor:
+        """Return the `(columns, shapes)` shares of their squares that a whitening leaves."""
+        return damping(self.values, whitening)
+
+
+def damping(vectors: Tensor, whitening: Whitening, white: Tensor | None = None) -> Tensor:
+    """Return ‖T v‖² / Σ w v² for `(..., rows)` vectors: small for those that vary slowly."""
+    weighted = vectors if whitening.roots is None else vectors * whitening.roots
+    white = whitening(vectors) if white is None else white
+    return (white.norm(dim=-1) / weighted.norm(dim=-1).clamp_min(1e-9)).square_()
+
 
 class Focus(Shapes):
     """A few columns with all their shapes, which the search looks at closely.
@@ -35,6 +48,7 @@ class Focus(Shapes):
     def __init__(self, columns: Columns, chosen: Sequence[int]) -> None:
         super().__init__(columns.shapes(chosen, FIRST_STEP))
         self.chosen, self.at = list(chosen), columns.index(chosen)
+        self._columns = columns
         rank = columns.ranks.index_select(0, self.at)
         knots = rank.new_tensor(STEPS)
         # A rank that equals a knot is on the side where that step is 0.
@@ -53,3 +67,20 @@ class Focus(Shapes):
         bins = embedding_bag(self._rows, table, self._starts, mode="sum").T
         bins = bins.reshape(*weights.shape[:-1], len(self.chosen), -1)
         return torch.cat([super().sums(weights, squared), bins @ self._steps], dim=-1)
+
+    @property
+    def seen(self) -> Shapes:
+        """All the shapes as a fit sees them, up to their sizes."""
+        return self._whitened[0] if self._columns.whitening else self
+
+    def damping(self, whitening: Whitening) -> Tensor:
+        """Return the `(columns, shapes)` shares of their squares that a whitening leaves."""
+        return self._whitened[1]
+
+    @cached_property
+    def _whitened(self) -> tuple[Shapes, Tensor]:
+        whitening, shapes = self._columns.whitening, self._columns.shapes(self.chosen, COUNT)
+        assert whitening is not None
+        white = torch.stack([whitening(own) for own in shapes])
+        shares = damping(shapes, whitening, white)
+        return Shapes(white.mul_(inverse_size(white))), shares

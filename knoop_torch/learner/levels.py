@@ -19,13 +19,14 @@ _MOST_OVERLAP = 0.1
 def idle_levels(fit: Fit, groups: Sequence[int], owners: Sequence[int]) -> list[list[int]]:
     """Return, set by set, the features that add nothing to the few dummies that the fit uses.
 
-    `groups` and `owners` give each column's group and feature. One dummy says the same as all its
-    fellows together, but against three or more it is the plainer account.
+    `groups` and `owners` give each column's group (-1 for none) and feature. One dummy says the
+    same as all its fellows together, but against three or more it is the plainer account.
     """
     members: dict[int, list[int]] = {}
     for column, group in enumerate(groups):
         members.setdefault(group, []).append(column)
     used, found = {owners[column] for column in columns_in(fit.terms)}, []
+    members.pop(-1, None)
     for columns in members.values():
         features = {owners[column] for column in columns}
         if not 0 < len(features & used) <= _MOST_USED * len(features):

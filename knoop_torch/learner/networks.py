@@ -40,30 +40,38 @@ class Fold:
 
 
 def held_out_losses(
-    columns: Tensor, target: Tensor, folds: Sequence[Fold], generator: torch.Generator
-) -> Tensor:
+    columns: Tensor, target: Tensor, folds: Sequence[Fold], generator: torch.Generator,
+    row_weights: Tensor | None = None, units: Tensor | None = None,
+) -> Tensor:  # fmt: skip
     """Return the `(sizes, held rows)` losses, with the rows of one fold after another.
 
     The target is class numbers, for the log loss, or `(rows, outputs)`, for the squared error.
+    Losses are times the `row_weights`. Held rows of one of the `units` depend on each other.
     """
     narrow = min(sum(width <= _WIDE for width in fold.widths) for fold in folds)
     found = []
     if narrow:
         cut = [replace(fold, widths=fold.widths[:narrow]) for fold in folds]
-        found.append(_stopped(_checked(columns, target, cut, _CHECKS, generator)))
+        found.append(_checked(columns, target, cut, _CHECKS, generator, row_weights))
     if narrow < len(folds[0].widths):
         cut = [replace(fold, widths=fold.widths[narrow:]) for fold in folds]
         most = _WIDE_EPOCHS * len(folds[0].train) / _SMALLEST_BATCH
         checks = [check for check in _WIDE_CHECKS if check <= most]
-        each = [_checked(columns, target, [fold], checks, generator) for fold in cut]
-        found.append(_stopped(torch.cat(each, dim=2)))
-    return torch.cat(found)
+        each = [_checked(columns, target, [fold], checks, generator, row_weights) for fold in cut]
+        found.append(torch.cat(each, dim=2))
+    weights = _held_weights(row_weights, folds)
+    return torch.cat([_stopped(losses * weights, units) for losses in found])
 
 
-def constant_losses(target: Tensor, folds: Sequence[Fold]) -> Tensor:
+def constant_losses(target: Tensor, folds: Sequence[Fold], row_weights: Tensor | None) -> Tensor:
     """Return the held rows' losses without any feature."""
-    guesses = ((_constant(target[fold.train], target), target[fold.held]) for fold in folds)
-    return _capped(torch.cat([_row_losses(guess[:, None], y) for guess, y in guesses]), target)
+    guesses = ((_constant(target, fold.train, row_weights), target[fold.held]) for fold in folds)
+    losses = torch.cat([_row_losses(guess[:, None], y) for guess, y in guesses])
+    return _capped(losses, target) * _held_weights(row_weights, folds)
+
+
+def _held_weights(row_weights: Tensor | None, folds: Sequence[Fold]) -> Tensor | float:
+    return 1.0 if row_weights is None else row_weights[torch.cat([fold.held for fold in folds])]
 
 
 def _checked(
@@ -72,10 +80,11 @@ def _checked(
     folds: Sequence[Fold],
     checks: Sequence[int],
     generator: torch.Generator,
+    row_weights: Tensor | None,
 ) -> Tensor:
     """Train, and return the `(checks, sizes, held rows)` losses."""
     with torch.inference_mode(False), torch.enable_grad():
-        networks = _Networks(columns, target, folds, generator)
+        networks = _Networks(columns, target, folds, generator, row_weights)
         longest = max(len(fold.held) for fold in folds)
         held = torch.stack([pad(fold.held, (0, longest - len(fold.held))) for fold in folds])
         found = [networks.losses(w, held) for w in _train(networks, folds, checks, generator)]
@@ -88,10 +97,10 @@ def _capped(losses: Tensor, target: Tensor) -> Tensor:
     return losses if target.is_floating_point() else losses.clamp_max(math.log(len(target)))
 
 
-def _stopped(losses: Tensor) -> Tensor:
-    """Give each half of the rows the check that is best on the other half."""
-    best = torch.stack([losses[..., start::2].mean(dim=2).argmin(dim=0) for start in (1, 0)], dim=1)
-    half = torch.arange(losses.shape[2], device=losses.device) % 2
+def _stopped(losses: Tensor, units: Tensor | None = None) -> Tensor:
+    """Give each half of the rows, or of their units, the check that is best on the other half."""
+    half = (torch.arange(losses.shape[2], device=losses.device) if units is None else units) % 2
+    best = (losses @ torch.stack([half, 1 - half], dim=1).to(losses)).argmin(dim=0)
     return losses.gather(0, best[None, :, half])[0]
 
 
@@ -99,12 +108,13 @@ class _Networks:
     """Two hidden layers for each fold and size. `start` has all their weights in one vector."""
 
     def __init__(
-        self, columns: Tensor, target: Tensor, folds: Sequence[Fold], generator: torch.Generator
-    ) -> None:
+        self, columns: Tensor, target: Tensor, folds: Sequence[Fold], generator: torch.Generator,
+        row_weights: Tensor | None = None,
+    ) -> None:  # fmt: skip
         def drawn(*shape: int, spread: float) -> Tensor:
             return columns.new_empty(shape).normal_(std=spread, generator=generator)
 
-        self.columns, self.target = columns, target
+        self.columns, self.target, self.row_weights = columns, target, row_weights
         widths = torch.tensor([list(fold.widths) for fold in folds], device=columns.device)
         widest = widths.amax(dim=0).tolist()
         self.order = torch.stack([fold.order[: widest[-1]] for fold in folds])
@@ -116,7 +126,7 @@ class _Networks:
             used = torch.arange(tops[-1], device=columns.device) < width
             self.scales.append(used * (_FEW_INPUTS / width).clamp_max(1).sqrt().to(columns))
             parts.append(first[:, : tops[-1]].expand(*width.shape[:2], -1, -1))
-        guess = torch.stack([_constant(target[fold.train], target) for fold in folds])
+        guess = torch.stack([_constant(target, fold.train, row_weights) for fold in folds])
         later = (
             drawn(_FIRST, 1, spread=0.3),
             drawn(_SECOND, _FIRST, spread=_FIRST**-0.5),
@@ -144,12 +154,14 @@ class _Networks:
         return _row_losses(outputs, self.target[rows][:, None])
 
 
-def _constant(known: Tensor, target: Tensor) -> Tensor:
-    """Return the outputs that fit some `known` rows of a target best without any feature."""
+def _constant(target: Tensor, rows: Tensor, row_weights: Tensor | None) -> Tensor:
+    """Return the outputs that fit some rows of a target best without any feature."""
+    known = target[rows]
+    weights = torch.ones_like(rows).float() if row_weights is None else row_weights[rows]
     if target.is_floating_point():
-        return known.mean(dim=0)
+        return weights @ known / weights.sum()
     classes = torch.arange(int(target.max()) + 1, device=target.device)
-    return ((known[:, None] == classes).sum(dim=0) + 0.5).float().log()
+    return (weights @ (known[:, None] == classes).float() + 0.5).log()
 
 
 def _row_losses(outputs: Tensor, target: Tensor) -> Tensor:
@@ -173,7 +185,10 @@ def _train(
     size = min(_LARGEST_BATCH, max(_SMALLEST_BATCH, len(folds[0].train) // _BATCHES_AN_EPOCH))
     batches = torch.stack([_shuffled(fold.train, size * checks[-1], generator) for fold in folds])
     for step, rows in enumerate(track(batches.split(size, dim=1), "Judging sizes"), 1):
-        (slope,) = torch.autograd.grad(networks.losses(weights, rows).sum(), weights)
+        losses = networks.losses(weights, rows)
+        if networks.row_weights is not None:
+            losses = losses * networks.row_weights[rows][:, None]
+        (slope,) = torch.autograd.grad(losses.sum(), weights)
         velocity.lerp_(slope, max(1 - _MOMENTUM, 1 / step))
         power.lerp_(slope.square_(), max(1 - _MEMORY, 1 / step))
         weights.detach().addcdiv_(velocity, power.add(1e-12).sqrt_(), value=-_RATE)

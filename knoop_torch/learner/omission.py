@@ -78,7 +78,7 @@ class Omission:
         That is the best of its shapes, alone or times a parent, by Bonferroni's rule with weights.
         """
         fit = self.refit()
-        if not fit.outcome.logistic:
+        if fit.outcome.linear and not fit.columns.whitening:
             self._residual = smoothed_residual(fit) if self._residual is None else self._residual
             fit.residual = self._residual
         parents, members = fit.columns.terms([*self._priors]), copies.shape[1]

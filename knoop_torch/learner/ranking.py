@@ -90,7 +90,9 @@ def _chance(fit: Fit, owners: Sequence[int]) -> float:
 
 
 def _as_numbers(fit: Fit) -> Outcome:
-    if not fit.outcome.logistic:
+    if fit.outcome.linear and fit.outcome.observed is None:
         return fit.outcome
     values = fit.outcome.values.T
+    if fit.outcome.risk_sets is not None:
+        values = fit.outcome.risk_sets.martingale()[:, None].to(values)
     return Outcome.numbers((values - values.mean(dim=0)) / values.std(dim=0, correction=0))

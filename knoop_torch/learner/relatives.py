@@ -46,7 +46,7 @@ def own_evidence(columns: Columns, target: Tensor) -> tuple[Tensor, Tensor, Tens
     for place, values, rank in zip(
         *(part.split(step) for part in (curves, columns.values, columns.ranks)), strict=True
     ):
-        place.copy_(_best_curves(values, rank, target))
+        place.copy_(_best_curves(columns.seen(first_shapes(values, rank, COARSE)), target))
     pulls = curves @ target.T
     alone = pulls.square().sum(dim=1)
     best = alone.argsort(descending=True, stable=True)
@@ -61,9 +61,8 @@ def own_evidence(columns: Columns, target: Tensor) -> tuple[Tensor, Tensor, Tens
     return precise(alone), precise(left / (1 + _RELATIVE_RIDGE - shared)), precise(shared)
 
 
-def _best_curves(values: Tensor, rank: Tensor, target: Tensor) -> Tensor:
+def _best_curves(shapes: Tensor, target: Tensor) -> Tensor:
     """Return the mix of each column's coarse shapes that follows the target best, of norm one."""
-    shapes = first_shapes(values, rank, COARSE)
     shapes /= shapes.norm(dim=2, keepdim=True).clamp_min(1e-3)
     gram = precise(shapes @ shapes.mT)
     gram.diagonal(dim1=1, dim2=2).add_(_SHAPE_RIDGE)

@@ -1,5 +1,7 @@
 """Tests of whether some vectors would improve a fit, robust to skew and to uneven noise."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
@@ -19,21 +21,29 @@ def surprise(fit: Fit, vectors: Tensor, given_terms: bool = True) -> Tensor:
     With c what the fit's terms leave of a vector, z = Σ c r / √max(Σ c² w, Σ c² r²). The second sum
     bounds any one row's part in z, which tames a rare column that meets a rare target. The first
     covers the rows in which the two could have met and did not. Without `given_terms`, c is the
-    centred vector itself, which is cheaper and understates z.
+    centred vector itself, which is cheaper and understates z. For dependent rows, the variance is
+    also at least what the spread between their units shows.
     """
+    vectors = fit.columns.seen(vectors)
     left = fit.remainder(vectors) if given_terms else None
     score, expected, observed = _moments(fit, vectors, left)
     z = score / expected.maximum(observed).sqrt()
     if fit.outcome.logistic and left is not None:
         z = score.sign() * _likelihood_ratio(fit, left, score / expected).sqrt()
+    if fit.columns.units is not None:
+        between = _between_units(fit, vectors[None] if left is None else left, score / expected)
+        z = z * (expected.maximum(observed) / between).clamp_max(1).sqrt()
     return chi_square_surprise(_decorrelated(fit, z).square().sum(dim=0), fit.outputs)
 
 
 def joint_surprise(fit: Fit, vectors: Tensor) -> Tensor:
     """Return -log p for each set of `(..., count, rows)` vectors, damped as in `surprise`."""
-    flat, sets = vectors.flatten(0, -2), (-1, vectors.shape[-2])
+    flat, sets = fit.columns.seen(vectors.flatten(0, -2)), (-1, vectors.shape[-2])
     left = fit.remainder(flat)
-    score, expected, observed = (part.unflatten(1, sets) for part in _moments(fit, flat, left))
+    score, expected, observed = _moments(fit, flat, left)
+    if fit.columns.units is not None:
+        observed = observed.maximum(_between_units(fit, left, score / expected))
+    score, expected, observed = (part.unflatten(1, sets) for part in (score, expected, observed))
     left, scale = left.unflatten(1, sets), expected.rsqrt()
     information = precise((left * fit.weights[:, None, None]) @ left.mT)
     # A full set of levels is singular, and damping moves the scores off its span.
@@ -68,6 +78,24 @@ def _moments(fit: Fit, vectors: Tensor, left: Tensor | None) -> tuple[Tensor, Te
     floor = NOVELTY_FLOOR * sums(whole, fit.weights) + 1e-6
     expected, observed = sums(squares, fit.weights), sums(squares, fit.squares)
     return sums(left, fit.residual), expected + floor, observed + floor
+
+
+def _between_units(fit: Fit, left: Tensor, slope: Tensor) -> Tensor:
+    """Return Σ over units of (Σ c e)², the variance of a score however a unit's rows depend.
+
+    e is the residual after c's own `slope`, or else a real effect would count as noise. That needs
+    the whitening to cover an effect within a single unit: without it, e is the residual itself.
+    """
+    units = fit.columns.units
+    assert units is not None
+    scores = precise(torch.stack([units(c * r) for c, r in _by_output(left, fit.residual)]))
+    if not fit.columns.unwhitened:
+        scores -= slope[..., None] * precise(units(left.square() * fit.weights[:, None]))
+    return scores.square().sum(dim=2)
+
+
+def _by_output(left: Tensor, residual: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    return zip(left.expand(len(residual), -1, -1), residual, strict=True)
 
 
 def _likelihood_ratio(fit: Fit, left: Tensor, step: Tensor) -> Tensor:

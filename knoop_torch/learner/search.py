@@ -23,8 +23,8 @@ _TERM_COST, _FACTOR_COST = 4.0, 3.0
 _CROWDING, _FEW_COLUMNS = 2.5, 8
 # A term stays at this share of its cost, so that none goes in and out for ever.
 _STAYING = 0.8
-_ROUNDS, _TRIAL_SHARE, _ROWS_PER_TERM = 10, 0.2, 4
-_PARENTS, _COARSE_PARENTS, _FOCUS = 48, 12, 32
+ROUNDS, _TRIAL_SHARE, _ROWS_PER_TERM = 10, 0.2, 4
+_PARENTS, _COARSE_PARENTS, _FOCUS, _COVARIATES_IN_FOCUS = 48, 12, 32, 8
 # A round adds at most so many terms, and none this much weaker than its first: the short list was
 # drawn up before that one was fitted.
 _MOST_ADDED, _WEAKEST_SHARE = 24, 0.05
@@ -32,27 +32,36 @@ _MOST_ADDED, _WEAKEST_SHARE = 24, 0.05
 _CLEARLY_BETTER = 0.02
 
 
-def learn(
-    columns: Columns, target: Tensor, hints: Sequence[int] = (), rounds: int = _ROUNDS
-) -> Fit:
+def learn(columns: Columns, target: Tensor, hints: Sequence[int] = (), rounds: int = ROUNDS) -> Fit:
     """Fit a standardised `(rows, outputs)` target. `hints` are columns that seem to matter."""
     if is_two_valued(target):
-        return _search(Fit(columns, Outcome.classes(target), [()]), rounds, hints)
+        outcome = Outcome.numbers(target, columns) if columns.whitening else Outcome.classes(target)
+        return _search(Fit(columns, outcome, columns.base), rounds, hints)
     scores = (2 * ranks(target.T.contiguous()).T - 1).erfinv()
     scores = (scores - scores.mean(dim=0)) / scores.std(dim=0, correction=0)
     trial = math.ceil(_TRIAL_SHARE * rounds)
     plain, ranked = (
-        _search(Fit(columns, Outcome.numbers(values), [()]), trial, hints)
+        _search(Fit(columns, Outcome.numbers(values, columns), columns.base), trial, hints)
         for values in (target, scores)
     )
     better = ranked.spread.square().mean() < plain.spread.square().mean() - _CLEARLY_BETTER
     return _search(ranked if better else plain, rounds - trial, hints)
 
 
+def learn_outcome(columns: Columns, outcome: Outcome, rounds: int) -> Fit:
+    """Fit an outcome just as it is."""
+    return _search(Fit(columns, outcome, columns.base), rounds, ())
+
+
 def learn_line(columns: Columns, target: Tensor) -> Fit:
     """Fit a standardised target by forward selection of plain values, by least squares."""
-    fit = Fit(columns, replace(Outcome.numbers(target), wary=False), [()])
-    for _ in range(_ROUNDS):
+    return straight_fit(columns, replace(Outcome.numbers(target, columns), wary=False))
+
+
+def straight_fit(columns: Columns, outcome: Outcome) -> Fit:
+    """Fit an outcome by forward selection of plain values."""
+    fit = Fit(columns, outcome, columns.base)
+    for _ in range(ROUNDS):
         gains = candidates.coarse_gains(fit, [()], VALUE + 1)
         listed = candidates.best_terms(gains, [()], range(columns.width), 256)
         if not (added := choose(fit, listed, most=128)):
@@ -121,7 +130,7 @@ def choose(
     present, used = set(fit.terms), {*columns_in(fit.terms), *hints}
     if not (listed := [term for term in dict.fromkeys(listed) if term not in present]):
         return []
-    vectors = fit.columns.terms(listed)
+    vectors = fit.columns.regressors(listed)
     information = precise((vectors * fit.weights[:, None]) @ vectors.T)
     noise = precise(fit.noise @ vectors.square().T)
     excess = candidates.unevenness(noise, information.diagonal(dim1=1, dim2=2))
@@ -136,7 +145,9 @@ def choose(
     costs = for_outputs(score.new_tensor(charges), fit.outputs)
     picked: list[Term] = []
     least = 0.0
-    for _ in range(min(most, fit.columns.n_rows // _ROWS_PER_TERM - len(fit.terms))):
+    given = len(fit.columns.covariates)
+    room = (fit.columns.n_rows - given) // _ROWS_PER_TERM - (len(fit.terms) - given)
+    for _ in range(min(most, room)):
         pivots = information.diagonal(dim1=1, dim2=2).clamp_min(0) + floor
         best = ((score.square() / pivots / excess).sum(dim=0) - costs).max(dim=0)
         gain, at = float(best.values), int(best.indices)
@@ -155,7 +166,7 @@ def _pruned(fit: Fit) -> Fit:
     used = len(columns_in(fit.terms))
     charges = [_STAYING * term_cost(term, used) for term in fit.terms]
     costs, dropped = for_outputs(coefficients.new_tensor(charges), fit.outputs), set()
-    costs[0] = -torch.inf
+    costs[: len(fit.columns.base)] = -torch.inf
     while True:
         pivots = covariance.diagonal(dim1=1, dim2=2).clamp_min(1e-30)
         worst = ((coefficients.square() / pivots).sum(dim=0) - costs).min(dim=0)
@@ -180,6 +191,9 @@ def _promise(fit: Fit, gains: Tensor, hints: Sequence[int]) -> Tensor:
     for term, value in zip(fit.terms, fit.worth().tolist(), strict=True):
         for column, _ in term:
             worth[column] = worth.get(column, 0) + value + 10 * fit.outputs
+    # The levels of a batch would crowd out all the columns that are to be tested.
+    for column in sorted(fit.columns.covariates, key=lambda c: -worth[c])[_COVARIATES_IN_FOCUS:]:
+        del worth[column]
     at = fit.columns.index(list(worth))
     return gains.index_copy(0, at, gains[at] + gains.new_tensor(list(worth.values())))
 

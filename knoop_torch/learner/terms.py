@@ -1,5 +1,6 @@
 """The learner's terms: products of shapes of up to three columns."""
 
+import copy
 import math
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
@@ -8,17 +9,21 @@ from itertools import chain
 import torch
 from torch import Tensor
 
+from knoop_torch.data.facts import RowFacts
+from knoop_torch.data.whitening import Whitening
 from knoop_torch.learner.shapes import (
     COUNT,
     FIRST_STEP,
     LOG_PRIOR,
     SMOOTH,
+    VALUE,
     first_shapes,
     knotted_shapes,
     other_side,
     ranks,
     smooth_shape,
 )
+from knoop_torch.runtime.algebra import LabelSums
 
 # Pairs of (column, shape) in rising order. The empty term is the constant.
 Term = tuple[tuple[int, int], ...]
@@ -29,12 +34,49 @@ _CELLS_TO_KEEP = 2**20
 
 
 class Columns:
-    """Standardised columns, held as `(width, rows)` beside their ranks."""
+    """Standardised columns, held as `(width, rows)` beside their ranks.
 
-    def __init__(self, columns: Tensor) -> None:
+    Every model has the terms in `base`: the constant and the `covariates`. A fit sees its terms
+    through the `whitening`, and takes only whole `units` of rows for independent. Their noise is
+    `unwhitened` if it is known to be shared, and no whitening undoes that. What dependence is left
+    raises the variance of a typical score by the `inflation`.
+    """
+
+    whitening: Whitening | None = None
+    units: LabelSums | None = None
+    unwhitened = False
+    inflation = 1.0
+
+    def __init__(self, columns: Tensor, covariates: Sequence[int] = ()) -> None:
+        self.covariates = list(covariates)
+        self.base: list[Term] = [(), *(((column, VALUE),) for column in covariates)]
         self.values = columns.T.contiguous()
         self.ranks = ranks(self.values)
         self.width, self.n_rows = self.values.shape
+
+    def under(
+        self, whitening: Whitening | None, facts: RowFacts, unwhitened: bool = False
+    ) -> "Columns":
+        """Return the same columns, for rows with these facts."""
+        other = copy.copy(self)
+        other.whitening, other.unwhitened = whitening, unwhitened
+        if facts.dependent:
+            units = facts.units()
+            other.units = LabelSums(units.to(self.values.device), int(units.max()) + 1)
+        return other
+
+    def inflated(self, inflation: float) -> "Columns":
+        """Return the same columns, with this `inflation`."""
+        other = copy.copy(self)
+        other.inflation = inflation
+        return other
+
+    def seen(self, vectors: Tensor) -> Tensor:
+        """Return `(..., rows)` vectors as a fit sees them: if whitened, at a mean square of one."""
+        if self.whitening is None:
+            return vectors
+        white = self.whitening(vectors)
+        return white.mul_(inverse_size(white))
 
     def index(self, positions: Sequence[int] | Sequence[Sequence[int]]) -> Tensor:
         """Return positions as a tensor on the columns' device."""
@@ -55,9 +97,11 @@ class Columns:
         product = table.index_select(0, slots[0])
         for slot in slots[1:]:
             product *= table.index_select(0, slot)
-        size = product.norm(dim=1, keepdim=True) / self.n_rows**0.5
-        # Centring leaves rounding where a shape is constant, as a V is on a balanced dummy.
-        return product.mul_(torch.where(size > 1e-6, 1 / size, 0))
+        return product.mul_(inverse_size(product))
+
+    def regressors(self, terms: Sequence[Term]) -> Tensor:
+        """Return the terms as a fit sees them."""
+        return self.seen(self.terms(terms))
 
     @cached_property
     def _every_factor(self) -> Factors | None:
@@ -81,6 +125,13 @@ class Columns:
             else:
                 parts.append(knotted_shapes([shape for _, shape in alike], rank))
         return torch.cat(parts), {factor: at for at, factor in enumerate(chain(*kinds.values()), 1)}
+
+
+def inverse_size(vectors: Tensor) -> Tensor:
+    """Return one over the root mean square of `(..., rows)` vectors, or zero if that is none."""
+    size = vectors.norm(dim=-1, keepdim=True) / vectors.shape[-1] ** 0.5
+    # Centring leaves rounding where a shape is constant, as a V is on a balanced dummy.
+    return torch.where(size > 1e-6, 1 / size, 0)
 
 
 def times(term: Term, column: int, shape: int) -> Term:

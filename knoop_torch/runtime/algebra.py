@@ -4,7 +4,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 _PANEL = 256
 # cuSOLVER is reported to fail on a batch of more than about 32,000.
@@ -34,6 +34,15 @@ def squared_norms(columns: Tensor, left: Tensor | None = None) -> Tensor:
     left = left.to(columns)
     blocks = columns.split(max(1024, 2**20 // len(columns)), dim=1)
     return torch.cat([(left @ block).square_().sum(dim=0) for block in blocks])
+
+
+def running_sums(values: Tensor) -> Tensor:
+    """Return a vector's `cumsum` from products with a triangle, which are repeatable on CUDA."""
+    side = int(len(values) ** 0.5) + 1
+    triangle = values.new_ones(side, side).triu_()
+    within = pad(values, (0, side**2 - len(values))).view(side, side) @ triangle
+    before = within[:, -1] @ triangle.triu(1)
+    return (within + before[:, None]).flatten()[: len(values)]
 
 
 class LabelSums:

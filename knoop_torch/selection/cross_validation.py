@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.dataset import standardise
+from knoop_torch.data.facts import RowFacts
+from knoop_torch.data.splits import dependent_parts
 from knoop_torch.data.table import Table
+from knoop_torch.data.targets import target_columns
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import borrowed_global_generators, make_generator
 from knoop_torch.selection.models import held_out_error
@@ -46,16 +49,16 @@ def cross_validate(
     if len(table.values) < 2 * FOLDS:
         raise ValueError(f"Too few rows: top_k='cv' needs {2 * FOLDS}. Pass a number for top_k.")
     device = table.values.device
-    classes = task == "classification" and table.target.values.shape[1] == 1
-    target = (
-        table.target.classes()[1].to(device) if classes else standardise(table.target.values)[0]
-    )
-    target = target.to(device)
+    classes = table.target.has_classes(task)
+    if classes:
+        target = table.target.classes()[1].to(device)
+    else:
+        target = standardise(target_columns(table.target, task))[0].to(device)
     if classes and (target.bincount() > 1).sum() < 2:
         raise ValueError("top_k='cv' needs two classes of two rows or more. Pass a number for it.")
     owners = torch.tensor(table.schema.owners, device=device)
     sizes = _sizes(min(most, _LARGEST_SIZE))
-    folds, errors = assign_folds(target, classes, seed), []
+    folds, errors = assign_folds(target, classes, seed, table.facts), []
     for fold in track(range(FOLDS), "Cross-validating"):
         inside, outside = (folds != fold).nonzero()[:, 0], (folds == fold).nonzero()[:, 0]
         training = table.rows(inside)
@@ -86,8 +89,15 @@ def _sizes(most: int) -> list[int]:
     return sizes
 
 
-def assign_folds(target: Tensor, stratify: bool, seed: int) -> Tensor:
-    """Return each row's fold, with the classes spread evenly if `stratify`."""
+def assign_folds(target: Tensor, stratify: bool, seed: int, facts: RowFacts) -> Tensor:
+    """Return each row's fold, with the classes spread evenly if `stratify`.
+
+    Dependent rows stay together, in whole clusters or in stretches of time.
+    """
+    if facts.dependent:
+        generator = make_generator(seed, "folds", torch.device("cpu"))
+        shares, classes = [1 / FOLDS] * FOLDS, target if stratify else None
+        return dependent_parts(facts, shares, classes, generator).to(target.device)
     generator = make_generator(seed, "folds", target.device)
     order = (
         target.new_empty(len(target), dtype=torch.float32).uniform_(generator=generator).argsort()

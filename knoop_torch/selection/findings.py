@@ -88,6 +88,19 @@ def led_by(findings: Findings, leaders: Sequence[int]) -> Findings:
     return replace(findings, scores=scores, ranking=moved)
 
 
+def with_covariates(findings: Findings, keep: Sequence[int]) -> Findings:
+    """Put the features in `keep` first, at levels of zero, so that every level selects them."""
+    at = findings.ranking.new_tensor(keep)
+    scores = findings.scores.max() + torch.arange(len(keep), 0, -1).to(findings.scores)
+    return replace(
+        led_by(findings, keep),
+        scores=findings.scores.index_copy(0, at, scores),
+        p_values=findings.p_values.index_fill(0, at, 0),
+        q_values=findings.q_values.index_fill(0, at, 0),
+        tested=findings.tested.index_fill(0, at, True),
+    )
+
+
 def set_aside(findings: Findings, sets: Sequence[list[int]]) -> Findings:
     """Split sets of features off from their groups, as new groups that no level selects."""
     if not sets:

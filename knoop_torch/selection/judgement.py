@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.dataset import Dataset, standardise
+from knoop_torch.data.facts import RowFacts
 from knoop_torch.learner.networks import Fold, constant_losses, held_out_losses
 from knoop_torch.learner.ranking import merits
 from knoop_torch.learner.search import learn, learn_line
 from knoop_torch.learner.terms import Columns
+from knoop_torch.runtime.algebra import LabelSums
+from knoop_torch.runtime.precision import single
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection.cross_validation import FOLDS, assign_folds
@@ -25,6 +28,7 @@ _CLOSEST = 1.15
 # A few wild rows would decide every comparison, so values are cut at so many standard deviations.
 _CLIP, _CLIPPINGS = 5.0, 3
 _FOLD_ROUNDS = 4
+_STRETCHES = 4 * FOLDS
 
 Rank = Callable[[Tensor], Tensor]
 
@@ -35,8 +39,10 @@ def judge(data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed:
     target = _tamed(data.target) if classes is None else classes.to(device)
     owners = torch.tensor(data.owners, device=device)
     sizes = _sizes(len(set(data.owners)), signals)
-    labels, folds = assign_folds(target, classes is not None, seed), []
-    for fold in track(range(folds_needed(len(target), classes)), "Ranking on folds"):
+    facts = data.facts
+    labels, folds = assign_folds(target, classes is not None, seed, facts), []
+    count = FOLDS if facts.dependent else folds_needed(len(target), classes)
+    for fold in track(range(count), "Ranking on folds"):
         train, held = (labels != fold).nonzero()[:, 0], (labels == fold).nonzero()[:, 0]
         varies = all((p[train] != p[train[0]]).any() for p in (data.target, data.columns))
         seats = rank(train).to(device).argsort()[owners] if varies else owners
@@ -44,13 +50,33 @@ def judge(data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed:
         features = (seats != seats.roll(1)).index_fill_(0, held.new_zeros(1), True).cumsum(0)
         folds.append(Fold(train, held, order, [int((features <= size).sum()) for size in sizes]))
     generator = make_generator(seed, "judge", device)
-    losses = held_out_losses(data.columns.clamp(-_CLIP, _CLIP), target, folds, generator)
-    losses = torch.cat([constant_losses(target, folds)[None], losses])
+    weights = (
+        None if facts.weights is None else single(facts.weights / facts.weights.mean(), device)
+    )
+    units = _units(facts, torch.cat([fold.held for fold in folds])) if facts.dependent else None
+    columns = data.columns.clamp(-_CLIP, _CLIP)
+    losses = held_out_losses(columns, target, folds, generator, weights, units)
+    losses = torch.cat([constant_losses(target, folds, weights)[None], losses])
     losses /= losses[0].mean().clamp_min(1e-12)
     means = losses.mean(dim=1)
-    errors = (losses - losses[1 + means[1:].argmin()]).std(dim=1) / losses.shape[1] ** 0.5
+    errors = _standard_errors(losses - losses[1 + means[1:].argmin()], units)
     scores, measure = (0.0, *(1 - means[1:]).tolist()), MEASURES[classes is not None]
     return HeldOut(measure, (0, *sizes), scores, tuple(errors.tolist()), signals)
+
+
+def _units(facts: RowFacts, held: Tensor) -> Tensor:
+    """Number the held-out rows' clusters, or their stretches of time."""
+    units = facts.stretches(_STRETCHES) if facts.split_by_time else facts.numbers()
+    return units[held.cpu()].unique(return_inverse=True)[1].to(held.device)
+
+
+def _standard_errors(gaps: Tensor, units: Tensor | None) -> Tensor:
+    """Return those of the means of `(sizes, rows)` gaps, with only whole units independent."""
+    if units is None:
+        return gaps.std(dim=1) / gaps.shape[1] ** 0.5
+    count = int(units.max()) + 1
+    totals = LabelSums(units, count)(gaps - gaps.mean(dim=1, keepdim=True))
+    return totals.std(dim=1) * count**0.5 / gaps.shape[1]
 
 
 def folds_needed(n_rows: int, classes: Tensor | None) -> int:

@@ -58,9 +58,12 @@ class Rule:
             )
 
     def apply(
-        self, findings: Findings, curve: Curve | None, held_out: HeldOut | None
+        self, findings: Findings, curve: Curve | None, held_out: HeldOut | None, kept: int = 0
     ) -> tuple[Tensor, int]:
-        """Return the mask, and how many of its features are there only for `min_features`."""
+        """Return the mask, and how many of its features are there only for `min_features`.
+
+        So many features are `kept` under any rule. They lead the ranking, with levels of zero.
+        """
         ranking = findings.ranking
         self.check_width(len(ranking))
         if self.fdr is not None:
@@ -68,7 +71,7 @@ class Rule:
         elif self.p_value is not None:
             mask = findings.p_values <= self.p_value
         else:
-            mask = (ranking.argsort() < self._size(curve, held_out)) & findings.tested
+            mask = (ranking.argsort() < max(kept, self._size(curve, held_out))) & findings.tested
         if not self.min_features:
             return mask, 0
         spare = (findings.tested & ~mask)[ranking]
@@ -82,14 +85,15 @@ class Rule:
         held_out: HeldOut | None,
         mask: Tensor,
         filled: int,
+        covariates: int,
     ) -> list[str]:
         """Return what a user must know about a selection under this rule."""
         kept, size = int(mask.sum()), like_size(mask, findings.ranking)
         remarks = []
-        if not kept:
-            advice = _advice(findings, held_out, 0)
-            remarks.append(f"{self._explain_empty(findings, options)} {advice}")
-        if held_out and kept and self.top_k is None and held_out.loses(size):
+        if kept == covariates and self.top_k is None:
+            advice = _advice(findings, held_out, kept)
+            remarks.append(f"{self._explain_empty(findings, options, covariates)} {advice}")
+        if held_out and kept > covariates and self.top_k is None and held_out.loses(size):
             advice = _advice(findings, held_out, size)
             remarks.append(f"The selection at {self} loses signal. {advice}")
         if held_out and self.top_k == "auto" and not held_out.predicts:
@@ -109,6 +113,11 @@ class Rule:
             )
         if isinstance(self.top_k, int) and kept < self.top_k:
             remarks.append(f"{self} was asked for, but only {kept:,} could be tested and kept.")
+        if isinstance(self.top_k, int) and covariates >= self.top_k:
+            remarks.append(
+                f"{self} counts the {counted(covariates, 'feature')} in keep, which leaves no "
+                "room for any other. Raise it."
+            )
         return remarks
 
     def _size(self, curve: Curve | None, held_out: HeldOut | None) -> int:
@@ -118,10 +127,10 @@ class Rule:
             raise ValueError(f"{self} needs the data: call screen(X, y, {self}).")
         return measured.size
 
-    def _explain_empty(self, findings: Findings, options: Mapping[str, Any]) -> str:
-        message = f"No feature was selected at {self}."
+    def _explain_empty(self, findings: Findings, options: Mapping[str, Any], kept: int) -> str:
+        message = f"No feature was selected at {self}{', beside those in keep' if kept else ''}."
         levels = findings.p_values if self.fdr is None else findings.q_values
-        if (least := float(levels.min())) < 0.5:
+        if (least := float(levels[findings.ranking[kept:]].min())) < 0.5:
             message += f" The smallest level that selects any is {math.ceil(least * 1e3) / 1e3}."
         else:
             message += " No feature stands out from its knockoffs."

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from knoop_torch.learner.adequacy import is_adequate
 from knoop_torch.learner.fit import is_two_valued
 from knoop_torch.learner.omission import Omission
 from knoop_torch.learner.scores import chi_square_surprise
-from knoop_torch.learner.search import focus_of, learn_line
+from knoop_torch.learner.search import focus_of, learn, learn_line
 from knoop_torch.learner.terms import Columns
 from knoop_torch.statistics.base import Evidence, Statistic
 from knoop_torch.statistics.nonlinear import Study
@@ -40,27 +41,35 @@ class Auto(Statistic):
         target = design.target.float()
         if Line(columns, target).adequate:
             return replace(Reweighted()._evidence(design, seed, calibrated), route="linear")
-        return Study(columns, target, design.basis.column_groups.repeat(copies)).evidence(design)
+        groups = design.basis.column_groups.repeat(copies)
+        return Study(learn(columns, target), groups).evidence(design)
 
     def _extra_bytes(self, rows: int, columns: float) -> float:
         return 20 * rows * columns + Reweighted()._extra_bytes(rows, columns)
 
 
 class Line:
-    """A sparse linear `fit` of some columns, and whether it is `adequate`."""
+    """A sparse linear `fit` of some columns."""
 
     def __init__(self, columns: Columns, target: Tensor) -> None:
-        self.fit = learn_line(columns, target)
-        self.adequate = is_adequate(self.fit, is_two_valued(target))
+        self.fit, self._target = learn_line(columns, target), target
+
+    @cached_property
+    def adequate(self) -> bool:
+        """Whether Gaussian knockoffs can judge the fit."""
+        return is_adequate(self.fit, is_two_valued(self._target))
 
     def leading_p_values(self, groups: Sequence[int], n_groups: int) -> Tensor:
-        """Test the few groups that look clearest, given a group for each column. The rest get 1."""
-        fit = self.fit
-        found = chi_square_surprise(fit.worth(), fit.outputs)[1:]
+        """Test the few groups that look clearest, given a group for each column. The rest get 1.
+
+        The group of a column that is not tested is -1.
+        """
+        fit, given = self.fit, len(self.fit.columns.base)
+        found = chi_square_surprise(fit.worth(), fit.outputs)[given:]
         top = found.topk(min(_MOST_CLEAR, len(found)))
         clear = top.indices[top.values > math.log(n_groups / _CLEAR_LEVEL)].tolist()
         surprises = found.new_zeros(n_groups)
-        for group in {groups[fit.terms[1 + at][0][0]] for at in clear}:
+        for group in {groups[fit.terms[given + at][0][0]] for at in clear} - {-1}:
             members = [column for column, owner in enumerate(groups) if owner == group]
             surprises[group] = Omission(fit, focus_of(fit), members).surprise()
         return surprises.clamp_min(0).neg().exp()

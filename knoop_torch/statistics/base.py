@@ -1,7 +1,7 @@
 """What a statistic is given, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -33,6 +33,14 @@ class Evidence:
     signal: Tensor | None = None
     lead: Tensor | None = None
     route: str | None = None
+
+    def of_groups(self, groups: Tensor) -> "Evidence":
+        """Return the evidence about just these groups."""
+        parts = {name: getattr(self, name) for name in ("strength", "signed", "merit", "signal")}
+        kept = {
+            n: part[..., groups.to(part.device)] for n, part in parts.items() if part is not None
+        }
+        return replace(self, **kept)
 
 
 class Statistic(ABC):

@@ -1,7 +1,6 @@
 """The evidence of the learner: what each copy of a group adds to a model without that group."""
 
 import math
-from collections.abc import Sequence
 from functools import cache, partial
 
 import torch
@@ -10,12 +9,13 @@ from torch.nn.functional import softplus
 
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.knockoffs.groups import numbered
+from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.omission import Omission
 from knoop_torch.learner.rivals import rival_sets
 from knoop_torch.learner.scores import chi_square_surprise, surprise
-from knoop_torch.learner.search import focus_of, learn
+from knoop_torch.learner.search import focus_of
 from knoop_torch.learner.shapes import COARSE, LOG_PRIOR, first_shapes
-from knoop_torch.learner.terms import Columns, columns_in
+from knoop_torch.learner.terms import columns_in
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import precise
 from knoop_torch.runtime.progress import track
@@ -32,20 +32,20 @@ _BEYOND_DOUBT = 30.0
 class Study:
     """A model of the target, refitted without each of its groups in turn.
 
-    `groups` has a group for each of the `columns`, which are the originals or all copies alike.
+    `groups` has a group for each of the fit's columns, which are the originals or all copies alike.
+    Covariates are never left out.
     """
 
-    def __init__(
-        self, columns: Columns, target: Tensor, groups: Tensor, hints: Sequence[int] = ()
-    ) -> None:
-        self.fit, self.groups = learn(columns, target, hints), groups.tolist()
+    def __init__(self, fit: Fit, groups: Tensor) -> None:
+        self.fit, self.groups = fit, groups.tolist()
         examined = {self.groups[column] for column in columns_in(self.fit.terms)}
         self._without = cache(partial(Omission, self.fit, focus_of(self.fit)))
         self.n_groups = max(self.groups) + 1
-        self.omissions = {
-            group: self._omission(group)
-            for group in track(sorted(examined | self._diffuse(groups)), "Confirming")
-        }
+        examined = (examined | self._diffuse(groups)) - self._covariates()
+        self.omissions = {g: self._omission(g) for g in track(sorted(examined), "Confirming")}
+
+    def _covariates(self) -> set[int]:
+        return {self.groups[column] for column in self.fit.columns.covariates}
 
     def _surprises(self) -> dict[int, float]:
         return {group: omission.surprise() for group, omission in self.omissions.items()}
@@ -58,7 +58,8 @@ class Study:
 
     def join_rivals(self) -> None:
         """Make one group of those that stand in for each other, and number the groups anew."""
-        sets = rival_sets(self.fit, self._without, self.groups, self._surprises())
+        surprises = self._surprises() | dict.fromkeys(self._covariates(), math.inf)
+        sets = rival_sets(self.fit, self._without, self.groups, surprises)
         heads = {group: min(rivals) for rivals in sets for group in rivals}
         before, self.groups = self.groups, numbered(heads.get(g, g) for g in self.groups)
         new, self.n_groups = dict(zip(before, self.groups, strict=True)), max(self.groups) + 1
@@ -106,8 +107,9 @@ class Study:
     def _diffuse(self, groups: Tensor) -> set[int]:
         """Find groups whose effect is spread over too many columns for any to enter the model."""
         fit = self.fit
-        information = fit.weights @ fit.columns.values.square().T
-        gains = precise(((fit.residual @ fit.columns.values.T).square() / information).sum(dim=0))
+        values = fit.columns.seen(fit.columns.values)
+        information = fit.weights @ values.square().T
+        gains = precise(((fit.residual @ values.T).square() / information).sum(dim=0))
         sizes = groups.to(gains.device).bincount()
         totals = LabelSums(groups, len(sizes))(gains)
         found = chi_square_surprise(totals, sizes * fit.outputs) * (sizes > 1)

@@ -15,7 +15,7 @@ from knoop_torch.data.encoding import Encoding
 from knoop_torch.data.files.layout import Layout
 from knoop_torch.data.files.reading import read_file, split_target, without_columns
 from knoop_torch.data.frames import as_pandas, describe_columns
-from knoop_torch.data.table import check_alignment
+from knoop_torch.data.alignment import check_alignment
 from knoop_torch.data.targets import Target, read_target, resolve_task
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, counted, warn
 from knoop_torch.runtime.seeding import make_generator

@@ -9,7 +9,7 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor
-from knoop_torch.data.batches import as_pair
+from knoop_torch.data.batches import as_parts
 from knoop_torch.runtime.messages import warn
 
 
@@ -57,7 +57,7 @@ class Inputs:
         return [matrix for matrix in _matrices(arrived) if matrix.shape[1] in self._widths]
 
     def _pair(self, batch: Any) -> tuple[Any, Any]:
-        return as_pair(batch if self._unpack is None else self._unpack(batch))
+        return as_parts(batch if self._unpack is None else self._unpack(batch))[:2]
 
     def _suits_late(self, batch: Any, arrived: Any) -> bool:
         early, late = self._attempt(batch), self._attempt(arrived)

@@ -6,9 +6,9 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from knoop_torch import screen
+from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.data.moments import Moments
 from knoop_torch.data.shard import Plan, Shard
-from knoop_torch.data.table import read_table
 from tests.helpers import assert_finds, batches, normal, planted, run_python
 
 TARGETS = {
@@ -63,7 +63,7 @@ def test_a_loader_may_reuse_its_buffer():
 
 def test_a_long_stream_holds_on_to_no_rows():
     def table(seed):
-        return read_table(*planted(10_000, 100, seed=seed), "auto")
+        return read_table(*planted(10_000, 100, seed=seed), "auto", Declared())
 
     shard, seen = Shard(Plan("auto", 8, 0, False, True, lambda *size: None), table(0)), []
     for seed in range(6):

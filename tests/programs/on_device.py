@@ -48,6 +48,7 @@ def check(device):
     ]
     assert all(route(result) == "nonlinear" for result in nonlinear)
     results += nonlinear
+    results += studies(X, y, Z, bent)
     assert screen(Z, Z[:, 0]).indices.tolist() == [0]
     for result in results:
         assert result.mask.device == result.scores.device == X.device
@@ -67,6 +68,23 @@ def check(device):
     values = normal(3, 66_000)
     found = pairs.group_sums(values.to(device)).cpu()
     torch.testing.assert_close(found, values.view(3, -1, 2).sum(dim=2))
+
+
+def studies(X, y, Z, bent):
+    """Yield screenings of declared rows and special targets."""
+    rows = torch.arange(400, device=X.device)
+    slow = (normal(400).cumsum(0) / 10 + normal(40)[rows.cpu() // 10]).to(X.device)
+    declared = {"clusters": rows // 10, "series": True, "sample_weight": 1 + rows % 2}
+    yield screen(Z[:, :5], bent + slow, keep=[2, 3], **declared)
+    yield screen(X, y + slow[:120], clusters=rows[:120] // 10, keep=0)
+    yield screen(
+        Z[:, :5], torch.stack([(rows % 5 > 0).float(), (-bent).exp()], dim=1), task="survival"
+    )
+    gaps = torch.stack([rows % 3 == 0, rows % 3 == 1], dim=1)
+    yield screen(Z[:, :5], bent[:, None].where(~gaps, torch.nan))
+    yield screen(X.repeat(2, 1), y.round().repeat(2), task="ordinal")
+    yield screen(X.repeat(2, 1), y.repeat(2), clusters=rows[:240] % 120)
+    yield screen(X[:, :5], y, sample_weight=1 + rows[:120] % 2, top_k="auto")
 
 
 def check_the_rules(device):

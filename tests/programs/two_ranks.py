@@ -31,6 +31,14 @@ def cases(rank):
         yield batches(X, classes), batches(X[own], classes[own])
     X, y = curved(900, 10)
     yield batches(X, y), batches(X[rank::2], y[rank::2])
+    (X, y), rows = planted(300), torch.arange(300)
+    facts = {"clusters": rows // 10, "time": rows, "sample_weight": 1 + rows % 3}
+    whole, own = (
+        [(X[at], y[at] + rows[at] // 10 % 3, {name: fact[at] for name, fact in facts.items()})]
+        for at in (rows, rows[rank::2])
+    )
+    yield whole, own
+    yield whole, whole if rank else []
 
 
 def check_a_gate_fitted_on_rank_0_alone(rank, compact):

@@ -1,0 +1,165 @@
+"""From what a user passes to a `Table`: the features, the target, and the facts of the rows."""
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.alignment import check_alignment, check_index
+from knoop_torch.data.arrays import as_matrix, is_frame
+from knoop_torch.data.facts import RowFacts, read_facts
+from knoop_torch.data.names import find_columns
+from knoop_torch.data.survival import looks_censored
+from knoop_torch.data.table import ROLES, Schema, Table
+from knoop_torch.data.targets import Target, output_names, read_target
+from knoop_torch.runtime.messages import listing
+
+
+@dataclass(frozen=True)
+class Declared:
+    """What a user says of the rows. The first two are values, or the name of a column of X.
+
+    The rows of a `series` are in time order, unless `time` gives another.
+    """
+
+    sample_weight: Any = None
+    clusters: Any = None
+    series: bool = False
+    time: Any = None
+
+    def __post_init__(self) -> None:
+        if str(self.series) not in ("True", "False"):
+            raise TypeError(
+                f"series must be True or False, but it is {self.series!r}. Sort the rows by time, "
+                "and pass series=True."
+            )
+
+    def __bool__(self) -> bool:
+        return bool(self.series) or self.sample_weight is not None or self.clusters is not None
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The options that name a column of X, each with that name."""
+        return {role: name for role in ROLES if isinstance(name := getattr(self, role), str)}
+
+
+def read_table(
+    X: Any, y: Any, task: str, declared: Declared, schema: Schema | None = None,
+    is_batch: bool = False,
+) -> Table:  # fmt: skip
+    """Read features and target onto X's device, and drop the rows without a target or a weight."""
+    values, found, named = _read_features(X, declared.columns)
+    if is_batch and not found.plain:
+        raise TypeError(
+            "A batch holds text or categories, and one batch cannot show all their levels. Encode "
+            "them as numbers first, or pass the whole frame to screen(X, y)."
+        )
+    schema = found if schema is None or len(schema.owners) != values.shape[1] else schema
+    target, facts, notes = read_rows(
+        X if is_frame(X) else values, y, task, replace(declared, **named), is_batch
+    )
+    table = Table(values, target, schema, 0, facts, tuple(notes)).to(values.device)
+    if (wanted := facts.counting(present := target.present)).all():
+        return table
+    return replace(table.rows(wanted.nonzero()[:, 0]), dropped_rows=int((~present).sum()))
+
+
+def read_rows(
+    X: Any, y: Any, task: str, declared: Declared, is_batch: bool = False
+) -> tuple[Target, RowFacts, list[str]]:
+    """Read the target and the facts of X's rows, with a note for each doubt about them."""
+    target = read_target(y, task)
+    notes = check_alignment(X, y, len(target.values))
+    time = torch.arange(len(X)) if declared.series and declared.time is None else declared.time
+    facts = read_facts(len(X), declared.sample_weight, declared.clusters, time)
+    if facts.weights is not None and not is_batch and not facts.weights.any():
+        raise ValueError("Every sample_weight is zero. Give some rows a weight above zero.")
+    notes += [note for role in ROLES for note in check_index(X, getattr(declared, role), role)]
+    if task == "auto" and not target.kind and looks_censored(target.values, output_names(y)):
+        notes.append(
+            f"The target's columns {listing(output_names(y))} look like an event and its time, but "
+            "were read as two outputs, so what drives the censoring counts too. Pass "
+            "task='survival', or task='regression' if that is meant."
+        )
+    return target, facts, notes
+
+
+def read_keep(keep: Any) -> tuple[int | str, ...]:
+    """Return `keep` as names and positions."""
+    keep = keep.tolist() if hasattr(keep, "tolist") else keep
+    entries = [keep] if isinstance(keep, str | int) else () if keep is None else keep
+    wanted = "keep must list names or positions of columns, such as ['age'] or [0, 3]"
+    if not isinstance(entries, Iterable) or isinstance(entries, Mapping):
+        raise TypeError(f"{wanted}, but it is {keep!r}.")
+    entries = [entry.item() if hasattr(entry, "item") else entry for entry in entries]
+    for entry in entries:
+        if isinstance(entry, bool) or not isinstance(entry, str | numbers.Integral):
+            raise TypeError(f"{wanted}, but it holds {entry!r}.")
+    return tuple(entries)
+
+
+def keeping(schema: Schema, keep: Sequence[int | str]) -> Schema:
+    """Return the schema with the features that `keep` names. Negative positions count back."""
+    width, found = len(schema.names), set()
+    for entry in keep:
+        if not isinstance(entry, str) and not -width <= entry < width:
+            raise ValueError(
+                f"keep has the position {entry}, but X has {width:,} columns, counted from 0. "
+                "Pass a column's name as text."
+            )
+        at = find_columns([entry], schema.names)[0] if isinstance(entry, str) else entry % width
+        if at in schema.left_out:
+            raise ValueError(
+                f"keep names {schema.names[at]!r}, which cannot be adjusted for "
+                f"({schema.left_out[at]}). Encode it as a number or a category, or drop it from "
+                "keep. For subjects or sites, clusters= may be what you want."
+            )
+        found.add(at)
+    return replace(schema, keep=tuple(sorted(found))) if found else schema
+
+
+def _read_features(X: Any, roles: Mapping[str, str]) -> tuple[Tensor, Schema, dict[str, Any]]:
+    """Read a tensor, array, sparse matrix or frame as a numeric matrix, and its columns in `roles`.
+
+    Those keep their places among the features, so that a mask still fits X.
+    """
+    if not is_frame(X):
+        return _without_roles(as_matrix(X, "X"), roles)
+    from knoop_torch.data.frames import as_pandas, describe_columns, encode_frame
+
+    frame = as_pandas(X)
+    places = _places(roles, list(map(str, frame.columns)))
+    columns = describe_columns(frame, {at: ROLES[role] for role, at in places.items()})
+    schema = Schema.of(columns)
+    if not schema.owners:
+        raise ValueError(
+            "X has no usable column: it is empty, or holds only dates and identifiers. Pass "
+            "numeric or categorical features."
+        )
+    return encode_frame(frame, columns), schema, {r: frame.iloc[:, at] for r, at in places.items()}
+
+
+def _without_roles(
+    values: Tensor, roles: Mapping[str, str]
+) -> tuple[Tensor, Schema, dict[str, Any]]:
+    schema = _unnamed(values.shape[1])
+    if not roles:
+        return values, schema, {}
+    places, values = _places(roles, schema.names), values.to_dense()
+    left_out = {at: ROLES[role] for role, at in places.items()}
+    owners = tuple(at for at in schema.owners if at not in left_out)
+    named = {role: values[:, at] for role, at in places.items()}
+    return values[:, list(owners)], replace(schema, owners=owners, left_out=left_out), named
+
+
+def _places(roles: Mapping[str, str], names: Sequence[str]) -> dict[str, int]:
+    return dict(zip(roles, find_columns([*roles.values()], names), strict=True)) if roles else {}
+
+
+@lru_cache(maxsize=1)
+def _unnamed(width: int) -> Schema:
+    return Schema(tuple(f"x{at}" for at in range(width)), tuple(range(width)))

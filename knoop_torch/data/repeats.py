@@ -1,0 +1,86 @@
+"""Rows that are copies of others, as oversampling leaves them, and not repeats by chance."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.arrays import row_blocks
+from knoop_torch.data.moments import block_rows
+from knoop_torch.data.table import Table
+from knoop_torch.runtime.seeding import make_generator
+
+# Most tables show in so many columns that no row repeats.
+_FIRST_LOOK = 8
+# A repeat is no chance if the row's probability is below this over the number of pairs of rows.
+_CHANCE = 0.05
+# In a table of replicates, equal X come with other y. Among copies, less than this share of the
+# distinct rows do, relative to what chance gives.
+_MOST_CONFLICT = 0.1
+_MOST_ROWS, _CELLS = 4000, 2**24
+
+
+def first_copies(table: Table) -> Tensor | None:
+    """Return the rows that are left when each copied row counts once, or None if none is."""
+    labels = row_hashes(table.target.values).to(table.values.device)
+    if table.facts.clusters is not None:
+        labels = labels + table.facts.clusters.to(labels.device)
+    if not _repeated(labels).any():
+        return None
+    step = max(1, table.values.shape[1] // _FIRST_LOOK)
+    few = not table.values.is_sparse and step > 1
+    if few and not _repeated(row_hashes(table.values[:, ::step]) + labels).any():
+        return None
+    features = row_hashes(table.values)
+    rows = torch.arange(len(labels), device=labels.device)
+    _, kinds, counts = (features + labels).unique(return_inverse=True, return_counts=True)
+    if len(counts) == len(rows):
+        return None
+    first = torch.zeros_like(counts).scatter_reduce_(0, kinds, rows, "amin", include_self=False)
+    shared = _repeated(features[first])
+    suspects = ((counts > 1) | shared).nonzero()[:, 0]
+    surprising = _surprisal(table, first[suspects], first) > math.log(len(rows) ** 2 / _CHANCE)
+    rare = torch.zeros_like(shared).scatter_(0, suspects, surprising)
+    copied = rare & (counts > 1)
+    agreement = (labels.unique(return_counts=True)[1] / len(labels)).square().sum()
+    conflicts = (rare & shared).sum() / 2
+    if not copied.any() or conflicts > _MOST_CONFLICT * (1 - agreement) * len(counts):
+        return None
+    return (~copied[kinds] | (first[kinds] == rows)).nonzero()[:, 0]
+
+
+def _repeated(keys: Tensor) -> Tensor:
+    _, kinds, counts = keys.unique(return_inverse=True, return_counts=True)
+    return counts[kinds] > 1
+
+
+def row_hashes(values: Tensor) -> Tensor:
+    """Return an integer for each row that depends on all its bits. Sums of integers are exact."""
+    generator = make_generator(values.shape[1], "hashes", torch.device("cpu"))
+    factors = torch.randint(2**62, values.shape[1:], generator=generator).to(values.device) | 1
+    found = []
+    for block in row_blocks(values, block_rows(values.shape[1])):
+        wide = block.dtype in (torch.float64, torch.int64)
+        block = (block.double() if wide else block.float()) + 0.0
+        bits = block.contiguous().view(torch.int64 if wide else torch.int32).long()
+        bits = (bits ^ (bits >> 31)).mul_(factors)
+        found.append((bits ^ (bits >> 29)).sum(dim=1))
+    return torch.cat(found)
+
+
+def _surprisal(table: Table, rows: Tensor, distinct: Tensor) -> Tensor:
+    """Return -log P(row) for independent columns, with the shares of values among `distinct`."""
+    most = max(64, min(_MOST_ROWS, _CELLS // table.values.shape[1]))
+    known = _by_column(table, distinct.sort().values[:: -(-len(distinct) // most)]).sort().values
+    found = []
+    for block in rows.split(most):
+        cells = _by_column(table, block)
+        alike = torch.searchsorted(known, cells, right=True) - torch.searchsorted(known, cells)
+        found.append((known.shape[1] / alike.clamp_min(1)).log().sum(dim=0))
+    return torch.cat(found)
+
+
+def _by_column(table: Table, rows: Tensor) -> Tensor:
+    values = table.rows(rows).values.to_dense()
+    values = values if values.dtype == torch.float64 else values.float()
+    return values.nan_to_num(torch.inf).T.contiguous()

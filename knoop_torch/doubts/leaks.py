@@ -1,0 +1,47 @@
+"""Features that are the target over again."""
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.dataset import Dataset, standardise
+from knoop_torch.learner.shapes import ranks
+from knoop_torch.runtime.messages import listing
+from knoop_torch.runtime.precision import precise, single
+
+# A copy shares this much of its variance with y. With fewer rows, chance can do that.
+_COPY, _FEWEST_ROWS = 0.998, 20
+# So many of the columns that follow y best are compared by rank, which shows a copy in other units.
+_RANKED, _WORTH_RANKING = 4, 0.05
+
+
+def leak_note(data: Dataset) -> str | None:
+    """Name the features that copy an output, rise or fall with it, or are a code for the class."""
+    if data.n_rows < _FEWEST_ROWS:
+        return None
+    target = data.target
+    if data.event_and_time is not None:
+        target = standardise(single(data.event_and_time, target.device))[0]
+    products = precise(target.T @ data.columns) / data.n_rows
+    shares = products.square().amax(dim=0)
+    if data.task == "classification" and target.shape[1] > 1:
+        inner = precise(target.T @ target) / data.n_rows
+        inner.diagonal().add_(1e-6)
+        shares = (torch.linalg.solve(inner, products) * products).sum(dim=0)
+    best = shares.topk(min(_RANKED, len(shares)))
+    if not data.reduced and data.task != "classification" and best.values[0] > _WORTH_RANKING:
+        by_rank = _by_rank(data.columns[:, best.indices.to(target.device)], target)
+        shares = shares.scatter(0, best.indices, best.values.maximum(by_rank))
+    if not (found := (shares > _COPY).nonzero()[:, 0].tolist()):
+        return None
+    names = [data.schema.names[at] for at in sorted({data.owners[column] for column in found})]
+    return (
+        f"X seems to hold a copy of y: {listing(names)}. Beside it no other feature adds "
+        "anything. Drop it, unless it is really known before y is."
+    )
+
+
+def _by_rank(columns: Tensor, target: Tensor) -> Tensor:
+    centred = ranks(torch.cat([columns, target], dim=1).T.contiguous()) - 0.5
+    unit = centred / centred.norm(dim=1, keepdim=True).clamp_min(1e-9)
+    own, theirs = unit.split([columns.shape[1], target.shape[1]])
+    return precise(own @ theirs.T).square().amax(dim=1)

@@ -1,0 +1,96 @@
+"""Dependence between neighbouring rows that was not declared.
+
+It raises the variance of a useless feature's score only if both that feature and the noise have it.
+Independent rows that were sorted resemble their neighbours too, but about as much as they do rows
+some way further on, and in fewer columns.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from knoop_torch.data.dataset import from_rows, standardise
+from knoop_torch.data.table import Table
+from knoop_torch.learner.search import learn_line
+from knoop_torch.learner.shapes import ranks
+from knoop_torch.learner.terms import Columns
+from knoop_torch.runtime.algebra import LabelSums
+
+_FEWEST_ROWS, _MOST_COLUMNS = 40, 64
+# A long table is looked at in so many stretches of so many rows.
+_STRETCHES, _STRETCH = 8, 500
+# A resemblance counts from so many standard errors, and from this size: unsorted, and sorted.
+_STANDARD_ERRORS, _LEAST, _LEAST_IF_SORTED = 3.0, 0.1, 0.25
+# In a sorted file, a row is also compared with the one this share of all rows further on.
+_FURTHER, _LEAST_LAG = 1 / 40, 8
+
+
+def dependence_note(table: Table, task: str, device: torch.device) -> str | None:
+    """Say if the features and a linear fit's residual both resemble those of the row before."""
+    if len(table.values) < _FEWEST_ROWS:
+        return None
+    table = _stretches(table).to(device)
+    values, target = table.values.to_dense(), table.target.values
+    values = values if values.is_floating_point() else values.float()
+    some = ranks(standardise(values[:, :: -(-values.shape[1] // _MOST_COLUMNS)])[0].T.contiguous())
+    # Equal rows come together in a sorted file that has few distinct ones.
+    pairs = (some.diff(dim=1) != 0).any(dim=0)
+    if not _resembles(some, pairs, None):
+        return None
+    lag = max(_LEAST_LAG, round(_FURTHER * len(values))) if _monotone(values).any() else None
+    runs = _runs(target[:, _monotone(target)]).to(device)
+    pairs &= runs.diff() == 0
+    if not _resembles(_centred(some, runs), pairs, lag, most=lag is not None):
+        return None
+    try:
+        data = from_rows(table, task)
+    except ValueError:
+        # Whatever is wrong with these rows is reported where they are screened.
+        return None
+    residual = ranks(learn_line(Columns(data.columns), data.target).residual)
+    if not _resembles(_centred(residual, runs), pairs, lag):
+        return None
+    return (
+        "Neighbouring rows seem to depend on each other: both the features and the noise in y "
+        "resemble those of the row before, so the FDR does not hold. Pass clusters= for repeated "
+        "subjects or sites, or series=True for a time series."
+    )
+
+
+def _stretches(table: Table) -> Table:
+    if len(table.values) <= _STRETCHES * _STRETCH:
+        return table
+    starts = torch.arange(_STRETCHES) * (len(table.values) - _STRETCH) // (_STRETCHES - 1)
+    return table.rows((starts[:, None] + torch.arange(_STRETCH)).flatten())
+
+
+def _resembles(rank: Tensor, pairs: Tensor, lag: int | None, most: bool = False) -> bool:
+    """Judge 1 - E(step to the next row)² / E(step to the row `lag` on, or to any)², by column.
+
+    Only the steps in `pairs` count. Sorting by a feature shows in its relatives too, so there
+    `most` columns must show it clearly.
+    """
+    if not (count := int(pairs.sum())):
+        return False
+    near = rank.diff(dim=1).square_() @ pairs.to(rank) / count
+    far = 2 * rank.var(dim=1) if lag is None else (rank[:, lag:] - rank[:, :-lag]).square_().mean(1)
+    found = (1 - near / far)[far > 1e-9]
+    noise = _STANDARD_ERRORS / count**0.5
+    if not most:
+        return bool(found.mean() > max(noise, _LEAST))
+    return bool((found > max(noise, _LEAST_IF_SORTED)).float().mean() > 0.5)
+
+
+def _monotone(values: Tensor) -> Tensor:
+    steps = values.diff(dim=0)
+    return (steps > 0).any(dim=0) != (steps < 0).any(dim=0)
+
+
+def _runs(keys: Tensor) -> Tensor:
+    """Number the runs of equal `(rows, keys)`. Sorting by y leaves a run in any order."""
+    return pad((keys.diff(dim=0) != 0).any(dim=1), (1, 0)).cumsum(0)
+
+
+def _centred(rank: Tensor, runs: Tensor) -> Tensor:
+    sums = LabelSums(runs, int(runs[-1]) + 1)
+    return rank - (sums(rank) / sums(torch.ones_like(rank[0])))[:, runs]
