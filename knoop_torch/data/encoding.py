@@ -16,12 +16,15 @@ from knoop_torch.data.table import Schema
 from knoop_torch.data.targets import Label, Target
 from knoop_torch.runtime.messages import check_version
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """The columns with their scaling, and the target's `classes` or else its own scaling."""
+    """The columns with their scaling, and the target's `classes` or else its own scaling.
+
+    The classes of an ordinal target are in their order. A `censored` one is not scaled.
+    """
 
     columns: list[Column]
     mean: list[float]
@@ -29,6 +32,7 @@ class Encoding:
     classes: list[Label] | None
     target_mean: list[float]
     target_spread: list[float]
+    censored: bool = False
 
     @classmethod
     def learn(
@@ -39,7 +43,7 @@ class Encoding:
         _, outputs = standardise(target.values)
         return cls(
             columns, features.mean.tolist(), features.spread.tolist(),
-            classes, outputs.mean.tolist(), outputs.spread.tolist(),
+            classes, outputs.mean.tolist(), outputs.spread.tolist(), target.kind == "survival",
         )  # fmt: skip
 
     def to_dict(self) -> dict[str, Any]:
@@ -51,7 +55,7 @@ class Encoding:
         """Read a stored encoding."""
         fields = dict(fields)
         check_version("The table's encoding", fields.pop("version", None), VERSION)
-        columns = [Column(c["name"], c["kind"], tuple(c["levels"])) for c in fields.pop("columns")]
+        columns = [Column(**c | {"levels": tuple(c["levels"])}) for c in fields.pop("columns")]
         return cls(columns, **fields)
 
     @property
@@ -76,15 +80,23 @@ class Encoding:
         return chosen.reindex(columns=range(len(names)))
 
     def targets(self, target: Target) -> Tensor:
-        """Return class numbers, or float32 `(rows, outputs)` in standard units."""
+        """Return class numbers, or float32 `(rows, outputs)` in standard units and NaN if missing.
+
+        For survival they are the event and the time.
+        """
+        if self.censored:
+            return target.values.float()
         if self.classes is None:
-            return _scaling(self.target_mean, self.target_spread).apply(target.values)
+            scaled = _scaling(self.target_mean, self.target_spread).apply(target.values)
+            return scaled.masked_fill_(target.values.isnan(), torch.nan)
         labels, codes, _ = target.classes()
         return torch.tensor([self.classes.index(label) for label in labels])[codes]
 
     def predictions(self, outputs: Tensor) -> np.ndarray:
-        """Turn a network's outputs into labels, or into values in the target's units."""
+        """Turn a network's outputs into labels, values in the target's units, or log hazards."""
         outputs = outputs.cpu().double()
+        if self.censored:
+            return outputs[:, 0].numpy()
         if self.classes is not None:
             labels = [int(c) if not isinstance(c, str) and c % 1 == 0 else c for c in self.classes]
             return np.array(labels)[outputs.argmax(dim=1).numpy()]

@@ -54,6 +54,10 @@ class KnoopCallback(Callback):
         layers: Each feature gets `2**layers - 1` knockoff copies.
         draws: How many knockoff draws to aggregate.
         task: "auto" takes it from a `TableDataModule`, or else tells it from y.
+        keep: Names or positions of covariates: always selected, adjusted for, and not tested.
+        sample_weight: The column of X with the weights, unless the batches carry them.
+        clusters: The column of X with the clusters' labels, unless the batches carry them.
+        series: Whether the loader gives the rows in time order, unless the batches carry times.
         groups: "auto" tests as one what cannot be told apart. Or None, or a label per feature.
         covariance: The true covariance of X, where it is known.
         sampler: A function from a matrix to one knockoff of it, in place of Gaussian knockoffs.
@@ -82,7 +86,11 @@ class KnoopCallback(Callback):
         test: Literal["calibrated", "paper"] = "calibrated",
         layers: int = 3,
         draws: int = 1,
-        task: Literal["auto", "regression", "classification"] = "auto",
+        task: Literal["auto", "regression", "classification", "ordinal", "survival"] = "auto",
+        keep: Any = None,
+        sample_weight: str | None = None,
+        clusters: str | None = None,
+        series: bool = False,
         groups: Any = "auto",
         covariance: Any = None,
         sampler: Sampler | None = None,
@@ -98,7 +106,8 @@ class KnoopCallback(Callback):
             "fdr": fdr, "top_k": top_k, "min_features": min_features, "statistic": statistic,
             "test": test, "layers": layers, "draws": draws, "task": task, "groups": groups,
             "covariance": covariance, "sampler": sampler, "cv_model": cv_model, "seed": seed,
-            "device": device, "progress": progress,
+            "device": device, "progress": progress, "keep": keep, "sample_weight": sample_weight,
+            "clusters": clusters, "series": series,
         }  # fmt: skip
         self.screening: Screening | None = None
 

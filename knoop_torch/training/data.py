@@ -1,7 +1,7 @@
 """A table as Lightning data."""
 
-import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -10,30 +10,40 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from knoop_torch.data.arrays import as_matrix, is_frame
 from knoop_torch.data.encoding import Encoding
+from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.files.layout import Layout
-from knoop_torch.data.files.reading import read_file, split_target, without_columns
-from knoop_torch.data.frames import as_pandas, describe_columns
-from knoop_torch.data.alignment import check_alignment
-from knoop_torch.data.targets import Target, read_target, resolve_task
+from knoop_torch.data.frames import Column, describe_columns, encode_frame
+from knoop_torch.data.intake import Declared
+from knoop_torch.data.table import Schema, Table
+from knoop_torch.data.targets import TASKS, Target, resolve_task
+from knoop_torch.doubts.neighbours import dependence_note
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, counted, warn
+from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.statistics.gaps import plain_gaps, telling_gaps, with_gaps
 from knoop_torch.training.internals.packages import explain_the_other_package
+from knoop_torch.training.tables import read_training_table, split_rows
+
+_CPU = torch.device("cpu")
 
 
 class TableDataModule(LightningDataModule):
     """Seeded training, validation and test splits of a table, encoded and scaled for a network.
 
     Categories, means and spreads are learned from the training rows alone. Classes are split in
-    proportion. Batches are float32 features, with class numbers or `(rows, outputs)` in standard
-    units.
+    proportion, clusters are held out whole, and a series is tested on its end. Batches are float32
+    features, with class numbers, `(rows, outputs)` in standard units, or (event, time). If any of
+    the three is declared, a third item maps "sample_weight", "clusters" and "time" to the rows'.
 
     Args:
         table: A file's path, a data frame, or a matrix of features.
         target: The name of the target column, several names, or the target's values.
         exclude: Names of columns to ignore.
-        task: "regression", "classification", or "auto" to tell from the target.
+        task: "regression", "classification", "ordinal", "survival", or "auto" to tell which.
+        sample_weight: One weight for each row, or the name of their column.
+        clusters: One label for each row, or the name of their column.
+        series: Whether the rows are in time order, within each cluster if there are any.
         validation: The share of rows for validation.
         test: The share of rows for testing.
         batch_size: Rows per batch.
@@ -49,6 +59,9 @@ class TableDataModule(LightningDataModule):
         *,
         exclude: Sequence[str] = (),
         task: str = "auto",
+        sample_weight: Any = None,
+        clusters: Any = None,
+        series: bool = False,
         validation: float = 0.15,
         test: float = 0.15,
         batch_size: int = 64,
@@ -57,38 +70,41 @@ class TableDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         explain_the_other_package()
-        check_choice("task", task, ("auto", "regression", "classification"))
+        check_choice("task", task, ("auto", *TASKS))
         if check_number("validation", validation) + check_number("test", test) >= 1:
             raise ValueError("validation and test must leave rows to train on: lower their sum.")
         self.batch_size, self.seed = (
             check_integer("batch_size", batch_size, 1),
             check_integer("seed", seed),
         )
-        self._frame, self._target = _read(
-            table, target, _names(exclude), task, Layout(**file_options)
+        declared = Declared(sample_weight, clusters, series)
+        self._frame, self._target, self.facts = read_training_table(
+            table, target, exclude, task, declared, Layout(**file_options)
         )
-        self.task = resolve_task(self._target, task)
+        self.task_given, self.task = task, resolve_task(self._target, task)
         if self.task == "classification" and self._target.values.shape[1] > 1:
             self.task = "regression"
-        classes, codes, _ = self._target.classes() if self.task == "classification" else (None,) * 3
-        self.rows = _split(len(self._frame), codes, validation, test, self.seed)
-        training = self._frame.iloc[self.rows["train"].numpy()]
-        columns = describe_columns(training)
-        if not any(column.width for column in columns):
-            raise ValueError(
-                "The table has no usable feature. Pass numeric or categorical columns."
-            )
-        self._use(Encoding.learn(training, columns, self._target.rows(self.rows["train"]), classes))
+        classes = strata = None
+        if self.task in ("classification", "ordinal"):
+            classes, strata, _ = self._target.classes()
+        elif self.task == "survival":
+            strata = self._target.values[:, 0].long()
+        self.rows = split_rows(len(self._frame), strata, self.facts, validation, test, self.seed)
+        train = self.rows["train"]
+        frame, known = self._frame.iloc[train.numpy()], self._target.rows(train)
+        columns = _described(frame, known, self.facts.rows(train), self.task)
+        self._use(Encoding.learn(frame, columns, known, classes))
 
     @property
     def in_features(self) -> int:
-        """The width of a batch. A category takes one column for each level."""
+        """The width of a batch. A category takes one column per level, and telling gaps one."""
         return len(self.encoding.mean)
 
     @property
     def outputs(self) -> int:
-        """The number of classes, or of regression outputs."""
-        return len(self.encoding.classes or self.encoding.target_mean)
+        """The number of classes, or of regression outputs. Survival has one, the log hazard."""
+        encoding = self.encoding
+        return 1 if encoding.censored else len(encoding.classes or encoding.target_mean)
 
     def train_dataloader(self) -> DataLoader:
         """Return the shuffled training batches."""
@@ -117,67 +133,56 @@ class TableDataModule(LightningDataModule):
         self.encoding = encoding
         self._tensors = encoding.features(self._frame), encoding.targets(self._target)
 
+    def _usable(self, rows: Tensor) -> Tensor:
+        """Give rows that lack some outputs only to a module whose loss is known to allow for it."""
+        module = self.trainer.lightning_module if self.trainer else None
+        whole = rows[~self._target.values[rows].isnan().any(dim=1)]
+        if len(whole) == len(rows) or getattr(module, "takes_missing_targets", False):
+            return rows
+        warn(
+            f"Dropped {counted(len(rows) - len(whole), 'row')} without a whole target. To get "
+            "them, with NaN for what is missing, train a GatedModel on this data module, or set "
+            "takes_missing_targets = True on your own module."
+        )
+        return whole
+
     def _loader(self, part: str) -> DataLoader:
-        rows = TensorDataset(*(tensor[self.rows[part]] for tensor in self._tensors))
-        generator = make_generator(self.seed, "batches", torch.device("cpu"))
+        at, facts = self._usable(self.rows[part]), self.facts
+        X, y = (tensor[at] for tensor in self._tensors)
+        rows = TensorDataset(X, y)
+        if facts:
+            carried = {
+                "sample_weight": None if (w := facts.weights) is None else (w / w.mean()).float(),
+                "clusters": facts.clusters,
+                "time": None if facts.times is None else facts.times.long(),
+            }
+            given = {name: fact[at] for name, fact in carried.items() if fact is not None}
+            rows = _Rows(X, y, given)
+        generator = make_generator(self.seed, "batches", _CPU)
         return DataLoader(rows, self.batch_size, shuffle=part == "train", generator=generator)
 
 
-def as_frame(
-    table: Any,
-    layout: Layout,
-    expected: Sequence[str],
-    exclude: Sequence[str] = (),
-    others: bool = True,
-) -> pd.DataFrame:
-    """Return a file, a frame or a matrix as a pandas frame."""
-    if isinstance(table, str | os.PathLike):
-        return read_file(table, layout, expected, exclude, others)
-    if is_frame(table):
-        return without_columns(as_pandas(table), exclude)
-    values = as_matrix(table, "The table").to_dense().cpu().double().numpy()
-    return without_columns(pd.DataFrame(values).add_prefix("x"), exclude)
+class _Rows(TensorDataset):
+    """Features and targets, with a mapping of the rows' facts as a third item."""
+
+    def __init__(self, X: Tensor, y: Tensor, facts: dict[str, Tensor]) -> None:
+        super().__init__(X, y)
+        self.facts = facts
+
+    def __getitem__(self, index: Any) -> Any:
+        return *super().__getitem__(index), {name: f[index] for name, f in self.facts.items()}
 
 
-def _names(value: Any) -> list[str]:
-    return [value] if isinstance(value, str) else list(value)
-
-
-def _read(
-    table: Any, target: Any, exclude: list[str], task: str, layout: Layout
-) -> tuple[pd.DataFrame, Target]:
-    named = isinstance(target, str | list | tuple) and all(
-        isinstance(n, str) for n in _names(target)
-    )
-    from_file = isinstance(table, str | os.PathLike)
-    named = named and (from_file or isinstance(target, str) or len(target) != table.shape[0])
-    frame = as_frame(table, layout, _names(target) if named else (), exclude)
-    if named:
-        frame, target = split_target(frame, _names(target))
-    values = read_target(target, task)
-    values = Target(values.values.cpu(), values.labels)
-    check_alignment(frame, target, len(values.values))
-    present = values.present.nonzero()[:, 0]
-    if dropped := len(frame) - len(present):
-        warn(f"Dropped {counted(dropped, 'row')} without a target.")
-    return frame.iloc[present.numpy()], values.rows(present)
-
-
-def _split(
-    rows: int, codes: Tensor | None, validation: float, test: float, seed: int
-) -> dict[str, Tensor]:
-    order = torch.randperm(rows, generator=make_generator(seed, "split", torch.device("cpu")))
-    if codes is not None:
-        # Spread each class evenly along the order, so that every stretch of it is in proportion.
-        by_class = order[codes[order].argsort(stable=True)]
-        counts = codes.bincount()
-        seat = torch.arange(rows) - (counts.cumsum(0) - counts)[codes[by_class]]
-        order = by_class[((seat.float() + 0.5) / counts[codes[by_class]]).argsort(stable=True)]
-    held = [max(1, round(share * rows)) if share else 0 for share in (validation, test)]
-    if rows - sum(held) < 2:
-        raise ValueError(f"Too few rows: {rows} cannot be split for training. Pass more.")
-    parts = order.split([rows - sum(held), *held])
-    return {
-        name: part.sort().values
-        for name, part in zip(("train", "validation", "test"), parts, strict=True)
-    }
+def _described(frame: pd.DataFrame, target: Target, facts: RowFacts, task: str) -> list[Column]:
+    """Decide how to read the columns, and which of them also say where a cell is missing."""
+    columns = describe_columns(frame)
+    if not any(column.width for column in columns):
+        raise ValueError("The table has no usable feature. Pass numeric or categorical columns.")
+    table = Table(encode_frame(frame, columns), target, Schema.of(columns), 0, facts.simplified())
+    with full_precision(_CPU):
+        # The batches are shuffled, so their screening cannot see this.
+        if not facts.dependent and (note := dependence_note(table, task, _CPU)):
+            warn(note)
+        gappy = plain_gaps(table)
+        gappy += [alike[0] for alike in telling_gaps(with_gaps(table, gappy), task, 0, _CPU)]
+    return [replace(column, gaps=at in gappy) for at, column in enumerate(columns)]

@@ -1,6 +1,8 @@
 """Screening a trainer's data for its gates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,6 +19,7 @@ from knoop_torch.result import Screening
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.screening import screen
+from knoop_torch.statistics.base import Statistic
 from knoop_torch.training.data import TableDataModule
 from knoop_torch.training.inputs import Inputs
 from knoop_torch.training.internals.loaders import (
@@ -41,14 +44,19 @@ class Fitting:
         if options.get("device") is None:
             options["device"] = trainer.strategy.root_device
         data = getattr(trainer, "datamodule", None)
+        if isinstance(data, TableDataModule):
+            _check_declared(data, options)
         if isinstance(data, TableDataModule) and unpack is None:
             if options.get("task", "auto") == "auto":
-                options["task"] = data.task
+                own_code = options.get("cv_model") is not None or _is_custom(options)
+                classes = data.task == "ordinal" and own_code and data.task_given == "auto"
+                options["task"] = "classification" if classes else data.task
             if transfer is None or _keeps_columns(self.inputs, loader):
                 schema = data.encoding.schema
-        self.screening = screen(
-            Batches(loader, self.inputs, schema, _limit(trainer, loader)), **options
-        )
+        batches = Batches(loader, self.inputs, schema, _limit(trainer, loader))
+        if isinstance(data, TableDataModule) and unpack is not None:
+            batches = replace(batches, unpack=partial(_with_facts, self.inputs))
+        self.screening = screen(batches, **options)
         self._mask = input_mask(self.screening, schema)
         self._checkable = not takes_an_iterator(trainer.lightning_module)
         self._witnesses: list[Witness] = []
@@ -96,6 +104,30 @@ def input_mask(screening: Screening, schema: Schema | None) -> Tensor:
     if schema is None or screening.feature_names != list(schema.names):
         return mask
     return mask[torch.tensor(schema.owners, device=mask.device)]
+
+
+def _check_declared(data: TableDataModule, options: dict[str, Any]) -> None:
+    """Leave the facts of the rows to the data module, whose batches carry them."""
+    for option, fact in (
+        ("sample_weight", "weights"),
+        ("clusters", "clusters"),
+        ("series", "times"),
+    ):
+        if options.pop(option, None) and fact not in data.facts.given:
+            raise ValueError(
+                f"Pass {option} to TableDataModule, and not to KnoopCallback: the splits and the "
+                "training must follow it too."
+            )
+
+
+def _is_custom(options: dict[str, Any]) -> bool:
+    return not isinstance(options.get("statistic", "auto"), str | Statistic)
+
+
+def _with_facts(inputs: Inputs, batch: Any) -> tuple[Any, ...]:
+    """Keep what a table's batch says of its rows, if an `unpack` returns only X and y."""
+    parts = inputs(batch)
+    return (*parts, *batch[2:]) if len(parts) == 2 else parts
 
 
 def _keeps_columns(inputs: Inputs, loader: Any) -> bool:

@@ -30,8 +30,8 @@ class Inputs:
         self._unpack, self._transfer, self._widths = unpack, transfer, widths
         self._unpacks_late: bool | None = None if transfer else True
 
-    def __call__(self, batch: Any) -> tuple[Any, Any]:
-        """Return X and y, given the loader's batch."""
+    def __call__(self, batch: Any) -> tuple[Any, ...]:
+        """Return X, y and what else it carries, given the loader's batch."""
         if self._transfer is None:
             return self._pair(batch)
         arrived = self._transfer(_copy(batch))
@@ -39,16 +39,16 @@ class Inputs:
             self._unpacks_late = self._suits_late(batch, arrived)
         if self._unpacks_late:
             return self._pair(arrived)
-        X, y = self._pair(batch)
+        X, *rest = self._pair(batch)
         alike = [matrix for matrix in _matrices(arrived) if matrix.shape == X.shape]
         if len(alike) == 1:
-            return alike[0], y
+            return alike[0], *rest
         if not any(_same(matrix, X) for matrix in alike):
             warn(
                 "KnoopCallback cannot find X in the batch that the transfer hooks return, so it "
                 "screens the loader's. If they change X, give it an unpack for their batch."
             )
-        return X, y
+        return X, *rest
 
     def features(self, arrived: Any) -> list[Tensor]:
         """Return what may be X, given the module's batch."""
@@ -56,8 +56,10 @@ class Inputs:
             return [as_tensor(X, "X")]
         return [matrix for matrix in _matrices(arrived) if matrix.shape[1] in self._widths]
 
-    def _pair(self, batch: Any) -> tuple[Any, Any]:
-        return as_parts(batch if self._unpack is None else self._unpack(batch))[:2]
+    def _pair(self, batch: Any) -> tuple[Any, ...]:
+        parts = batch if self._unpack is None else self._unpack(batch)
+        as_parts(parts)
+        return tuple(parts)
 
     def _suits_late(self, batch: Any, arrived: Any) -> bool:
         early, late = self._attempt(batch), self._attempt(arrived)

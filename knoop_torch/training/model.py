@@ -9,29 +9,35 @@ import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
-from torchmetrics import MeanSquaredError, MetricCollection, R2Score
-from torchmetrics.classification import MulticlassAccuracy
+from torchmetrics import MetricCollection
 
+from knoop_torch.data.batches import as_parts
 from knoop_torch.data.encoding import Encoding
 from knoop_torch.data.files.layout import Layout
+from knoop_torch.data.targets import TASKS
 from knoop_torch.gate import KnoopGate, check_fitted
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
-from knoop_torch.training.data import TableDataModule, as_frame
+from knoop_torch.training.data import TableDataModule
 from knoop_torch.training.internals.averaging import copy_masks_when_averaging
 from knoop_torch.training.internals.packages import explain_the_other_package
+from knoop_torch.training.losses import LOSSES
+from knoop_torch.training.scores import metrics_for
+from knoop_torch.training.tables import as_frame
 
-VERSION = 1
+VERSION = 2
 
 
 class GatedModel(LightningModule):
     """A `KnoopGate` before a multilayer perceptron, or before your own network.
 
-    It logs `train_loss`, `val_loss` and `test_loss`, with `accuracy`, or with `mse` and `r2`.
+    It logs `train_loss`, `val_loss` and `test_loss`, with `mse` and `r2` for numbers, `accuracy`
+    for classes, `mae` in levels too if they are ordered, and `concordance` for survival. A batch
+    may carry weights, as for `screen`. Missing outputs count for nothing.
 
     Args:
         in_features: The width of the input.
-        outputs: The number of classes, or of regression outputs.
-        task: "regression" or "classification".
+        outputs: The number of classes, or of regression outputs. Survival has one.
+        task: "regression", "classification", "ordinal" or "survival".
         network: A module, or a function from the gate's `out_features` to one. It is not stored in
             checkpoints, only its weights: pass it to `load_from_checkpoint` again.
         hidden: The widths of the default network's hidden layers.
@@ -44,6 +50,8 @@ class GatedModel(LightningModule):
     >>> GatedModel(20, 3, task="classification").gate
     KnoopGate(in_features=20, compact=False, not fitted)
     """
+
+    takes_missing_targets = True
 
     def __init__(
         self,
@@ -61,12 +69,14 @@ class GatedModel(LightningModule):
     ) -> None:
         super().__init__()
         explain_the_other_package()
-        check_choice("task", task, ("regression", "classification"))
+        check_choice("task", task, TASKS)
         self.gate = KnoopGate(in_features, compact=compact)
         self.task, self.outputs = (
             task,
-            check_integer("outputs", outputs, 1 if task == "regression" else 2),
+            check_integer("outputs", outputs, 1 if task in ("regression", "survival") else 2),
         )
+        if task == "survival" and outputs != 1:
+            raise ValueError("task='survival' has one output, the log hazard: pass outputs=1.")
         # Plain values only: anything else would stop a checkpoint from loading safely.
         self.save_hyperparameters(
             {
@@ -85,11 +95,7 @@ class GatedModel(LightningModule):
         self._own_network = network is not None
         self.network = network if isinstance(network, nn.Module) else None
         self._build = None if isinstance(network, nn.Module) else network
-        metrics = MetricCollection(
-            {"mse": MeanSquaredError(), "r2": R2Score()}
-            if task == "regression"
-            else {"accuracy": MulticlassAccuracy(self.outputs, average="micro")}
-        )
+        metrics = metrics_for(task, self.outputs)
         self.val_metrics, self.test_metrics = metrics.clone("val_"), metrics.clone("test_")
         self.configure_model()
 
@@ -105,7 +111,7 @@ class GatedModel(LightningModule):
             self.network = (self._build or self._perceptron)(self.gate.out_features).to(self.device)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map a batch of scaled features to logits, or to outputs in standard units."""
+        """Map a batch of scaled features to logits, outputs in standard units, or log hazards."""
         gated = self.gate(x)
         if self.network is None:
             self.configure_model()
@@ -114,7 +120,7 @@ class GatedModel(LightningModule):
         return result
 
     def predict(self, table: Any, **file_options: Any) -> np.ndarray:
-        """Predict labels, or values in the target's units, for a file, frame or matrix.
+        """Predict labels, values in the target's units or log hazards for a file, frame or matrix.
 
         Columns are matched by name, and only the selected ones need to be there.
         """
@@ -207,15 +213,14 @@ class GatedModel(LightningModule):
         return layers.append(nn.Linear(widths[-1], self.outputs))
 
     def _step(self, batch: Any, stage: str, metrics: MetricCollection | None) -> Tensor:
-        x, y = batch
+        x, y, *rest = batch
+        weights = as_parts((x.flatten(1), y, *rest))[2].get("sample_weight") if rest else None
         outputs = self(self._cast(x)).reshape(len(x), -1).float()
-        if self.task == "regression":
-            y = y.reshape(outputs.shape).float()
-            loss = nn.functional.mse_loss(outputs, y)
-        else:
-            y = y.reshape(-1).long()
-            loss = nn.functional.cross_entropy(outputs, y)
-        self._report(stage, loss, metrics, outputs, y)
+        classes = self.task in ("classification", "ordinal")
+        y = y.reshape(-1).long() if classes else y.reshape(len(x), -1).float()
+        weights = outputs.new_ones(len(x)) if weights is None else weights.reshape(-1).float()
+        loss = LOSSES[self.task](outputs, y, weights)
+        self._report(stage, loss, metrics, outputs, y, weights)
         return loss
 
     def _cast(self, x: Tensor) -> Tensor:
@@ -225,11 +230,12 @@ class GatedModel(LightningModule):
     # The compiler fails inside `log`.
     @torch.compiler.disable
     def _report(
-        self, stage: str, loss: Tensor, metrics: MetricCollection | None, outputs: Tensor, y: Tensor
+        self, stage: str, loss: Tensor, metrics: MetricCollection | None, *scored: Tensor
     ) -> None:
         self.log(
-            f"{stage}_loss", loss, on_step=False, on_epoch=True, batch_size=len(y), sync_dist=True
-        )
+            f"{stage}_loss", loss, on_step=False, on_epoch=True, batch_size=len(scored[0]),
+            sync_dist=True,
+        )  # fmt: skip
         if metrics is not None:
-            metrics.update(outputs, y)
+            metrics.update(*scored)
             self.log_dict(metrics)

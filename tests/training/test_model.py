@@ -89,7 +89,7 @@ def test_the_version_1_checkpoint_opens_whole(tmp_path):
     model = GatedModel.load_from_checkpoint(SAMPLES / "model-v1.ckpt", weights_only=True)
     np.testing.assert_allclose(model.predict(HOUSES)[:3], [243664.0, 369165.0, 222211.0], rtol=1e-4)
     checkpoint = torch.load(SAMPLES / "model-v1.ckpt")
-    checkpoint["knoop_torch"]["version"] = 2
+    checkpoint["knoop_torch"]["version"] = 3
     torch.save(checkpoint, tmp_path / "newer.ckpt")
     with pytest.raises(ValueError, match="newer"):
         GatedModel.load_from_checkpoint(tmp_path / "newer.ckpt")

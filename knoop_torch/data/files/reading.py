@@ -24,10 +24,12 @@ def read_file(
     expected: Sequence[str] = (),
     exclude: Sequence[str] = (),
     others: bool = True,
+    labels: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Return the table as numbers, text, dates and categories, indexed by its lines in the file.
 
     `expected` names help to find the header and the sheet. Without `others`, only they are read.
+    Columns of `labels` are categories, as subject 7 and subject 7b may both be among them.
     """
     frame, mark = _read_cells(Path(path).expanduser(), layout, expected)
     frame = without_columns(tidy(frame, str(path)), exclude)
@@ -36,7 +38,7 @@ def read_file(
         find_columns(expected, list(frame.columns), [0] * len(expected))
         frame = frame.loc[:, [folded(name) in wanted for name in frame.columns]].copy()
     names = list(frame.columns)
-    categorical = set(find_columns(layout.categorical, names))
+    categorical = set(find_columns([*layout.categorical, *labels], names))
     missing = MISSING_MARKS | {word.strip().casefold() for word in layout.missing}
     codes = [code for word in layout.missing if (code := parse(word.strip(), ".")) is not None]
     for at, dtype in enumerate(frame.dtypes):
@@ -59,10 +61,15 @@ def read_file(
 def without_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """Drop columns by name. One entry may list several, separated by commas."""
     columns = list(map(str, frame.columns))
-    known = set(map(folded, columns))
-    wanted = [part for n in names for part in ([n] if folded(n) in known else n.split(","))]
+    wanted = listed_names(names, columns)
     dropped = {columns[at] for at in find_columns(wanted, columns, [0] * len(wanted))}
     return frame.loc[:, [name not in dropped for name in columns]].copy()
+
+
+def listed_names(entries: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """Split the entries at commas, unless they name a column as they are."""
+    known = set(map(folded, columns)) if entries else set()
+    return [part for n in entries for part in ([n] if folded(n) in known else n.split(","))]
 
 
 def split_target(frame: pd.DataFrame, targets: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
