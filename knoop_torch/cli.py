@@ -11,12 +11,14 @@ from typing import Any, NoReturn
 
 from knoop_torch import __version__
 
+_TASKS = ("regression", "classification", "ordinal", "survival")
 _TRAIN_HELP = """\
 Screen a table, then train and test a gated network on it. With no data given, the paper's
 simulation is used. Every setting of the config can also be given as a flag:
 
   --config FILE                           a YAML file of settings
   --data.path FILE --data.target NAME     the table; also --data.exclude, --data.batch_size, ...
+  --data.clusters NAME   --data.series true   --data.sample_weight NAME   --data.task survival
   --screen.fdr Q | --screen.top_k K       any option of screen
   --model.hidden [128,64]                 any option of GatedModel
   --trainer.max_epochs N                  any option of Lightning's Trainer
@@ -111,11 +113,17 @@ def _add_screen(parser: argparse.ArgumentParser) -> None:
     rule("--top-k", type=size, metavar="K", help="keep K features; 'auto' or 'cv' chooses K")
     rule("--p-value", type=float, metavar="P", help="keep features with a p-value up to P")
 
+    add = parser.add_argument_group("the study").add_argument
+    add("--keep", nargs="+", action="extend", metavar="NAME", help="covariates that must stay")
+    add("--sample-weight", metavar="NAME", help="the column with each row's weight")
+    add("--clusters", metavar="NAME", help="the column with each row's subject or site")
+    add("--series", action="store_true", help="the rows are in time order, in each cluster")
+
     add = parser.add_argument_group("method").add_argument
     add("--min-features", type=int, default=0, metavar="N", help="fill up to N from the ranking")
     add("--statistic", choices=["auto", "reweighted", "ridgeless", "neural"], default="auto")
     add("--test", choices=["calibrated", "paper"], default="calibrated")
-    add("--task", choices=["auto", "regression", "classification"], default="auto")
+    add("--task", choices=["auto", *_TASKS], default="auto")
     add("--groups", choices=["auto", "none"], default="auto", help="join inseparable columns")
     add("--layers", type=int, default=3, metavar="L", help="2**L - 1 knockoff copies (default: 3)")
     add("--draws", type=int, default=1, metavar="N", help="knockoff draws to join (default: 1)")

@@ -32,8 +32,10 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
     ['x1', 'x4']
     """
 
-    # What a selector has that was pickled without this parameter.
+    # What a selector has that was pickled without these parameters.
     draws = 1
+    keep = sample_weight = clusters = None
+    series = False
 
     def __init__(
         self,
@@ -46,6 +48,10 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         layers: int = 3,
         draws: int = 1,
         task: str = "auto",
+        keep: Any = None,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        series: bool = False,
         groups: Any = "auto",
         covariance: Any = None,
         sampler: Any = None,
@@ -58,13 +64,21 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         self.statistic, self.test, self.layers, self.task = statistic, test, layers, task
         self.groups, self.covariance, self.sampler, self.draws = groups, covariance, sampler, draws
         self.cv_model, self.seed, self.device, self.progress = cv_model, seed, device, progress
+        self.keep, self.sample_weight = keep, sample_weight
+        self.clusters, self.series = clusters, series
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Screen X. A data frame may hold categories, text and missing cells."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, clusters: Any = None) -> Self:
+        """Screen X. A data frame may hold categories, text and missing cells.
+
+        Weights and labels that are given here are split with the rows in a cross-validation, and
+        take the place of the parameters. Those are best used to name columns of X.
+        """
         if not is_frame(X):
             X = check_array(X, accept_sparse="csr", ensure_all_finite="allow-nan", estimator=self)
         validate_data(self, _named(X), y, skip_check_array=True)
-        self.screening_ = screen(X, y, **self.get_params(deep=False))
+        given = {"sample_weight": sample_weight, "clusters": clusters}
+        given = {name: value for name, value in given.items() if value is not None}
+        self.screening_ = screen(X, y, **self.get_params(deep=False) | given)
         self.scores_ = self.screening_.scores.cpu().numpy()
         self.pvalues_ = self.screening_.p_values.cpu().numpy()
         self.qvalues_ = self.screening_.q_values.cpu().numpy()

@@ -52,7 +52,7 @@ def test_screen_can_choose_the_size(capsys):
         (["train", "--screen.fdr", "2"], "between 0 and 1"),
         (["train", "--model.hiden", "3"], "hiden"),
         (["train", "--config", "none.yaml"], "none.yaml"),
-        (["train", "--version", "4"], "newer"),
+        (["train", "--version", "5"], "newer"),
         (["train", "--simulation.signals", "0"], "selection is empty"),
         (["predict", "houses.csv", "houses.csv"], "not a checkpoint"),
     ],
@@ -92,6 +92,20 @@ def test_train_then_predict(tmp_path, capsys, version):
         assert main(["predict", f"runs/{run}/model.ckpt", "houses.csv", "--out", f"{run}.csv"]) == 0
     first, second = (pd.read_csv(f"{run}.csv")["prediction"] for run in ("run-1", "run-2"))
     assert first.equals(second) and first.corr(pd.read_csv("houses.csv")["price"]) > 0.9
+
+
+def test_a_study_is_declared_by_its_columns(capsys):
+    shutil.copy(SAMPLES / "trial.csv", ".")
+    flags = "--task survival --clusters Patient --sample-weight weight --keep age,pulse --series"
+    command = ["screen", "trial.csv", "--target", "days", "relapse", "--reduced", "t.csv"]
+    assert main([*command, *flags.split(), "--p-value", "0.06", "--plot", "p.png"]) == 0
+    assert "survival, 240 weighted rows in 60 clusters over time" in capsys.readouterr().out
+    assert list(pd.read_csv("t.csv"))[:6] == ["patient", "weight", "age", "dose", "marker", "pulse"]
+
+    assert main(["train", "--config", str(SAMPLES / "config-v4.yaml"), "--screen.series=true"]) == 0
+    printed = capsys.readouterr().out
+    assert "weighted rows in 42 clusters over time" in printed and "test_concordance" in printed
+    assert read_config(["--config", "runs/run-1/config.yaml"])[0].data.series
 
 
 @pytest.mark.parametrize("name", ["simulation", "paper"])

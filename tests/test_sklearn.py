@@ -37,6 +37,13 @@ def test_a_selector_pickled_without_draws_still_works():
     assert clone(selector).fit(X, X[:, 0] - X[:, 2]).get_support(indices=True).tolist() == [0, 2]
 
 
+def test_a_selector_pickled_with_a_covariate_still_works():
+    selector = pickle.loads((SAMPLES / "selector-v3.pkl").read_bytes())
+    X = np.random.default_rng(0).normal(size=(200, 6))
+    np.testing.assert_array_equal(selector.transform(X), X[:, [1, 4, 5]])
+    assert selector.screening_.select(top_k=2).mask[5] and clone(selector).series
+
+
 def test_a_selector_pickled_with_held_out_scores_still_works():
     selector = pickle.loads((SAMPLES / "selector-v2.pkl").read_bytes())
     X = np.random.default_rng(0).normal(size=(200, 6))

@@ -14,7 +14,7 @@ from knoop_torch.data.simulation import simulate
 from knoop_torch.runtime.messages import check_version
 from knoop_torch.training import GatedModel, TableDataModule
 
-VERSION = 3
+VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,9 @@ class Data(Layout):
     example: Literal["simulation", "digits"] = "simulation"
     exclude: list[str] = field(default_factory=list)
     task: str = "auto"
+    sample_weight: str | None = None
+    clusters: str | None = None
+    series: bool = False
     validation: float = 0.15
     test: float = 0.15
     batch_size: int = 64
@@ -43,6 +46,10 @@ class Screen:
     layers: int = 3
     draws: int = 1
     groups: Literal["auto"] | list[int | str] | None = "auto"
+    keep: str | list[str] | None = None
+    sample_weight: str | None = None
+    clusters: str | None = None
+    series: bool = False
 
 
 def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
@@ -76,8 +83,14 @@ def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
     except ArgumentError as error:
         raise ValueError(f"{error} See 'knoop train --print_config'.") from error
     check_version("The config", config.version, VERSION)
-    # Later versions only add screen.draws, which has a default, and the value top_k: auto.
+    # Later versions only add settings that have defaults, and further values of others.
     config.version = VERSION
+    # The splits must follow these as well, so they are the data's wherever they are given.
+    for name in ("sample_weight", "clusters", "series"):
+        own, given = config.data[name], config.screen[name]
+        if own and given and own != given:
+            raise ValueError(f"data.{name} and screen.{name} differ. Give only data.{name}.")
+        config.data[name], config.screen[name] = own or given, getattr(Screen, name)
     return parser.instantiate(config, instantiate_groups=False), parser.dump(
         config, skip_unset=False
     )

@@ -9,15 +9,16 @@ import pandas as pd
 
 from knoop_torch.commands.shared import check_distinct, file_options
 from knoop_torch.data.files.layout import Layout
-from knoop_torch.data.files.reading import read_file, split_target
+from knoop_torch.data.files.reading import listed_names, read_file, split_target
 from knoop_torch.data.files.writing import check_writable, write_table
+from knoop_torch.data.table import ROLES
 from knoop_torch.display import as_text
 from knoop_torch.runtime.files import replacing
 from knoop_torch.runtime.messages import import_extra
 from knoop_torch.screening import screen
 from knoop_torch.selection.rules import Rule
 
-_PASSED_ON = ("statistic", "test", "task", "layers", "draws", "seed", "device")
+_PASSED_ON = ("statistic", "test", "task", "layers", "draws", "seed", "device", "series")
 
 
 def run(options: Namespace) -> None:
@@ -36,9 +37,12 @@ def run(options: Namespace) -> None:
     with ExitStack() as outputs:
         scratch = {flag: outputs.enter_context(replacing(name)) for flag, name in wanted.items()}
         layout = Layout(**file_options(options))
-        table = read_file(options.file, layout, options.target, options.exclude)
+        roles = {name: getattr(options, name) for name in ROLES}
+        labels = [options.clusters] if options.clusters else []
+        table = read_file(options.file, layout, options.target, options.exclude, labels=labels)
         X, y = split_target(table, options.target)
-        settings = {name: getattr(options, name) for name in _PASSED_ON}
+        settings = {name: getattr(options, name) for name in _PASSED_ON} | roles
+        settings["keep"] = listed_names(options.keep or [], list(map(str, X.columns)))
         settings["groups"] = None if options.groups == "none" else "auto"
         if options.p_value is None:
             least = options.min_features
@@ -46,16 +50,17 @@ def run(options: Namespace) -> None:
                 X, y, fdr=options.fdr, top_k=options.top_k, min_features=least, **settings
             )
         else:
-            result = screen(X, y, top_k=1, **settings)
+            result = screen(X, y, top_k=1 + len(set(settings["keep"])), **settings)
             result = result.select(p_value=options.p_value, min_features=options.min_features)
         if options.out:
             result.save(scratch["out"])
         if options.ranking:
             write_table(result.to_frame(), scratch["ranking"])
         if options.reduced:
-            write_table(
-                pd.concat([X.iloc[:, result.indices.tolist()], y], axis=1), scratch["reduced"]
-            )
+            # Whoever trains on the reduced table needs its weights and its clusters too.
+            needed = [at for at, why in result.left_out.items() if why in ROLES.values()]
+            columns = X.iloc[:, sorted([*result.indices.tolist(), *needed])]
+            write_table(pd.concat([columns, y], axis=1), scratch["reduced"])
         if options.plot:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Glyph .* missing from")
