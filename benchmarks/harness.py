@@ -109,6 +109,7 @@ def _quietly(work: Callable[..., dict[str, Any]], options: argparse.Namespace, j
 
 
 def _code_version() -> str:
-    parts = ("knockoffs/*", "learner/*", "statistics/*", "selection/*", "inference", "scoring")
+    parts = ("data/*", "knockoffs/*", "learner/*", "statistics/*", "selection/*", "doubts/*")
+    parts += ("preparation", "drawing", "inference", "scoring")
     files = sorted(file for part in parts for file in (ROOT / "knoop_torch").glob(f"{part}.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]

@@ -15,8 +15,9 @@ def standard(values: np.ndarray) -> np.ndarray:
 
 
 def planted(
-    X: np.ndarray, real_y: np.ndarray, response: str, generator: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
+    X: np.ndarray, real_y: np.ndarray, response: str, generator: np.random.Generator,
+    noise: float = _NOISE,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """Return a target that depends on up to eight columns alone, and the mask of those.
 
     "linear" is linear in the values, and "monotone" in their ranks. "mixed" adds steps, V shapes
@@ -38,7 +39,7 @@ def planted(
         signal = standard(np.array(shapes, dtype=float).T) @ signs
     else:
         signal = (standard(values) if response == "linear" else ranks) @ signs
-    y = standard(signal) + _NOISE * generator.standard_normal(len(X))
+    y = standard(signal) + noise * generator.standard_normal(len(X))
     return y, np.isin(range(X.shape[1]), chosen)
 
 

@@ -31,6 +31,14 @@ def real(
     return X[:, X.std(axis=0) > 0][:, :columns], y[:rows]
 
 
+def subjects(name: str, options: argparse.Namespace) -> np.ndarray:
+    """Return the subject of each row of a table in `real/`."""
+    if _folder(options) is None:
+        return np.arange(len(_stand_in(name)[1])) // 5
+    with np.load(options.data / "real" / f"{name}.npz") as arrays:
+        return arrays["subject"]
+
+
 def paper_split(name: str, options: argparse.Namespace) -> Split:
     """Return the authors' own `(X_train, y_train, X_test, y_test)`."""
     if _folder(options) is None:
