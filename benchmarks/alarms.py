@@ -92,6 +92,7 @@ INDEPENDENT = {"real tables": real, "few distinct rows": few_distinct, "few valu
 DEPENDENT = {
     "60 subjects of 8 rows": partial(designed, designs.subjects),
     "mice_protein, mouse by mouse": mice,
+    "30 subjects, visit by visit": partial(designed, designs.panel),
     "a series": partial(designed, designs.series),
     "a series with its row numbers": with_counter,
     "random walks": partial(designed, designs.walks),

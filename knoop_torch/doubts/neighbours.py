@@ -21,6 +21,8 @@ _FEWEST_ROWS, _MOST_COLUMNS = 40, 64
 _STRETCHES, _STRETCH = 8, 500
 # A resemblance counts from so many standard errors, and from this size: unsorted, and sorted.
 _STANDARD_ERRORS, _LEAST, _LEAST_IF_SORTED = 3.0, 0.1, 0.25
+# The noise is looked at only once the features have shown it.
+_SECOND_ERRORS = 2.4
 # In a sorted file, a row is also compared with the one this share of all rows further on.
 _FURTHER, _LEAST_LAG = 1 / 40, 8
 
@@ -30,14 +32,18 @@ def dependence_note(table: Table, task: str, device: torch.device) -> str | None
     if len(table.values) < _FEWEST_ROWS:
         return None
     table = _stretches(table).to(device)
-    values, target = table.values.to_dense(), table.target.values
+    values = table.values.to_dense()
     values = values if values.is_floating_point() else values.float()
     some = ranks(standardise(values[:, :: -(-values.shape[1] // _MOST_COLUMNS)])[0].T.contiguous())
+    if (period := _period(some)) > 1:
+        order = (torch.arange(len(values), device=device) % period).argsort(stable=True)
+        table, values, some = table.rows(order), values[order], some[:, order]
     # Equal rows come together in a sorted file that has few distinct ones.
     pairs = (some.diff(dim=1) != 0).any(dim=0)
     if not _resembles(some, pairs, None):
         return None
     lag = max(_LEAST_LAG, round(_FURTHER * len(values))) if _monotone(values).any() else None
+    target = table.target.values
     runs = _runs(target[:, _monotone(target)]).to(device)
     pairs &= runs.diff() == 0
     if not _resembles(_centred(some, runs), pairs, lag, most=lag is not None):
@@ -48,11 +54,12 @@ def dependence_note(table: Table, task: str, device: torch.device) -> str | None
         # Whatever is wrong with these rows is reported where they are screened.
         return None
     residual = ranks(learn_line(Columns(data.columns), data.target).residual)
-    if not _resembles(_centred(residual, runs), pairs, lag):
+    if not _resembles(_centred(residual, runs), pairs, lag, errors=_SECOND_ERRORS):
         return None
+    before = "the row before" if period == 1 else f"the row {period:,} before"
     return (
         "Neighbouring rows seem to depend on each other: both the features and the noise in y "
-        "resemble those of the row before, so the FDR does not hold. Pass clusters= for repeated "
+        f"resemble those of {before}, so the FDR does not hold. Pass clusters= for repeated "
         "subjects or sites, or series=True for a time series."
     )
 
@@ -64,7 +71,25 @@ def _stretches(table: Table) -> Table:
     return table.rows((starts[:, None] + torch.arange(_STRETCH)).flatten())
 
 
-def _resembles(rank: Tensor, pairs: Tensor, lag: int | None, most: bool = False) -> bool:
+def _period(rank: Tensor) -> int:
+    """Return the lag at which rows are clearly more alike than neighbours are, or 1 if none is.
+
+    That is the number of subjects in a table that goes visit by visit.
+    """
+    count = rank.shape[1]
+    spectrum = torch.fft.rfft(rank - 0.5, 2 * count).abs().square().sum(dim=0)
+    sums = torch.fft.irfft(spectrum)[: count // 2 + 1]
+    best, at = (sums[1:] - sums[1]).max(dim=0)
+    return 1 + int(at) if best > _LEAST * sums[0] else 1
+
+
+def _resembles(
+    rank: Tensor,
+    pairs: Tensor,
+    lag: int | None,
+    most: bool = False,
+    errors: float = _STANDARD_ERRORS,
+) -> bool:
     """Judge 1 - E(step to the next row)² / E(step to the row `lag` on, or to any)², by column.
 
     Only the steps in `pairs` count. Sorting by a feature shows in its relatives too, so there
@@ -75,7 +100,7 @@ def _resembles(rank: Tensor, pairs: Tensor, lag: int | None, most: bool = False)
     near = rank.diff(dim=1).square_() @ pairs.to(rank) / count
     far = 2 * rank.var(dim=1) if lag is None else (rank[:, lag:] - rank[:, :-lag]).square_().mean(1)
     found = (1 - near / far)[far > 1e-9]
-    noise = _STANDARD_ERRORS / count**0.5
+    noise = errors / count**0.5
     if not most:
         return bool(found.mean() > max(noise, _LEAST))
     return bool((found > max(noise, _LEAST_IF_SORTED)).float().mean() > 0.5)

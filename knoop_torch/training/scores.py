@@ -1,4 +1,4 @@
-"""The metrics of each task. The stock ones of torchmetrics take neither weights nor missing targets.
+"""The metrics of each task. The stock ones take neither weights nor missing targets.
 
 Each `update` takes a batch's `(rows, outputs)`, its target and its rows' weights.
 """

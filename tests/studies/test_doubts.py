@@ -13,7 +13,7 @@ def told(words, *data, **options):
     return any(words in note for note in screen(*data, statistic="reweighted", **options).notes)
 
 
-@pytest.mark.parametrize("design", [designs.uneven, designs.series, designs.walks])
+@pytest.mark.parametrize("design", [designs.subjects, designs.panel, designs.series, designs.walks])
 def test_dependence_that_was_not_declared_names_the_options(design):
     study = design(np.random.default_rng(0), designs.linear)
     X, y = study.X, study.y
