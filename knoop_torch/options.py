@@ -8,7 +8,7 @@ import torch
 
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.intake import read_keep
-from knoop_torch.data.targets import TASKS
+from knoop_torch.data.tasks import TASKS
 from knoop_torch.knockoffs.copies import check_source, require_room
 from knoop_torch.knockoffs.groups import numbered
 from knoop_torch.knockoffs.recursion import Sampler

@@ -18,7 +18,7 @@ from knoop_torch.data.repeats import first_copies
 from knoop_torch.data.sampling import in_canonical_order, sample_size, sampled
 from knoop_torch.data.streams import Stream
 from knoop_torch.data.table import Table
-from knoop_torch.data.targets import resolve_task
+from knoop_torch.data.tasks import resolve_task
 from knoop_torch.options import Options
 from knoop_torch.runtime.messages import counted, listing
 from knoop_torch.runtime.precision import full_precision

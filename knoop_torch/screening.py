@@ -58,11 +58,13 @@ def screen(
 
     With the calibrated test, the expected share of useless groups among those selected is at most
     `fdr`. That is exact for independent Gaussian rows with the given `covariance`, and approximate
-    otherwise. `top_k`, `min_features` and the paper's test carry no guarantee.
+    otherwise. Dependent rows must be declared. `top_k`, `min_features` and the paper's test carry no
+    guarantee.
 
     Args:
         X: `(rows, features)` as a tensor, array, sparse matrix or data frame. Without y, an
-            iterable of `(X, y)` batches; under `torch.distributed`, every rank passes its own.
+            iterable of `(X, y)` batches, whose third item may map "sample_weight", "clusters" and
+            "time" to their rows'. Under `torch.distributed`, every rank passes its own.
         y: `(rows,)` numbers or labels, `(rows, outputs)` numbers that may be partly missing, or
             (event, time) records.
         fdr: The false discovery rate. It is 0.1 unless this or `top_k` is given.
@@ -98,19 +100,9 @@ def screen(
     rule = Rule.checked(fdr, top_k, None, min_features)
     tune = rule.top_k == "cv"
     options = Options.checked(
-        statistic,
-        test,
-        layers,
-        task,
-        groups,
-        covariance,
-        sampler,
-        tune,
-        cv_model,
-        seed,
-        draws,
+        statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed, draws,
         keep,
-    )
+    )  # fmt: skip
     declared, home = Declared(sample_weight, clusters, series), read_device(device)
     with reporting(progress):
         if y is None:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from knoop_torch.data.targets import TASKS
+from knoop_torch.data.tasks import TASKS
 from knoop_torch.record import Record
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
 from knoop_torch.selection.cross_validation import Curve

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import torch
 
-from knoop_torch.data.dataset import FEWEST_ROWS, check_finite
+from knoop_torch.data.dataset import FEWEST_ROWS
 from knoop_torch.data.facts import RowFacts
+from knoop_torch.data.scaling import check_finite
 from knoop_torch.data.table import Table
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.messages import counted

@@ -8,36 +8,17 @@ from torch import Tensor
 
 from knoop_torch.data.arrays import row_blocks
 from knoop_torch.data.facts import RowFacts
-from knoop_torch.data.moments import Moments, block_rows, first_observed
+from knoop_torch.data.moments import Moments, block_rows
 from knoop_torch.data.ordering import column_order, correlation_sums
+from knoop_torch.data.scaling import ROUNDING, Scaling, check_finite, standardise
 from knoop_torch.data.table import ROLES, Schema, Table
-from knoop_torch.data.targets import resolve_task, target_columns
+from knoop_torch.data.tasks import resolve_task, target_columns
 from knoop_torch.runtime.messages import counted, listing
-from knoop_torch.runtime.precision import precise, single
+from knoop_torch.runtime.precision import single
 from knoop_torch.runtime.progress import track
 
 FEWEST_ROWS = 5
-_CELLS_AT_ONCE = 2**19
-# A spread this small beside the mean is float64 rounding, not information.
-_ROUNDING = 1e-15
 _FEW_GAPS = 0.02
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """Each column's float64 mean, standard deviation (0 if constant) and missing cells."""
-
-    mean: Tensor
-    spread: Tensor
-    missing: Tensor
-
-    def __getitem__(self, columns: slice) -> "Scaling":
-        return Scaling(self.mean[columns], self.spread[columns], self.missing[columns])
-
-    def apply(self, values: Tensor) -> Tensor:
-        """Standardise the last dimension to float32. Missing cells and constants become 0."""
-        factor = torch.where(self.spread > 0, 1 / self.spread, 0)
-        return single(((precise(values) - self.mean) * factor).nan_to_num_(0), values.device)
 
 
 @dataclass(frozen=True)
@@ -131,33 +112,6 @@ class Dataset:
         return int(sum(dict(by_owner).values()))
 
 
-def standardise(values: Tensor, schema: Schema | None = None) -> tuple[Tensor, Scaling]:
-    """Return float32 columns of mean 0 and variance 1, with missing cells at the mean."""
-    values = values.to_dense() if values.is_sparse else values
-    result = torch.empty(values.shape, dtype=torch.float32, device=values.device)
-    step, parts = max(64, _CELLS_AT_ONCE // len(values)), []
-    for block, place in zip(values.split(step, 1), result.split(step, 1), strict=True):
-        block = precise(block)
-        if block.sum().isfinite():
-            origin, missing = block[0], block.new_zeros(block.shape[1])
-            centred = block - origin
-            shift = centred.mean(dim=0)
-            centred -= shift
-        else:
-            check_finite(values, schema)
-            gaps = block.isnan()
-            origin, missing = first_observed(block, gaps).nan_to_num(), gaps.sum(0).double()
-            shift = (block - origin).nanmean(dim=0).nan_to_num()
-            centred = (block - origin - shift).nan_to_num_(0)
-        # Scaling by the peak first keeps the squares of extreme units within range.
-        peak = centred.abs().amax(dim=0).clamp_min(1e-300)
-        spread = centred.div_(peak).square().mean(dim=0).sqrt()
-        varies = spread * peak > _ROUNDING * (origin + shift).abs()
-        place.copy_(centred.mul_(torch.where(varies, 1 / spread, 0)))
-        parts.append((origin + shift, spread * peak * varies, missing))
-    return result, Scaling(*(torch.cat(part) for part in zip(*parts, strict=True)))
-
-
 def reduced_rows(copies: int, width: int, outputs: int) -> int:
     """Return the rows of a design built from moments. Data with more rows than this is tall."""
     return copies * width + outputs + 1
@@ -222,7 +176,7 @@ def from_gram(
     if not gram.isfinite().all():
         raise ValueError("The squares of X or y overflow float64. Rescale values beyond 1e150.")
     spread = (gram.diagonal().clamp_min(0) / n_rows).sqrt()
-    scaling = Scaling(mean, spread * (spread > _ROUNDING * mean.abs()), missing)
+    scaling = Scaling(mean, spread * (spread > ROUNDING * mean.abs()), missing)
     width = len(schema.owners)
     kept, varying = _varying(scaling[:width], scaling[width:], gram.device)
     used = torch.cat([kept, width + varying])
@@ -238,20 +192,6 @@ def from_gram(
     return Dataset(
         columns, target, n_rows, True, task, kept.to(device), scaling[:width], schema, dropped_rows
     )
-
-
-def check_finite(values: Tensor, schema: Schema | None) -> None:
-    """Raise if there are infinities, naming their columns."""
-    if not values.is_floating_point() or values.sum().isfinite():
-        return
-    if found := values.isinf().any(dim=0).nonzero()[:, 0].tolist():
-        names = (
-            [schema.names[schema.owners[at]] for at in found] if schema and schema.named else found
-        )
-        raise ValueError(
-            f"X holds infinite values in column {listing(names)}. Clip them, or set them to NaN "
-            "to have them filled."
-        )
 
 
 def check_row_count(n_rows: int, dropped_rows: int = 0) -> None:

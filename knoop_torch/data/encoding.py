@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from knoop_torch.data.dataset import Scaling, check_finite, standardise
 from knoop_torch.data.frames import Column, encode_frame
 from knoop_torch.data.names import find_columns
+from knoop_torch.data.scaling import Scaling, check_finite, standardise
 from knoop_torch.data.table import Schema
 from knoop_torch.data.targets import Label, Target
 from knoop_torch.runtime.messages import check_version

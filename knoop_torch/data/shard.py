@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 
 import torch
 
-from knoop_torch.data.dataset import check_finite, reduced_rows
+from knoop_torch.data.dataset import reduced_rows
 from knoop_torch.data.facts import joined
 from knoop_torch.data.intake import Declared
 from knoop_torch.data.moments import Moments, block_rows
 from knoop_torch.data.ranks import rank, world_size
 from knoop_torch.data.sampling import Keyed, merged, priorities, random_keys, sample_size
+from knoop_torch.data.scaling import check_finite
 from knoop_torch.data.table import Schema, Table, concatenated
-from knoop_torch.data.targets import MOST_GUESSED_CLASSES, Label
+from knoop_torch.data.targets import Label
+from knoop_torch.data.tasks import MOST_GUESSED_CLASSES
 from knoop_torch.runtime.seeding import make_generator
 
 _MOST_CLASSES = 5000

@@ -12,7 +12,8 @@ from knoop_torch.data.ranks import gathered, rank, summed, world_size
 from knoop_torch.data.sampling import Counts, Keyed, in_canonical_order, merged, sample_size
 from knoop_torch.data.shard import Plan, Shard, Summary
 from knoop_torch.data.table import Table, concatenated
-from knoop_torch.data.targets import Label, contrasted_classes, task_for_counts
+from knoop_torch.data.targets import Label
+from knoop_torch.data.tasks import contrasted_classes, task_for_counts
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import borrowed_global_generators
 

@@ -1,7 +1,7 @@
-"""Reading a target, deciding which task it poses, and encoding it as numeric columns."""
+"""Reading a target: numbers, labels, ordered levels or censored times."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,15 +10,10 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor, is_frame
-from knoop_torch.data.survival import RiskSets, as_event_and_time
+from knoop_torch.data.survival import as_event_and_time
 from knoop_torch.runtime.precision import precise
 
 Label = str | float
-
-TASKS = ("regression", "classification", "ordinal", "survival")
-FEW_CLASSES = 20
-MOST_GUESSED_CLASSES = 200
-_SMALLEST_CLASS = 3
 
 
 @dataclass(frozen=True)
@@ -127,70 +122,6 @@ def stacked(targets: Sequence[Target]) -> Target:
         for target in targets
     ]
     return Target(torch.cat(parts), tuple(labels))
-
-
-def resolve_task(target: Target, task: str) -> str:
-    """Return one of the `TASKS` for a target without missing rows."""
-    if target.kind:
-        return target.kind
-    if not target.could_be_classes(task):
-        return "regression" if task == "auto" else task
-    labels, _, counts = target.classes()
-    return task_for_counts(dict(zip(labels, counts.tolist(), strict=True)), task)
-
-
-def task_for_counts(counts: Mapping[Label, int], task: str) -> str:
-    """Decide the task from how often each distinct value of y occurs."""
-    rows, values = sum(counts.values()), [v for v in counts if not isinstance(v, str)]
-    if task == "classification" or len(values) < len(counts):
-        if len(counts) > max(FEW_CLASSES, rows // 2):
-            raise ValueError(
-                f"y has {len(counts):,} classes in {rows:,} rows, too many to learn from. If it "
-                "is a quantity, pass it as numbers with task='regression'; else merge classes."
-            )
-        return "classification"
-    if len(values) <= 2:
-        return "classification"
-    if any(value % 1 for value in values) or len(values) > min(MOST_GUESSED_CLASSES, rows // 2):
-        return "regression"
-    # Counts trail off. Many class codes run from 0 or 1 without a gap, in like numbers.
-    tail = max(counts[value] for value in sorted(values)[-3:])
-    if len(values) >= 6 and 4 * tail < max(counts.values()):
-        return "regression"
-    codes = min(values) in (0, 1) and max(values) - min(values) + 1 == len(values)
-    balanced = 5 * min(counts.values()) >= max(counts.values())
-    return "classification" if len(values) <= FEW_CLASSES or (codes and balanced) else "regression"
-
-
-def contrasted_classes(counts: Sequence[int]) -> list[int]:
-    """Choose the classes that get an indicator column: all but the largest and the tiny ones.
-
-    A class of one or two rows would turn any outlier in those rows into a finding.
-    """
-    largest = max(range(len(counts)), key=counts.__getitem__)
-    others = [code for code in range(len(counts)) if code != largest]
-    return [code for code in others if counts[code] >= _SMALLEST_CLASS] or others
-
-
-def target_columns(target: Target, task: str) -> Tensor:
-    """Return the float64 columns that stand for y.
-
-    They are its outputs, class indicators, the mean ranks of ordered levels (whose product with x
-    is the score of proportional odds), or for survival the residual of a model without features.
-    """
-    if task == "survival":
-        if not target.values[:, 0].any():
-            raise ValueError("y has no event: every time is censored. Check which value marks one.")
-        return RiskSets(*target.values.unbind(1)).martingale()[:, None]
-    if task == "regression" or target.values.shape[1] > 1:
-        return target.values
-    _, codes, counts = target.classes()
-    if task == "ordinal":
-        return (counts.cumsum(0) - counts.double() / 2)[codes, None]
-    chosen = torch.tensor(
-        contrasted_classes(counts.tolist()), dtype=torch.long, device=codes.device
-    )
-    return (codes[:, None] == chosen).double()
 
 
 def _read_numbers(y: Any) -> Target:

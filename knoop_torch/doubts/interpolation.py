@@ -2,7 +2,7 @@
 
 import torch
 
-from knoop_torch.data.dataset import standardise
+from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
 
 _PROBES, _NEIGHBOURS, _MOST_COLUMNS = 128, 12, 256

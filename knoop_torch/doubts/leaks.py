@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from knoop_torch.data.dataset import Dataset, standardise
+from knoop_torch.data.dataset import Dataset
+from knoop_torch.data.scaling import standardise
 from knoop_torch.learner.shapes import ranks
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.precision import precise, single

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from knoop_torch.data.dataset import from_rows, standardise
+from knoop_torch.data.dataset import from_rows
+from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
 from knoop_torch.learner.search import learn_line
 from knoop_torch.learner.shapes import ranks

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_matrix
-from knoop_torch.data.dataset import Dataset, Scaling, check_row_count, standardise
+from knoop_torch.data.dataset import Dataset, check_row_count
 from knoop_torch.data.ordering import column_order, correlation_sums
+from knoop_torch.data.scaling import Scaling, standardise
 from knoop_torch.knockoffs.adjustment import Adjustment
 from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.knockoffs.covariance import (

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor
-from knoop_torch.data.dataset import standardise
+from knoop_torch.data.scaling import standardise
 from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.runtime.algebra import squared_norms
 from knoop_torch.runtime.precision import precise, working_dtype

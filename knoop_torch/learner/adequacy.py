@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from knoop_torch.learner.candidates import best_terms, coarse_gains
-from knoop_torch.learner.fit import Fit, Outcome
+from knoop_torch.learner.fit import Fit
+from knoop_torch.learner.outcome import Outcome
 from knoop_torch.learner.scores import surprise
 from knoop_torch.learner.search import short_list
 from knoop_torch.learner.shapes import VALUE, ranks

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from knoop_torch.data.dataset import standardise
+from knoop_torch.data.scaling import standardise
 from knoop_torch.learner.shapes import ranks
 
 # With fewer rows, a correlation of 0.3 could be chance.

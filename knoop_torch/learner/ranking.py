@@ -15,8 +15,9 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from knoop_torch.learner.candidates import coarse_gains
-from knoop_torch.learner.fit import Fit, Outcome
+from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.importance import losses
+from knoop_torch.learner.outcome import Outcome
 from knoop_torch.learner.relatives import novelty, own_evidence
 from knoop_torch.learner.scores import chi_square_surprise
 from knoop_torch.learner.search import for_outputs, term_cost

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from knoop_torch.learner import candidates
 from knoop_torch.learner.candidates import NOVELTY_FLOOR, SHAPE_COST
-from knoop_torch.learner.fit import Fit, Outcome, is_two_valued
+from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.focus import Focus
+from knoop_torch.learner.outcome import Outcome, is_two_valued
 from knoop_torch.learner.shapes import COARSE, COUNT, RANK, VALUE, ranks
 from knoop_torch.learner.terms import Columns, Term, columns_in
 from knoop_torch.runtime.precision import precise

@@ -7,7 +7,7 @@ has no relation to it, as it would to a target filled with its mean.
 import torch
 from torch import Tensor
 
-from knoop_torch.data.dataset import standardise
+from knoop_torch.data.scaling import standardise
 from knoop_torch.learner.fit import Fit
 from knoop_torch.runtime.precision import precise
 

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from knoop_torch.data.dataset import standardise
 from knoop_torch.data.facts import RowFacts
+from knoop_torch.data.scaling import standardise
 from knoop_torch.data.splits import dependent_parts
 from knoop_torch.data.table import Table
-from knoop_torch.data.targets import target_columns
+from knoop_torch.data.tasks import target_columns
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import borrowed_global_generators, make_generator
 from knoop_torch.selection.models import held_out_error

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from knoop_torch.knockoffs.design import Design, copy_order
 from knoop_torch.learner.adequacy import is_adequate
-from knoop_torch.learner.fit import is_two_valued
 from knoop_torch.learner.omission import Omission
+from knoop_torch.learner.outcome import is_two_valued
 from knoop_torch.learner.scores import chi_square_surprise
 from knoop_torch.learner.search import focus_of, learn, learn_line
 from knoop_torch.learner.terms import Columns

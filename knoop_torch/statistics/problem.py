@@ -13,7 +13,8 @@ from knoop_torch.data.survival import RiskSets
 from knoop_torch.data.whitening import Whitening
 from knoop_torch.learner.adequacy import inflation, is_adequate
 from knoop_torch.learner.dependence import fit_whitening
-from knoop_torch.learner.fit import MOST_OUTPUTS, Fit, Outcome
+from knoop_torch.learner.fit import Fit
+from knoop_torch.learner.outcome import MOST_OUTPUTS, Outcome
 from knoop_torch.learner.scores import surprise
 from knoop_torch.learner.search import ROUNDS, learn, learn_line, learn_outcome, straight_fit
 from knoop_torch.learner.shapes import VALUE

@@ -16,7 +16,8 @@ from knoop_torch.data.files.layout import Layout
 from knoop_torch.data.frames import Column, describe_columns, encode_frame
 from knoop_torch.data.intake import Declared
 from knoop_torch.data.table import Schema, Table
-from knoop_torch.data.targets import TASKS, Target, resolve_task
+from knoop_torch.data.targets import Target
+from knoop_torch.data.tasks import TASKS, resolve_task
 from knoop_torch.doubts.neighbours import dependence_note
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, counted, warn
 from knoop_torch.runtime.precision import full_precision

@@ -8,14 +8,16 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.signal import lfilter
 
-from knoop_torch.data.dataset import from_rows, standardise
+from knoop_torch.data.dataset import from_rows
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.intake import Declared, keeping, read_table
+from knoop_torch.data.scaling import standardise
 from knoop_torch.data.survival import RiskSets
 from knoop_torch.data.whitening import Innovations, Past, Reflection, Whitening
 from knoop_torch.knockoffs.adjustment import adjusted
 from knoop_torch.learner.dependence import fit_whitening
-from knoop_torch.learner.fit import Fit, Outcome
+from knoop_torch.learner.fit import Fit
+from knoop_torch.learner.outcome import Outcome
 from knoop_torch.learner.terms import Columns
 from knoop_torch.runtime.algebra import running_sums
 from tests.helpers import autoregressive, normal, planted
