@@ -58,8 +58,8 @@ def screen(
 
     With the calibrated test, the expected share of useless groups among those selected is at most
     `fdr`. That is exact for independent Gaussian rows with the given `covariance`, and approximate
-    otherwise. Dependent rows must be declared. `top_k`, `min_features` and the paper's test carry no
-    guarantee.
+    otherwise. Dependent rows must be declared. `top_k`, `min_features` and the paper's test carry
+    no guarantee.
 
     Args:
         X: `(rows, features)` as a tensor, array, sparse matrix or data frame. Without y, an

@@ -94,6 +94,13 @@ def test_train_then_predict(tmp_path, capsys, version):
     assert first.equals(second) and first.corr(pd.read_csv("houses.csv")["price"]) > 0.9
 
 
+def test_an_ordered_category_in_a_file_is_ordinal(capsys):
+    table = pd.read_csv("houses.csv")
+    table.assign(price=pd.qcut(table["price"], 3, ["low", "fair", "high"])).to_parquet("t.parquet")
+    assert main(["screen", "t.parquet", "--target", "price"]) == 0
+    assert "ordinal, 80 rows" in capsys.readouterr().out
+
+
 def test_a_study_is_declared_by_its_columns(capsys):
     shutil.copy(SAMPLES / "trial.csv", ".")
     flags = "--task survival --clusters Patient --sample-weight weight --keep age,pulse --series"

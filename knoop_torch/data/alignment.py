@@ -1,8 +1,11 @@
-"""Checking that what is paired with X by position is in X's order."""
+"""Checking the order of the rows: against what is paired with them, and against their dates."""
 
 from typing import Any
 
+import numpy as np
+
 from knoop_torch.data.arrays import is_frame
+from knoop_torch.data.facts import RowFacts
 
 
 def check_alignment(X: Any, y: Any, targets: int) -> list[str]:
@@ -32,3 +35,24 @@ def check_index(X: Any, other: Any, name: str) -> list[str]:
     if any(type(index).__name__ == "RangeIndex" for index in (ours, theirs)):
         return [message]
     raise ValueError(message)
+
+
+def check_dates(X: Any, facts: RowFacts) -> list[str]:
+    """Return a doubt if a series has dates, and none of them follow its rows in every cluster."""
+    if not is_frame(X):
+        return []
+    from knoop_torch.data.frames import as_pandas
+
+    frame, order = as_pandas(X), facts.order()
+    within, orderly = (facts.numbers()[order].diff() == 0).numpy(), []
+    for dates in (frame.index, *(cells for _, cells in frame.items())):
+        if dates.dtype.kind == "M":
+            steps = np.diff(dates.to_numpy("datetime64[us]")[order.numpy()])[within]
+            signs = np.sign(steps[~np.isnat(steps)].astype(np.int64))
+            orderly.append(not ((signs > 0).any() and (signs < 0).any()))
+    if not orderly or any(orderly):
+        return []
+    return [
+        "series=True takes the rows to be in time order, but their dates are not. Sort them by "
+        "time, and pass clusters= if there are several series."
+    ]

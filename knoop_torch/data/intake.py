@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from knoop_torch.data.alignment import check_alignment, check_index
+from knoop_torch.data.alignment import check_alignment, check_dates, check_index
 from knoop_torch.data.arrays import as_matrix, is_frame
 from knoop_torch.data.facts import RowFacts, read_facts
 from knoop_torch.data.names import find_columns
@@ -37,9 +37,6 @@ class Declared:
                 f"series must be True or False, but it is {self.series!r}. Sort the rows by time, "
                 "and pass series=True."
             )
-
-    def __bool__(self) -> bool:
-        return bool(self.series) or self.sample_weight is not None or self.clusters is not None
 
     @property
     def columns(self) -> dict[str, str]:
@@ -79,6 +76,7 @@ def read_rows(
     if facts.weights is not None and not is_batch and not facts.weights.any():
         raise ValueError("Every sample_weight is zero. Give some rows a weight above zero.")
     notes += [note for role in ROLES for note in check_index(X, getattr(declared, role), role)]
+    notes += check_dates(X, facts) if declared.series and declared.time is None else []
     if task == "auto" and not target.kind and looks_censored(target.values, output_names(y)):
         notes.append(
             f"The target's columns {listing(output_names(y))} look like an event and its time, but "

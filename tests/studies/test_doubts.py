@@ -88,6 +88,18 @@ def test_a_copy_of_the_target_is_named(rows):
         assert told("'days'", X.assign(days=y**2), np.c_[classes > 0, y**2], task="survival")
 
 
+def test_a_series_whose_dates_are_out_of_order(data):
+    X, y = pd.DataFrame(data[0].numpy()), data[1]
+    days = pd.date_range("2020-01-01", periods=150, tz="UTC")
+    twice = days[np.arange(150) % 75]
+    assert not told("time order", X.set_axis(days), y, series=True)
+    assert told("time order", X.set_axis(twice), y, series=True)
+    assert told("time order", X.assign(day=twice), y, series=True)
+    assert not told(
+        "time order", X.assign(day=twice), y, series=True, clusters=np.arange(150) // 75
+    )
+
+
 def test_a_sorted_frame_beside_a_default_index(data):
     X, y = pd.DataFrame(data[0].numpy()).add_prefix("c"), pd.Series(data[1].numpy())
     order = X.sort_values("c9").index
