@@ -113,7 +113,8 @@ def _check_declared(data: TableDataModule, options: dict[str, Any]) -> None:
         ("clusters", "clusters"),
         ("series", "times"),
     ):
-        if options.pop(option, None) and fact not in data.facts.given:
+        given = options.pop(option, None)
+        if given is not None and given is not False and fact not in data.facts.given:
             raise ValueError(
                 f"Pass {option} to TableDataModule, and not to KnoopCallback: the splits and the "
                 "training must follow it too."

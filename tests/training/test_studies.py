@@ -44,8 +44,9 @@ def test_clusters_are_held_out_whole_and_a_series_at_its_end(table):
     data = TableDataModule(X, y, series=True)
     assert torch.cat([*data.rows.values()]).equal(torch.arange(600))
     assert "over time" in repr(trained(data, epochs=1, unpack=lambda batch: batch[:2])[1])
-    with pytest.raises(ValueError, match="Pass series to TableDataModule"):
-        trained(TableDataModule(X, y), series=True)
+    for name, value in (("series", True), ("clusters", WHO)):
+        with pytest.raises(ValueError, match=f"Pass {name} to TableDataModule"):
+            trained(TableDataModule(X, y), **{name: value})
 
 
 def test_dependence_that_was_not_declared_is_seen_before_the_rows_are_shuffled():
