@@ -14,6 +14,11 @@ from knoop_torch.runtime.messages import counted
 
 # With fewer clusters than this, a series is cut into stretches of time.
 FEWEST_CLUSTERS = 5
+_REMEDIES = {
+    "weights": "Fill it in, or use 0 to leave a row out.",
+    "clusters": "Give a row that stands alone a label of its own.",
+    "times": "Fill it in, or drop those rows.",
+}
 
 
 @dataclass(frozen=True)
@@ -104,19 +109,37 @@ def joined(parts: Sequence[RowFacts]) -> RowFacts:
     return RowFacts(**{n: torch.cat([part.given[n] for part in parts]) for n in parts[0].given})
 
 
-def read_facts(n_rows: int, weights: Any, clusters: Any, times: Any) -> RowFacts:
-    """Read what a user gave for so many rows. Any of the three may be None."""
-    facts = RowFacts(
-        None if weights is None else _read_weights(weights),
-        None if clusters is None else _read_labels(clusters),
-        None if times is None else _read_numbers(times, "time"),
-    )
-    for name, fact in zip(("sample_weight", "clusters", "time"), vars(facts).values(), strict=True):
-        if fact is not None and len(fact) != n_rows:
+def read_facts(present: Tensor, weights: Any, clusters: Any, times: Any) -> RowFacts:
+    """Read what a user gave, of which any may be None. Only rows that are `present` need it."""
+    found = {}
+    for field, name, given in (
+        ("weights", "sample_weight", weights),
+        ("clusters", "clusters", clusters),
+        ("times", "time", times),
+    ):
+        if given is None:
+            continue
+        values, missing = _labels(given) if field == "clusters" else _numbers(given, name)
+        if len(values) != len(present):
             raise ValueError(
-                f"X has {n_rows:,} rows but {name} has {len(fact):,} entries. Pass one per row."
+                f"X has {len(present):,} rows but {name} has {len(values):,} entries. Pass one for "
+                "each row."
             )
-    return facts
+        if rows := _rows(missing & present.cpu(), given):
+            raise ValueError(f"{name} is missing or infinite in {rows}. {_REMEDIES[field]}")
+        if field == "weights" and (rows := _rows(values < 0, given)):
+            raise ValueError(f"{name} is negative in {rows}. Use 0 to leave a row out.")
+        found[field] = values
+    return RowFacts(**found)
+
+
+def _rows(wrong: Tensor, given: Any) -> str | None:
+    """Count some rows, and name the first: by its line in a file, or by its index."""
+    if not len(at := wrong.nonzero()[:, 0]):
+        return None
+    index, first = given.index if hasattr(given, "iloc") else None, int(at[0])
+    place = f"row {first}" if index is None else f"{index.name or 'row'} {index[first]}"
+    return f"{counted(len(at), 'row')}, first at {place}"
 
 
 def _vector(values: Any, name: str) -> Any:
@@ -129,41 +152,27 @@ def _vector(values: Any, name: str) -> Any:
     return values
 
 
-def _read_numbers(values: Any, name: str) -> Tensor:
-    numbers: Tensor = _vector(as_tensor(values, name), name).cpu().double().clone()
-    if wrong := int((~numbers.isfinite()).sum()):
-        raise ValueError(
-            f"{name} is missing or infinite in {counted(wrong, 'row')}. Fill it in, or drop them."
-        )
-    return numbers
+def _numbers(values: Any, name: str) -> tuple[Tensor, Tensor]:
+    """Return a copy in float64 with zero where it is not finite, and where that is."""
+    if hasattr(values, "iloc") and getattr(values, "dtype", np.dtype("O")).kind in "biuf":
+        values = values.to_numpy(dtype=np.float64, na_value=np.nan)
+    numbers = _vector(as_tensor(values, name), name).cpu().double()
+    return numbers.nan_to_num(0, 0, 0), ~numbers.isfinite()
 
 
-def _read_weights(values: Any) -> Tensor:
-    weights = _read_numbers(values, "sample_weight")
-    if wrong := int((weights < 0).sum()):
-        raise ValueError(
-            f"sample_weight is negative in {counted(wrong, 'row')}. Use 0 to leave a row out."
-        )
-    return weights
-
-
-def _read_labels(labels: Any) -> Tensor:
-    """Turn labels into integers that are the same in every batch and on every process."""
+def _labels(labels: Any) -> tuple[Tensor, Tensor]:
+    """Return integers that are the same in every batch and process, and where one is missing."""
     labels = labels.detach().cpu() if isinstance(labels, Tensor) else labels
     plain = not isinstance(labels, list | tuple)
     array = _vector(np.asarray(labels, dtype=None if plain else object), "clusters")
     if array.dtype.kind in "biu":
-        return torch.from_numpy(array.astype(np.int64))
+        return torch.from_numpy(array.astype(np.int64)), torch.zeros(len(array), dtype=torch.bool)
     import pandas as pd
 
+    # A missing label has the code -1.
     codes, found = pd.factorize(array)
-    blank = np.array([isinstance(label, str) and not label.strip() for label in found] + [True])
-    if missing := int(blank[codes].sum()):
-        raise ValueError(
-            f"clusters has no label for {counted(missing, 'row')}. Give a row that stands alone "
-            "a label of its own."
-        )
-    return torch.tensor([_number(label) for label in found.tolist()], dtype=torch.long)[codes]
+    blank = [isinstance(label, str) and not label.strip() for label in found] + [True]
+    return torch.tensor([*map(_number, found.tolist()), 0])[codes], torch.tensor(blank)[codes]
 
 
 def _number(label: Any) -> int:

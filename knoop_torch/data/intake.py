@@ -72,7 +72,7 @@ def read_rows(
     target = read_target(y, task)
     notes = check_alignment(X, y, len(target.values))
     time = torch.arange(len(X)) if declared.series and declared.time is None else declared.time
-    facts = read_facts(len(X), declared.sample_weight, declared.clusters, time)
+    facts = read_facts(target.present, declared.sample_weight, declared.clusters, time)
     if facts.weights is not None and not is_batch and not facts.weights.any():
         raise ValueError("Every sample_weight is zero. Give some rows a weight above zero.")
     notes += [note for role in ROLES for note in check_index(X, getattr(declared, role), role)]

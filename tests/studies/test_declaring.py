@@ -57,6 +57,15 @@ def test_declarations_that_say_nothing_change_nothing(data):
         assert screen(*data, **options).q_values.equal(plain)
 
 
+def test_a_row_without_a_target_needs_no_weight_and_no_label(data):
+    X, y = framed(data[0]).assign(w=1 + WHO % 2, who=WHO.astype(str)).convert_dtypes(), data[1]
+    X.loc[3, ["w", "who"]] = pd.NA
+    with pytest.raises(ValueError, match="in 1 row, first at row 3"):
+        screen(X, y, sample_weight="w")
+    y[3] = torch.nan
+    assert "149 weighted rows in 30" in repr(screen(X, y, sample_weight="w", clusters="who"))
+
+
 def test_only_the_ratios_of_weights_count_and_zero_leaves_a_row_out(data):
     (X, y), weights = data, normal(150, seed=5).exp().double()
     expected = screen(X, y, sample_weight=weights)
@@ -237,7 +246,7 @@ def test_everything_at_once():
         ({"sample_weight": WHO + 1, "statistic": "neural"}, "cannot be combined with this stat"),
         ({"clusters": WHO, "covariance": np.eye(20)}, "cannot be combined with covariance"),
         ({"series": True, "sampler": lambda Z: Z}, "cannot be combined with sampler"),
-        ({"clusters": [None, *WHO[1:]]}, "no label for 1 row"),
+        ({"clusters": [None, *WHO[1:]]}, "missing or infinite in 1 row, first at row 0"),
         ({"clusters": [7] * 150}, "the same label"),
         ({"clusters": "c77"}, "Did you mean"),
         ({"clusters": WHO // 10, "top_k": "auto"}, "Too few clusters"),
