@@ -28,6 +28,7 @@ from knoop_torch.selection.findings import (
     set_aside,
     with_covariates,
 )
+from knoop_torch.selection.rules import DEFAULT_FDR
 from knoop_torch.statistics.base import Evidence
 from knoop_torch.statistics.custom import custom_evidence
 from knoop_torch.statistics.neural import Neural
@@ -72,9 +73,17 @@ def _by_default(data: Dataset, table: Table | None, options: Options) -> Inferen
     if (rows := _real_rows(data, table)) is None:
         return _by_line(data, None, options)
     problem = Problem(rows)
-    if problem.adequate:
-        return _by_line(data if data.reduced else problem.data, problem, options)
-    return _by_learner(problem, options)
+    if not problem.adequate:
+        return _by_learner(problem, options)
+    found = _by_line(data if data.reduced else problem.data, problem, options)
+    if _is_empty(found) and problem.may_be_curved:
+        second = _by_learner(problem, options)
+        return found if _is_empty(second) else second
+    return found
+
+
+def _is_empty(found: Inference) -> bool:
+    return bool(found.findings.q_values.min() > DEFAULT_FDR)
 
 
 def _by_line(data: Dataset, problem: Problem | None, options: Options) -> Inference:

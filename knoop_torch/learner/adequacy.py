@@ -31,7 +31,7 @@ def is_adequate(line: Fit, classes: bool) -> bool:
         # The knockoffs have the same weights, so those make no column stand out.
         values, residual = values / roots, residual / roots
     wild = _is_heavy(values, residual, classes) or (not classes and _is_uneven(values, residual))
-    return not (wild or inflation(line) > 1 or _is_bent(line) or _misses_a_term(line))
+    return not (wild or inflation(line) > 1 or _is_bent(line) or misses_a_term(line, _LEVEL))
 
 
 def inflation(fit: Fit) -> float:
@@ -108,11 +108,12 @@ def _is_bent(line: Fit) -> bool:
     return False
 
 
-def _misses_a_term(line: Fit) -> bool:
+def misses_a_term(line: Fit, level: float) -> bool:
+    """Tell whether a curve, step or product would improve a fit, at a level over all of them."""
     listed = [term for term in short_list(line) if len(term) > 1 or term[0][1] != VALUE]
     if not listed:
         return False
     used = set(columns_in(line.terms))
     found = surprise(line, line.columns.terms(listed))
     priors = found.new_tensor([log_prior(term, used, line.columns.width) for term in listed])
-    return bool((found + priors).max() > -math.log(_LEVEL))
+    return bool((found + priors).max() > -math.log(level))

@@ -11,7 +11,7 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.survival import RiskSets
 from knoop_torch.data.whitening import Whitening
-from knoop_torch.learner.adequacy import inflation, is_adequate
+from knoop_torch.learner.adequacy import inflation, is_adequate, misses_a_term
 from knoop_torch.learner.dependence import fit_whitening
 from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.outcome import MOST_OUTPUTS, Outcome
@@ -29,6 +29,8 @@ _TRIAL_ROUNDS = 4
 # The chance that a column is added in vain. It is chosen by y, which its knockoffs are not.
 _LEVEL = 0.02
 _MOST_ADDED = 32
+# Several weak curves each fail the strict check of the line, but one of them passes this level.
+_HINT = 0.5
 _LEAST_VARIANCE = 1e-4
 
 
@@ -56,6 +58,11 @@ class Problem:
         if self._hazard is None:
             return self.line.adequate
         return is_adequate(self._hazard, classes=True) and inflation(self.line.fit) == 1
+
+    @property
+    def may_be_curved(self) -> bool:
+        """Whether there is a hint of a curve, too faint to give up the linear statistic for."""
+        return misses_a_term(self._hazard or self.line.fit, _HINT)
 
     def on(self, data: Dataset) -> "Problem":
         """Return the problem on fewer columns, to `learn` from."""

@@ -49,6 +49,15 @@ def test_the_linear_statistics(design, statistic):
     check(design, designs.linear, 6, 0.7, statistic=statistic, layers=4)
 
 
+def test_weak_curves_get_the_learner_when_the_line_finds_nothing(monkeypatch):
+    X, y = designs.rare_class(np.random.default_rng(0), designs.nonlinear)
+    result = screen(X, y)
+    assert route(result) == "nonlinear" and result.mask[:6].sum() >= 2
+    monkeypatch.setattr("knoop_torch.statistics.problem.Problem.may_be_curved", False)
+    result = screen(X, y)
+    assert route(result) == "linear" and not result.mask.any()
+
+
 def test_clusters_whose_noise_drifts_within_them():
     check(designs.panel, designs.linear, 5, series=False)
 
