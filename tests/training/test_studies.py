@@ -154,7 +154,8 @@ def test_losses_and_metrics_against_plain_loops():
     y = (outputs + normal(30, 4, seed=2)).where(normal(30, 4, seed=3) < 1, torch.nan)
     seen = ~y.isnan().T
     scores = [
-        r2_score(y[s, k], outputs[s, k], sample_weight=weights[s]) for k, s in enumerate(seen)
+        r2_score(y[s, k].numpy(), outputs[s, k].numpy(), sample_weight=weights[s].numpy())
+        for k, s in enumerate(seen)
     ]
     found = metrics_for("regression", 4)(outputs, y, weights)
     assert found["r2"] == pytest.approx(np.mean(scores), abs=1e-5)
