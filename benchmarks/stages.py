@@ -11,10 +11,13 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+# Each stage is the calls to one or more names.
 _SITES = {
-    "standardise": "knoop_torch.screening._prepare",
-    "check of the linear fit": "knoop_torch.inference.Line",
-    "groups": "knoop_torch.inference.Grouping",
+    "standardise": "knoop_torch.screening.prepared",
+    "check of the linear fit": (
+        "knoop_torch.inference.Problem knoop_torch.statistics.auto.is_adequate"
+    ),
+    "groups": "knoop_torch.drawing.Grouping",
     "covariance": "knoop_torch.knockoffs.copies.estimated_model",
     "choice of S": "knoop_torch.knockoffs.gaussian.maximum_entropy",
     "sampling": "knoop_torch.knockoffs.copies.gaussian_copies",
@@ -82,7 +85,8 @@ def metered(meter: Callable[[], float]) -> Iterator[Counter[str]]:
         return call
 
     with ExitStack() as patches:
-        for stage, site in _SITES.items():
-            original = pkgutil.resolve_name(site)
-            patches.enter_context(mock.patch(site, wrapped(stage, original)))
+        for stage, sites in _SITES.items():
+            for site in sites.split():
+                original = pkgutil.resolve_name(site)
+                patches.enter_context(mock.patch(site, wrapped(stage, original)))
         yield totals
