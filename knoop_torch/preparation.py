@@ -11,6 +11,7 @@ from knoop_torch.data.dataset import (
     from_rows,
     from_tall_rows,
     lacks_labels,
+    needs_modelling,
     reduced_rows,
 )
 from knoop_torch.data.intake import keeping
@@ -21,7 +22,6 @@ from knoop_torch.data.table import Table
 from knoop_torch.data.tasks import resolve_task
 from knoop_torch.options import Options
 from knoop_torch.runtime.messages import counted, listing
-from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.gaps import plain_gaps, telling_gaps, with_gaps
@@ -93,29 +93,22 @@ def standardised(table: Table, options: Options, device: torch.device) -> tuple[
     most = reduced_rows(options.copies, width, table.target.values.shape[1])
     size = max(most, sample_size(width))
     generator = make_generator(options.seed, "sample", table.values.device)
-    with full_precision(device):
-        if table.facts or table.target.kind == "survival" or lacks_labels(table):
-            units = one_row_for_each_target(table := in_order(table))
-            if not options.needs_rows and len(units.values) > size:
-                units = sampled(units, size, _has_classes(units, options), generator)
-                units = table = in_order(units)
-            options.check_size(len(units.values), width, device)
-            return from_rows(units.to(device), options.task), table
-        if rows <= most or options.needs_rows:
-            if isinstance(options.statistic, Auto) and options.covariance is not None:
-                table = sampled(table, size, False, generator)
-            options.check_size(len(table.values), width, device)
-            table = table.to(device)
-            return from_rows(table, options.task), table
-        options.check_size(most, width, device)
-        data = from_tall_rows(table, options.task, device)
-        if options.checks_fit:
-            sample = sampled(table, size, _has_classes(table, options), generator)
-            table = in_canonical_order(sample.to(device))
-        return data, table
-
-
-def _has_classes(table: Table, options: Options) -> bool:
-    """Tell whether a sample may favour rare classes. Weights would no longer fit such a one."""
-    task = resolve_task(table.target, options.task)
-    return table.facts.weights is None and table.target.has_classes(task)
+    if needs_modelling(table):
+        units = one_row_for_each_target(table := in_order(table))
+        if not options.needs_rows and len(units.values) > size:
+            balanced = units.may_be_balanced(resolve_task(units.target, options.task))
+            units = table = in_order(sampled(units, size, balanced, generator))
+        options.check_size(len(units.values), width, device)
+        return from_rows(units.to(device), options.task), table
+    if rows <= most or options.needs_rows:
+        if isinstance(options.statistic, Auto) and options.covariance is not None:
+            table = sampled(table, size, False, generator)
+        options.check_size(len(table.values), width, device)
+        table = table.to(device)
+        return from_rows(table, options.task), table
+    options.check_size(most, width, device)
+    data = from_tall_rows(table, options.task, device)
+    if options.checks_fit:
+        sample = sampled(table, size, table.may_be_balanced(data.task), generator)
+        table = in_canonical_order(sample.to(device))
+    return data, table

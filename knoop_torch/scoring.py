@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from knoop_torch.data.dataset import Dataset, from_rows, lacks_labels
+from knoop_torch.data.dataset import Dataset, from_rows, needs_modelling
 from knoop_torch.data.sampling import sample_size, sampled
 from knoop_torch.data.table import Table
 from knoop_torch.inference import Inference
@@ -28,8 +28,7 @@ def scored_rows(table: Table, task: str, seed: int, most: int | None = None) -> 
     """Return the rows to score on: all, or a sample that keeps the rows of rare classes."""
     generator = make_generator(seed, "scored rows", table.values.device)
     size = most or sample_size(table.values.shape[1])
-    balanced = table.target.has_classes(task) and table.facts.weights is None
-    return sampled(table, size, balanced, generator)
+    return sampled(table, size, table.may_be_balanced(task), generator)
 
 
 def is_worth_scoring(
@@ -71,8 +70,7 @@ def held_out_scores(
 
 def _is_plain(table: Table) -> bool:
     """Tell whether the learner alone can rank a fold, as nothing has to be adjusted for."""
-    censored = table.target.kind == "survival"
-    return not (table.facts or table.schema.keep or censored or lacks_labels(table))
+    return not (table.schema.keep or needs_modelling(table))
 
 
 def _classes(table: Table, task: str) -> Tensor | None:

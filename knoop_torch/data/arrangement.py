@@ -35,11 +35,10 @@ def one_row_for_each_target(table: Table) -> Table:
             f"Too few clusters: y has one value in each of {counted(len(sizes), 'cluster')}, and "
             f"screening needs {FEWEST_ROWS}. Check that clusters names subjects, and not classes."
         )
-    check_finite(table.values.to_dense(), table.schema)
-    values, weights = precise(table.values.to_dense()).T, table.facts.weights
+    check_finite(dense := table.values.to_dense(), table.schema)
+    values, weights = precise(dense).T, table.facts.weights
     sums, origin = LabelSums(numbers.to(values.device), len(sizes)), values.nanmean(1, True)
     known = (~values.isnan()).to(values) * (1 if weights is None else weights.to(values))
     means = sums((values - origin).nan_to_num() * known) / sums(known) + origin
     facts = RowFacts(None if weights is None else numbers.bincount(weights) / sizes).simplified()
-    table = replace(table, values=means.T, target=table.target.rows(firsts), facts=facts)
-    return table.to(table.values.device)
+    return replace(table, values=means.T, target=table.target.rows(firsts), facts=facts)

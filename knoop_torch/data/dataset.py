@@ -142,6 +142,11 @@ def lacks_labels(table: Table) -> bool:
     return values.shape[1] > 1 and bool(values.isnan().sum(dim=0).max() > _FEW_GAPS * len(values))
 
 
+def needs_modelling(table: Table) -> bool:
+    """Tell whether a model must make up for the rows' facts, censoring or missing labels."""
+    return bool(table.facts) or table.target.kind == "survival" or lacks_labels(table)
+
+
 def from_tall_rows(table: Table, task: str, device: torch.device) -> Dataset:
     """Reduce a table through its moments, which take its rows to `device` a block at a time."""
     check_row_count(len(table.values), table.dropped_rows)

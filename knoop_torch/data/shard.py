@@ -11,6 +11,7 @@ from knoop_torch.data.facts import joined
 from knoop_torch.data.intake import Declared
 from knoop_torch.data.moments import Moments, block_rows
 from knoop_torch.data.ranks import rank, world_size
+from knoop_torch.data.repeats import row_hashes
 from knoop_torch.data.sampling import Keyed, merged, priorities, random_keys, sample_size
 from knoop_torch.data.scaling import check_finite
 from knoop_torch.data.table import Schema, Table, concatenated
@@ -165,7 +166,5 @@ class Shard:
 
 
 def _checksum(table: Table) -> int:
-    """Add up a hash of each row's bits. Integers make the sum exact in any order."""
-    bits = table.values.float().contiguous().view(torch.int32).long()
-    rows = (bits % 65_521 * torch.arange(1, bits.shape[1] + 1, device=bits.device)).sum(dim=1)
-    return int(((rows % 2_147_483_647).square() % 2_147_483_647).sum())
+    """Add up the rows' hashes, cut so short that the sum is exact in any order."""
+    return int((row_hashes(table.values.float()) >> 32).sum())

@@ -69,6 +69,10 @@ class Table:
         """Whether sums over blocks of rows can stand in for them."""
         return not self.facts and self.target.kind is None
 
+    def may_be_balanced(self, task: str) -> bool:
+        """Tell whether a sample may favour rare classes. Weights would no longer fit such a one."""
+        return self.facts.weights is None and self.target.has_classes(task)
+
     def rows(self, index: Tensor) -> "Table":
         """Return the rows at `index`."""
         values = self.values.index_select(0, index.to(self.values.device))

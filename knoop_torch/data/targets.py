@@ -52,7 +52,7 @@ class Target:
 
     def could_be_classes(self, task: str) -> bool:
         """Rule out classification cheaply, before any counting."""
-        if task == "regression" or self.kind or self.values.shape[1] > 1:
+        if task == "regression" or self.values.shape[1] > 1:
             return False
         if task == "classification" or self.labels is not None or not len(self.values):
             return True

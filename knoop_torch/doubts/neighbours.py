@@ -118,5 +118,4 @@ def _runs(keys: Tensor) -> Tensor:
 
 
 def _centred(rank: Tensor, runs: Tensor) -> Tensor:
-    sums = LabelSums(runs, int(runs[-1]) + 1)
-    return rank - (sums(rank) / sums(torch.ones_like(rank[0])))[:, runs]
+    return rank - LabelSums(runs, int(runs[-1]) + 1).means(rank)

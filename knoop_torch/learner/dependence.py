@@ -35,9 +35,9 @@ def fit_whitening(facts: RowFacts, residual: Tensor, leverage: Tensor | None) ->
     innovations = None if facts.times is None else _autoregression(residual, facts.seats()[0])
     ones = torch.ones_like(residual[0])
     scale, reflection = ones, None
-    if facts.clusters is not None and facts.numbers().any():
+    if facts.clusters is not None and (numbers := facts.numbers()).any():
         direction, left = (innovations(v) if innovations else v for v in (ones, residual))
-        reflection = Reflection(facts.numbers().to(ones.device), direction)
+        reflection = Reflection(numbers.to(ones.device), direction)
         if (ratio := _shared_ratio(reflection, left, leverage)) > 0:
             scale = (1 + ratio * reflection.masses * reflection.firsts).rsqrt()
         else:
@@ -51,8 +51,7 @@ def fit_whitening(facts: RowFacts, residual: Tensor, leverage: Tensor | None) ->
         return whitening if whitening.mixes else None
     weights = single(facts.weights / facts.weights.mean(), ones.device)
     if reflection is not None:
-        means = reflection.sums(weights) / reflection.sums(ones)
-        weights = weights.lerp(means[facts.numbers().to(ones.device)], reflection.firsts)
+        weights = weights.lerp(reflection.sums.means(weights), reflection.firsts)
     roots = (weights / weights.mean()).clamp_min(1e-20).sqrt()
     return replace(whitening, scale=whitening.scale * roots, roots=roots)
 

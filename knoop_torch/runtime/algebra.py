@@ -70,6 +70,10 @@ class LabelSums:
         sums = embedding_bag(order, table, starts, mode="sum")
         return sums.T.contiguous().view(*values.shape[:-1], -1)
 
+    def means(self, values: Tensor) -> Tensor:
+        """Replace each of `(..., len(labels))` values by the mean of those with its label."""
+        return (self(values) / self(values.new_ones(values.shape[-1])))[..., self._labels]
+
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Return `torch.linalg.eigh` of a batch of any size."""

@@ -159,8 +159,7 @@ class Problem:
             return False
         values = self._columns.values
         numbers = self.data.facts.numbers().to(values.device)
-        sums = LabelSums(numbers, int(numbers.max()) + 1)
-        means = (sums(values) / sums(torch.ones_like(values[0])))[:, numbers]
+        means = LabelSums(numbers, int(numbers.max()) + 1).means(values)
         between = means.square().mean(dim=1)
         usable = ((between > _LEAST_VARIANCE) & (between < 1 - _LEAST_VARIANCE)).nonzero()[:, 0]
         means = (means * between.rsqrt()[:, None])[usable].T
