@@ -3,9 +3,9 @@ import re
 from tests.helpers import ROOT
 
 ORDER = [
-    "runtime", "data", "knockoffs", "learner", "statistics", "selection", "doubts", "record",
-    "storage", "display", "plots", "result", "options", "preparation", "drawing", "inference",
-    "scoring", "screening", "gate", "training",
+    "runtime", "data", "files", "knockoffs", "learner", "statistics", "selection", "doubts",
+    "record", "storage", "display", "plots", "result", "options", "preparation", "drawing",
+    "inference", "scoring", "screening", "gate", "training",
     "metrics", "sklearn", "commands", "cli", "__main__", "__init__",
 ]  # fmt: skip
 

@@ -9,8 +9,8 @@ from jsonargparse import ArgumentParser
 from lightning import Trainer
 
 from knoop_torch.data.digits import digits_with_decoys
-from knoop_torch.data.files.layout import Layout
 from knoop_torch.data.simulation import simulate
+from knoop_torch.files.layout import Layout
 from knoop_torch.runtime.messages import check_version
 from knoop_torch.training import GatedModel, TableDataModule
 

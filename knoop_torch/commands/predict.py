@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from knoop_torch.commands.shared import check_distinct, file_options
-from knoop_torch.data.files.writing import guarded, write_table
+from knoop_torch.files.writing import guarded, write_table
 from knoop_torch.runtime.files import replacing
 from knoop_torch.training import GatedModel
 

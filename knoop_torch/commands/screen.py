@@ -8,11 +8,11 @@ from pathlib import Path
 import pandas as pd
 
 from knoop_torch.commands.shared import check_distinct, file_options
-from knoop_torch.data.files.layout import Layout
-from knoop_torch.data.files.reading import listed_names, read_file, split_target
-from knoop_torch.data.files.writing import check_writable, write_table
 from knoop_torch.data.table import ROLES
 from knoop_torch.display import as_text
+from knoop_torch.files.layout import Layout
+from knoop_torch.files.reading import listed_names, read_file, split_target
+from knoop_torch.files.writing import check_writable, write_table
 from knoop_torch.runtime.files import replacing
 from knoop_torch.runtime.messages import import_extra
 from knoop_torch.screening import screen

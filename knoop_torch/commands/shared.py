@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from knoop_torch.data.files.layout import Layout
+from knoop_torch.files.layout import Layout
 
 
 def file_options(options: Namespace) -> dict[str, Any]:

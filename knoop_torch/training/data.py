@@ -10,19 +10,19 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from knoop_torch.data.encoding import Encoding
 from knoop_torch.data.facts import RowFacts
-from knoop_torch.data.files.layout import Layout
 from knoop_torch.data.frames import Column, describe_columns, encode_frame
 from knoop_torch.data.intake import Declared
 from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.targets import Target
 from knoop_torch.data.tasks import TASKS, resolve_task
 from knoop_torch.doubts.neighbours import dependence_note
+from knoop_torch.files.layout import Layout
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, counted, warn
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.statistics.gaps import plain_gaps, telling_gaps, with_gaps
+from knoop_torch.training.encoding import Encoding
 from knoop_torch.training.internals.packages import explain_the_other_package
 from knoop_torch.training.tables import read_training_table, split_rows
 

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from knoop_torch.data.arrays import as_matrix, is_frame
 from knoop_torch.data.facts import RowFacts
-from knoop_torch.data.files.layout import Layout
-from knoop_torch.data.files.reading import read_file, split_target, without_columns
 from knoop_torch.data.frames import as_pandas
 from knoop_torch.data.intake import Declared, read_rows
 from knoop_torch.data.names import find_columns
 from knoop_torch.data.splits import dependent_parts
 from knoop_torch.data.targets import Target
+from knoop_torch.files.layout import Layout
+from knoop_torch.files.reading import read_file, split_target, without_columns
 from knoop_torch.runtime.messages import counted, warn
 from knoop_torch.runtime.seeding import make_generator
 

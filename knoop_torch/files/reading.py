@@ -7,12 +7,12 @@ from pathlib import Path
 import pandas as pd
 
 from knoop_torch.data.cells import MISSING_MARKS, numbers_in_text
-from knoop_torch.data.files.binary import read_arrays, read_parquet, read_workbook
-from knoop_torch.data.files.delimited import read_delimited
-from knoop_torch.data.files.layout import Layout
-from knoop_torch.data.files.numerals import parse, with_numbers
-from knoop_torch.data.files.tidying import tidy, trimmed
 from knoop_torch.data.names import find_columns, folded
+from knoop_torch.data.numerals import parse, with_numbers
+from knoop_torch.files.binary import read_arrays, read_parquet, read_workbook
+from knoop_torch.files.delimited import read_delimited
+from knoop_torch.files.layout import Layout
+from knoop_torch.files.tidying import tidy, trimmed
 from knoop_torch.runtime.files import PathLike
 
 _STRAY_REMEDY = "Correct it, or pass --missing WORD, --categorical NAME or --exclude NAME."

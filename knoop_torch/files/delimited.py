@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from knoop_torch.data.files.decoding import read_text
-from knoop_torch.data.files.layout import Layout, find_header
-from knoop_torch.data.files.numerals import evident_mark
 from knoop_torch.data.names import folded
+from knoop_torch.data.numerals import evident_mark
+from knoop_torch.files.decoding import read_text
+from knoop_torch.files.layout import Layout, find_header
 from knoop_torch.runtime.messages import counted, warn
 
 # In order of preference: a file with tabs or semicolons may well have commas in its cells.

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from knoop_torch.data.files.layout import Layout
-from knoop_torch.data.files.numerals import parse
-from knoop_torch.data.files.reading import read_file
-from knoop_torch.data.files.writing import write_table
+from knoop_torch.data.numerals import parse
+from knoop_torch.files.layout import Layout
+from knoop_torch.files.reading import read_file
+from knoop_torch.files.writing import write_table
 from tests.helpers import SAMPLES
 
 CLEAN = pd.read_csv(SAMPLES / "houses.csv")

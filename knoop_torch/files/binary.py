@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from knoop_torch.data.files.layout import Layout, find_header
 from knoop_torch.data.names import folded
+from knoop_torch.files.layout import Layout, find_header
 from knoop_torch.runtime.messages import import_extra, listing, suggestion
 
 _SAMPLE_ROWS = 300
