@@ -35,8 +35,8 @@ def gathered(work: Callable[[], Value]) -> list[Value]:
         raise failure
     for origin, (kind, message) in enumerate(outcomes):
         if kind is not None:
-            error_type = {"ValueError": ValueError, "TypeError": TypeError}.get(kind, RuntimeError)
-            raise error_type(f"Rank {origin} failed with {kind}: {message}")
+            known = {"ValueError": ValueError, "LimitError": ValueError, "TypeError": TypeError}
+            raise known.get(kind, RuntimeError)(f"Rank {origin} failed with {kind}: {message}")
     return [value for _, value in outcomes]
 
 

@@ -16,10 +16,9 @@ from knoop_torch.data.sampling import Keyed, merged, priorities, random_keys, sa
 from knoop_torch.data.scaling import check_finite
 from knoop_torch.data.table import Schema, Table, concatenated
 from knoop_torch.data.targets import Label
-from knoop_torch.data.tasks import MOST_GUESSED_CLASSES
+from knoop_torch.data.tasks import MOST_GUESSED_CLASSES, check_class_count
 from knoop_torch.runtime.seeding import make_generator
 
-_MOST_CLASSES = 5000
 # Thinning the sample copies it, so it may first grow by this factor.
 _SAMPLE_SLACK = 1.5
 HEAD_ROWS = 2000
@@ -143,11 +142,7 @@ class Shard:
             return
         self.counts.update(dict(zip(labels, counts.tolist(), strict=True)))
         if self.plan.task == "classification" or table.target.labels is not None:
-            if len(self.counts) > _MOST_CLASSES:
-                raise ValueError(
-                    f"y has more than {_MOST_CLASSES:,} classes, too many to learn from. If it is "
-                    "a quantity, pass it as numbers with task='regression'; else merge classes."
-                )
+            check_class_count(len(self.counts))
         elif len(self.counts) > MOST_GUESSED_CLASSES:
             self.counts = None
 

@@ -7,11 +7,20 @@ from torch import Tensor
 
 from knoop_torch.data.survival import RiskSets
 from knoop_torch.data.targets import Label, Target
+from knoop_torch.runtime.memory import require_memory
+from knoop_torch.runtime.messages import LimitError
 
 TASKS = ("regression", "classification", "ordinal", "survival")
 FEW_CLASSES = 20
 MOST_GUESSED_CLASSES = 200
+# Each class is a column of the target, and the time grows with the square of their number.
+MOST_CLASSES = 5000
+_FEWER_CLASSES = (
+    "If it is a quantity, pass it as numbers with task='regression'; else merge classes."
+)
 _SMALLEST_CLASS = 3
+# In float64, and once as a boolean.
+_BYTES_OF_AN_INDICATOR = 9
 
 
 def resolve_task(target: Target, task: str) -> str:
@@ -28,10 +37,11 @@ def task_for_counts(counts: Mapping[Label, int], task: str) -> str:
     """Decide the task from how often each distinct value of y occurs."""
     rows, values = sum(counts.values()), [v for v in counts if not isinstance(v, str)]
     if task == "classification" or len(values) < len(counts):
+        check_class_count(len(counts))
         if len(counts) > max(FEW_CLASSES, rows // 2):
             raise ValueError(
-                f"y has {len(counts):,} classes in {rows:,} rows, too many to learn from. If it "
-                "is a quantity, pass it as numbers with task='regression'; else merge classes."
+                f"y has {len(counts):,} classes in {rows:,} rows, too many to learn from. "
+                f"{_FEWER_CLASSES}"
             )
         return "classification"
     if len(values) <= 2:
@@ -45,6 +55,15 @@ def task_for_counts(counts: Mapping[Label, int], task: str) -> str:
     codes = min(values) in (0, 1) and max(values) - min(values) + 1 == len(values)
     balanced = 5 * min(counts.values()) >= max(counts.values())
     return "classification" if len(values) <= FEW_CLASSES or (codes and balanced) else "regression"
+
+
+def check_class_count(classes: int) -> None:
+    """Raise if there are more classes than the limit."""
+    if classes > MOST_CLASSES:
+        raise LimitError(
+            f"y has at least {classes:,} classes, too many: the limit is {MOST_CLASSES:,}. "
+            f"{_FEWER_CLASSES}"
+        )
 
 
 def contrasted_classes(counts: Sequence[int]) -> list[int]:
@@ -72,6 +91,10 @@ def target_columns(target: Target, task: str) -> Tensor:
     _, codes, counts = target.classes()
     if task == "ordinal":
         return (counts.cumsum(0) - counts.double() / 2)[codes, None]
+    what = f"A target of {len(counts):,} classes in {len(codes):,} rows"
+    require_memory(
+        _BYTES_OF_AN_INDICATOR * len(counts) * len(codes), codes.device, what, _FEWER_CLASSES
+    )
     chosen = torch.tensor(
         contrasted_classes(counts.tolist()), dtype=torch.long, device=codes.device
     )

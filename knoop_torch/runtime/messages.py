@@ -5,9 +5,30 @@ import importlib
 import inspect
 import math
 import numbers
+import os
+import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
+
+# Control characters, and those that turn the direction of the text.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+class LimitError(ValueError):
+    """The input is past a stated limit. Whoever knows its file adds the name, with `naming`."""
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the name of the file before a `LimitError`, if `source` is a path."""
+    try:
+        yield
+    except LimitError as error:
+        if isinstance(source, str | os.PathLike):
+            raise ValueError(f"{source}: {error}") from error
+        raise
 
 
 def warn(message: str) -> None:
@@ -15,7 +36,12 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("knoop_torch"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(escaped(message), UserWarning, stacklevel=level)
+
+
+def escaped(text: str, allowed: str = "") -> str:
+    """Spell out the characters that steer a terminal, but for those that are `allowed`."""
+    return _CONTROL.sub(lambda c: c[0] if c[0] in allowed else repr(c[0])[1:-1], text)
 
 
 def listing(names: Sequence[object], most: int = 10) -> str:
