@@ -1,6 +1,6 @@
 """Standardised data, as every later stage sees it: real rows, or a stand-in for many rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -89,7 +89,7 @@ class Dataset:
         """Say what was filled, dropped and left out."""
         repairs, notes = [], []
         if filled := self._filled_cells():
-            repairs.append(f"filled {counted(filled, 'missing cell')} with the column's mean")
+            repairs.append(filling(filled, self.schema.names))
         if self.dropped_rows:
             repairs.append(f"dropped {counted(self.dropped_rows, 'row')} without a target")
         if repairs:
@@ -103,13 +103,22 @@ class Dataset:
             notes.append(f"Screening left out {counted(len(reasons), 'column')}: {parts}.")
         return notes
 
-    def _filled_cells(self) -> int:
+    def _filled_cells(self) -> dict[int, int]:
         missing = self.scaling.missing.to(self.kept.device)[self.kept]
         if not missing.any():
-            return 0
+            return {}
         # A category's levels all lack the same cells, and its indicator of gaps none.
         by_owner = sorted(zip(self.owners, missing.tolist(), strict=True))
-        return int(sum(dict(by_owner).values()))
+        return {owner: int(count) for owner, count in by_owner if count}
+
+
+def filling(counts: Mapping[int, int], names: Sequence[str]) -> str:
+    """Say how many cells of which features were filled, those with most first."""
+    most = sorted(counts, key=counts.__getitem__, reverse=True)
+    return (
+        f"filled {counted(sum(counts.values()), 'missing cell')} with the column's mean "
+        f"(in {listing([names[at] for at in most])})"
+    )
 
 
 def reduced_rows(copies: int, width: int, outputs: int) -> int:
