@@ -12,6 +12,7 @@ from knoop_torch.data.ranks import from_first_rank, world_size
 from knoop_torch.data.shard import Plan
 from knoop_torch.data.streams import Stream, read_stream
 from knoop_torch.data.table import Table
+from knoop_torch.doubts.identifiers import identifier_note
 from knoop_torch.doubts.interpolation import interpolation_note
 from knoop_torch.doubts.leaks import leak_note
 from knoop_torch.doubts.neighbours import dependence_note
@@ -180,6 +181,7 @@ def _notes(
     """Return what was done to the table, and every doubt about it. `head` has its own order."""
     notes: list[str | None] = [note for part in (head, table) if part for note in part.notes]
     notes.append(leak_note(data))
+    notes.append(identifier_note(head, data.schema.keep) if head else None)
     if not (table or head or data).facts.dependent:
         if rows and rows.target.has_classes(data.task):
             notes.append(interpolation_note(scored_rows(rows, data.task, 0).to(device)))

@@ -1,7 +1,10 @@
 """Telling what a column of text holds: numbers, dates, identifiers or categories."""
 
 import re
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from knoop_torch.runtime.messages import warn
@@ -13,7 +16,8 @@ MISSING_MARKS = frozenset(
 # Among numbers these mean "no value". Among words they can be a category.
 MISSING_AMONG_NUMBERS = MISSING_MARKS | {"none", "-", "--", ".", "\u2013", "\u2014"}
 
-_FEW_LEVELS = 20
+ZERO_PADDED = re.compile(r"0[0-9]+")
+FEW_LEVELS = 20
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?|\d{4}-(?:0\d|1[012])"
@@ -23,8 +27,23 @@ _TIME = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m|z|utc|[+-]\d\d:?\d\d)?"
 _DATE = re.compile(rf"(?:{_DAY})(?:[ t]{_TIME})?|{_TIME}", re.IGNORECASE)
 
 
+def mapped(cells: pd.Series, change: Callable[[Any], object]) -> pd.Series:
+    """Change each distinct value once. Missing cells become NaN, as do those changed to None."""
+    codes, found = pd.factorize(cells.to_numpy(dtype=object))
+    values = [np.nan if (value := change(cell)) is None else value for cell in found]
+    changed = np.array([*values, np.nan], dtype=object)[codes]
+    return pd.Series(changed, cells.index, object, cells.name)
+
+
+def place(cells: pd.Series) -> str:
+    """Say where the first of these cells is, as 'line 7' or 'row 5'."""
+    return f"{cells.index.name or 'row'} {cells.index[0]}"
+
+
 def as_text(cells: pd.Series) -> pd.Series:
     """Return trimmed Python strings, with NaN where a cell is missing or blank."""
+    if pd.api.types.infer_dtype(cells) == "string":
+        return mapped(cells, lambda cell: cell.strip() or None)
     text = cells.astype(object).map(lambda cell: str(cell).strip(), na_action="ignore")
     return text.astype(object).mask(text == "")
 
@@ -38,7 +57,7 @@ def are_dates(text: pd.Series) -> bool:
 def are_identifiers(text: pd.Series) -> bool:
     """Tell whether the values repeat too seldom to be categories."""
     distinct, filled = text.nunique(), text.count()
-    return bool(distinct == filled > 2 or distinct > max(_FEW_LEVELS, filled / 2))
+    return bool(distinct == filled > 2 or distinct > max(FEW_LEVELS, filled / 2))
 
 
 def numbers_in_text(cells: pd.Series, subject: str, remedy: str) -> pd.Series | None:
@@ -46,19 +65,25 @@ def numbers_in_text(cells: pd.Series, subject: str, remedy: str) -> pd.Series | 
 
     Numbers with a few stray words raise a ValueError, as either reading could be wrong.
     """
-    text = as_text(cells)
-    text = text.mask(text.map(lambda cell: str(cell).casefold() in MISSING_AMONG_NUMBERS))
-    parsed = pd.to_numeric(text, errors="coerce").astype(float)
+    text = mapped(as_text(cells), lambda c: None if c.casefold() in MISSING_AMONG_NUMBERS else c)
+    parsed = mapped(text, plain_number).astype(float)
     words = text[text.notna() & parsed.isna()]
     if words.empty:
         return parsed
-    if 2 * len(words) >= text.count() and parsed.nunique() <= max(_FEW_LEVELS, words.nunique()):
+    if 2 * len(words) >= text.count() and parsed.nunique() <= max(FEW_LEVELS, words.nunique()):
         return None
     if len(words) >= max(3, 0.1 * text.count()):
-        if words.nunique() > _FEW_LEVELS and are_identifiers(text):
+        if words.nunique() > FEW_LEVELS and are_identifiers(text):
             return None
-        if text.nunique() <= _FEW_LEVELS:
+        if text.nunique() <= FEW_LEVELS:
             warn(f"{subject} mixes numbers with words like {words.iloc[0]!r}: read as categories.")
             return None
-    place = f"{cells.index.name or 'row'} {words.index[0]}"
-    raise ValueError(f"{subject} holds numbers, but {place} has {words.iloc[0]!r}. {remedy}")
+    raise ValueError(f"{subject} holds numbers, but {place(words)} has {words.iloc[0]!r}. {remedy}")
+
+
+def plain_number(cell: str) -> float | None:
+    """Return the value of a number as a program prints it, and None for any other text."""
+    try:
+        return float(cell) if cell.isascii() and "_" not in cell else None
+    except ValueError:
+        return None

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.cells import are_dates, are_identifiers, as_text, numbers_in_text
+from knoop_torch.data.levels import OTHER, choose_levels, level_codes, level_names
+from knoop_torch.data.units import Unit, find_unit, without_unit
 
-MOST_LEVELS = 100
 _DATE_KINDS = ("date", "datetime", "datetime64", "time", "period")
 _STRAY_REMEDY = "Correct the cell, set it to NaN, or give the column the 'category' dtype."
 
@@ -20,13 +21,18 @@ _STRAY_REMEDY = "Correct the cell, set it to NaN, or give the column the 'catego
 class Column:
     """How one column is read. `kind` is "number", "category", or the reason to leave it out.
 
-    With `gaps`, a last numeric column says whether the cell is missing.
+    With `gaps`, a last numeric column says whether the cell is missing. The `others` are a
+    category's levels without an indicator. Numbers may be written with a `unit`, and then have
+    this decimal `mark`.
     """
 
     name: str
     kind: str
     levels: tuple[str, ...] = ()
     gaps: bool = False
+    others: tuple[str, ...] | None = ()
+    unit: str = ""
+    mark: str = "."
 
     @property
     def width(self) -> int:
@@ -34,18 +40,20 @@ class Column:
         return (1 if self.kind == "number" else len(self.levels)) + self.gaps
 
     def encode(self, cells: pd.Series) -> np.ndarray:
-        """Return float64 `(rows, width)`, with NaN where a cell is missing."""
+        """Return float64 `(rows, width)`, with NaN for a missing cell or an unseen level."""
         values = self._values(cells)
         return np.hstack([values, np.isnan(values[:, :1])]) if self.gaps else values
 
     def _values(self, cells: pd.Series) -> np.ndarray:
         if self.kind == "category":
-            text = _level_names(cells)
-            codes = pd.Index(self.levels, dtype=object).get_indexer(text)
-            indicators = codes[:, None] == np.arange(len(self.levels))
-            return np.where(text.isna().to_numpy()[:, None], np.nan, indicators)
+            codes = level_codes(level_names(cells), self.levels, self.others)[:, None]
+            return np.where(codes < OTHER, np.nan, codes == np.arange(len(self.levels)))
         if self.kind != "number":
             return np.empty((len(cells), 0))
+        if self.unit and cells.dtype.kind == "O":
+            cells = without_unit(
+                as_text(cells), Unit(self.unit, self.mark), f"Column {self.name!r}"
+            )
         numbers = _as_numbers(cells, self.name)
         if numbers is None:
             raise ValueError(
@@ -90,10 +98,16 @@ def describe_columns(frame: pd.DataFrame, left_out: Mapping[int, str] = {}) -> l
 
 def encode_frame(frame: pd.DataFrame, columns: list[Column]) -> Tensor:
     """Encode the frame's columns, matched to `columns` by position, as one float64 matrix."""
-    if all(map(is_plain, frame.dtypes)) and all(c.kind == "number" and not c.gaps for c in columns):
+    described = zip(frame.dtypes, columns, strict=True)
+    ready = [is_plain(dtype) and c.kind == "number" and not c.gaps for dtype, c in described]
+    if all(ready):
         return torch.from_numpy(np.array(frame.to_numpy(dtype=np.float64), order="C"))
-    parts = [column.encode(frame.iloc[:, at]) for at, column in enumerate(columns)]
-    return torch.from_numpy(np.concatenate(parts, axis=1))
+    numbers = iter(frame.loc[:, ready].to_numpy(dtype=np.float64).T)
+    parts = [
+        next(numbers)[:, None] if ready[at] else column.encode(frame.iloc[:, at])
+        for at, column in enumerate(columns)
+    ]
+    return torch.from_numpy(np.ascontiguousarray(np.concatenate(parts, axis=1)))
 
 
 def is_plain(dtype: object) -> bool:
@@ -106,27 +120,20 @@ def _describe(name: str, cells: pd.Series) -> Column:
         return Column(name, "empty")
     categorical = isinstance(cells.dtype, pd.CategoricalDtype)
     if not categorical:
-        if cells.dtype.kind == "M" or pd.api.types.infer_dtype(cells) in _DATE_KINDS:
+        holds = pd.api.types.infer_dtype(cells)
+        if cells.dtype.kind == "M" or holds in _DATE_KINDS:
             return Column(name, "date")
+        if holds == "string" and (unit := find_unit(as_text(cells))):
+            return Column(name, unit.flaw or "number", unit=unit.name, mark=unit.mark)
         if _as_numbers(cells, name) is not None:
             return Column(name, "number")
-    text = _level_names(cells)
+    text = level_names(cells)
     if not categorical and are_dates(text):
         return Column(name, "date")
     if are_identifiers(text):
         return Column(name, "identifier")
-    counts = text.value_counts().sort_index()
-    # Of two levels, one indicator says it all. Levels beyond the commonest share the zero row.
-    levels = counts.index[1:] if len(counts) == 2 else counts.nlargest(MOST_LEVELS).index
-    return Column(name, "category", tuple(sorted(levels)))
-
-
-def _level_names(cells: pd.Series) -> pd.Series:
-    # 3 and 3.0 are one level: a missing cell elsewhere is enough to turn one into the other.
-    whole = cells.astype(object).map(
-        lambda cell: str(int(cell)) if isinstance(cell, float) and cell.is_integer() else cell
-    )
-    return as_text(whole)
+    levels, others = choose_levels(text)
+    return Column(name, "category", levels, others=others)
 
 
 def _as_numbers(cells: pd.Series, name: str) -> np.ndarray | None:

@@ -1,7 +1,8 @@
 """Finding columns by the names that people type."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 
 from knoop_torch.runtime.messages import listing, suggestion
 
@@ -11,22 +12,30 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def unmarked(name: str) -> str:
+    """Return the name `folded`, and without the # that may stand before a header."""
+    return (plain := folded(name)).lstrip("# ") or plain
+
+
 def find_columns(
     wanted: Sequence[str], names: Sequence[str], repeats: Sequence[int] | None = None
 ) -> list[int]:
-    """Return the position of each wanted name: as it is spelled, or else as it is `folded`.
+    """Return the position of each wanted name: as it is spelled, `folded`, or else `unmarked`.
 
     `repeats` says which of several columns of one name is meant. Without it they are an error.
     """
-    exact: dict[str, list[int]] = {}
-    loose: dict[str, list[int]] = {}
-    for at, name in enumerate(names):
-        exact.setdefault(name, []).append(at)
-        loose.setdefault(folded(name), []).append(at)
+
+    @cache
+    def places(key: Callable[[str], str]) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for at, name in enumerate(names):
+            found.setdefault(key(name), []).append(at)
+        return found
+
     positions = []
     for index, name in enumerate(wanted):
-        found = exact.get(name) or loose.get(folded(name), [])
-        repeat = repeats[index] if repeats else 0
+        matches = (places(key).get(key(name)) for key in (str, folded, unmarked))
+        found, repeat = next(filter(None, matches), []), repeats[index] if repeats else 0
         if len(found) <= repeat:
             hint = suggestion(name, names) or f" The columns are {listing(names)}."
             raise ValueError(f"The table has no column {name!r}.{hint}")
@@ -36,3 +45,9 @@ def find_columns(
             )
         positions.append(found[repeat])
     return positions
+
+
+def listed_names(entries: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """Split the entries at commas, unless they name a column as they are."""
+    known = set(map(folded, columns)) if entries else set()
+    return [part for n in entries for part in ([n] if folded(n) in known else n.split(","))]

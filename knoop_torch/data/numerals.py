@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from knoop_torch.data.cells import mapped
+
 _GAPS = " '\u2019\u00a0\u202f\u2009"
 _TYPOGRAPHIC = str.maketrans("\u2212\uff0d\uff0e\uff0c", "--.,")
 _CURRENCY = "$€£¥₹"
@@ -59,4 +61,4 @@ def with_numbers(text: pd.Series, given: str | None, usual: str | None) -> pd.Se
             f"Column {text.name!r} has {unclear[0]!r}, where the mark may stand for decimals or "
             "for thousands. Pass --decimal . or --decimal , to settle it."
         )
-    return text.map(lambda cell: values.get(cell, cell)) if values else text
+    return mapped(text, lambda cell: values.get(cell, cell)) if values else text

@@ -150,13 +150,16 @@ def _read_column(y: Any, task: str) -> Target:
         raise TypeError(f"y must be a tensor, array or series, but it is a {type(y).__name__}.")
     import pandas as pd
 
-    from knoop_torch.data.cells import numbers_in_text
+    from knoop_torch.data.cells import are_identifiers, as_text, numbers_in_text
+    from knoop_torch.data.units import find_unit, without_unit
 
     cells = pd.Series(list(y) if isinstance(y, list | tuple) else array.tolist(), dtype=object)
     cells = cells.mask(cells.map(lambda cell: isinstance(cell, str) and not cell.strip()))
     if task == "regression" or not (categorical or task == "classification"):
         if all(isinstance(cell, numbers.Number | np.bool_) for cell in cells.dropna()):
             return _read_numbers(cells.where(cells.notna(), np.nan).astype(float).to_numpy())
+        if (unit := find_unit(text := as_text(cells))) and not unit.flaw and are_identifiers(text):
+            return _read_numbers(without_unit(text, unit, "The target").to_numpy())
         remedy = "Correct it, mark it as missing, or choose the task 'classification'."
         if (parsed := numbers_in_text(cells, "The target", remedy)) is not None:
             return _read_numbers(parsed.to_numpy())

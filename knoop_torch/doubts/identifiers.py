@@ -1,0 +1,69 @@
+"""Numeric columns that count or name the rows, and measure nothing."""
+
+import re
+from collections.abc import Collection
+
+from torch import Tensor
+
+from knoop_torch.data.table import Table
+from knoop_torch.runtime.messages import listing
+
+_FEWEST_ROWS, _FIRST_ROWS = 10, 32
+# Row numbers still fill this share of their range after some rows were filtered out.
+_DENSE = 0.5
+# No count or price has so many digits in every row.
+_SERIAL_DIGITS = 8
+# Of a column that is named as an id, only these few values would be a category's codes.
+_FEW_CODES = 20
+# More columns than this that each hold 1 to n are ranks.
+_MOST_SHUFFLED = 3
+_WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|#")
+_ID_WORDS = frozenset({"id", "uid", "pid", "eid", "identifier", "userid", "seqn", "mrn"})
+_COUNTER_WORDS = frozenset({"#", "no", "nr", "number", "index", "idx", "row", "key", "serial"})
+
+
+def identifier_note(table: Table, keep: Collection[int] = ()) -> str | None:
+    """Name the features of a frame that look like row numbers or ids, but for those to keep."""
+    schema, values = table.schema, table.values
+    if not schema.named or values.is_sparse or len(values) < _FEWEST_ROWS:
+        return None
+    first = values[:_FIRST_ROWS].cpu().double().nan_to_num()
+    whole = (first == first.round()).all(dim=0)
+    distinct = first.sort(dim=0).values.diff(dim=0).count_nonzero(dim=0) >= 0.8 * (len(first) - 1)
+    reasons = {}
+    for column, differs in zip(whole.nonzero()[:, 0].tolist(), distinct[whole], strict=True):
+        words = [word.lower() for word in _WORDS.findall(schema.names[schema.owners[column]])]
+        if differs or _ID_WORDS.intersection(words):
+            reasons[schema.owners[column]] = _reason(values[:, column].cpu().double(), words)
+    ranks = sum(reason == "shuffled" for reason in reasons.values()) > _MOST_SHUFFLED
+    names = [
+        schema.names[at]
+        for at, reason in reasons.items()
+        if reason and at not in keep and not (ranks and reason == "shuffled")
+    ]
+    if not names:
+        return None
+    return (
+        f"X seems to hold row numbers or identifiers: {listing(names)}. They were used as numbers, "
+        "and can pass for signal if the rows are sorted. Drop them (--exclude NAME), or pass one "
+        "that names subjects as clusters."
+    )
+
+
+def _reason(cells: Tensor, words: list[str]) -> str | None:
+    cells = cells[~cells.isnan()]
+    if len(cells) < _FEWEST_ROWS or (cells != cells.round()).any():
+        return None
+    count, low, high = len(cells.unique()), float(cells.min()), float(cells.max())
+    unique = count >= 0.95 * len(cells)
+    if _ID_WORDS.intersection(words) and (unique or count > _FEW_CODES):
+        return "named"
+    if not unique or low < 0:
+        return None
+    if _COUNTER_WORDS.intersection(words[-1:]):
+        return "named"
+    if (cells.diff() > 0).all() or (cells.diff() < 0).all():
+        return "in order"
+    if count >= _DENSE * (high - low + 1) and (count > _FEW_CODES or count == high - low + 1):
+        return "shuffled"
+    return "serial" if len(f"{low:.0f}") == len(f"{high:.0f}") >= _SERIAL_DIGITS else None
