@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from knoop_torch import __version__
+from knoop_torch.runtime.messages import escaped
 
 _TASKS = ("regression", "classification", "ordinal", "survival")
 _TRAIN_HELP = """\
@@ -29,7 +30,7 @@ simulation is used. Every setting of the config can also be given as a flag:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"knoop: error: {message}. See '{self.prog} --help'.\n")
+        self.exit(2, f"knoop: error: {escaped(message)}. See '{self.prog} --help'.\n")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -61,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"knoop: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"knoop: {kind}: {escaped(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -85,13 +86,22 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("checkpoint", help="the model's .ckpt file")
     predict.add_argument("file", help="a table with the selected columns, in any order")
     predict.add_argument("--out", metavar="FILE", help="write a table, in place of printing")
+    predict.add_argument(
+        "--keep",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="columns to copy before the predictions, such as an id",
+    )
+    predict.add_argument("--probabilities", action="store_true", help="add one for each class")
     _add_file_flags(predict)
     return parser
 
 
 def _add_screen(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", help="CSV or TSV (also gzipped), Parquet, xlsx or npz")
+    add("file", help="CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF, NumPy or MATLAB")
     add(
         "--target",
         required=True,
@@ -145,6 +155,7 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--header", type=int, metavar="LINE", help="the line with the names, or 0 for none")
     add("--sheet", metavar="NAME", help="the worksheet")
+    add("--transpose", action="store_true", help="each row is a feature, with its name first")
     add(
         "--missing",
         nargs="+",
@@ -159,7 +170,7 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="NAME",
-        help="columns of categories",
+        help="columns of categories; among words, NA is then one",
     )
 
 

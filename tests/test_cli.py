@@ -52,7 +52,7 @@ def test_screen_can_choose_the_size(capsys):
         (["train", "--screen.fdr", "2"], "between 0 and 1"),
         (["train", "--model.hiden", "3"], "hiden"),
         (["train", "--config", "none.yaml"], "none.yaml"),
-        (["train", "--version", "5"], "newer"),
+        (["train", "--version", "6"], "newer"),
         (["train", "--simulation.signals", "0"], "selection is empty"),
         (["predict", "houses.csv", "houses.csv"], "not a checkpoint"),
     ],

@@ -14,7 +14,9 @@ from knoop_torch.files.layout import Layout
 from knoop_torch.runtime.messages import check_version
 from knoop_torch.training import GatedModel, TableDataModule
 
-VERSION = 4
+VERSION = 5
+# One name or several. YAML reads some names as numbers.
+Names = str | int | float | list[str | int | float]
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,9 @@ class Data(Layout):
     path: str | None = None
     target: str | list[str] | None = None
     example: Literal["simulation", "digits"] = "simulation"
-    exclude: list[str] = field(default_factory=list)
+    exclude: Names = field(default_factory=list)
+    missing: Names = field(default_factory=list)  # type: ignore[assignment]
+    categorical: Names = field(default_factory=list)  # type: ignore[assignment]
     task: str = "auto"
     sample_weight: str | None = None
     clusters: str | None = None

@@ -1,6 +1,8 @@
 """`knoop predict`."""
 
+import os
 import pickle
+import stat
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -9,22 +11,53 @@ import pandas as pd
 import torch
 
 from knoop_torch.commands.shared import check_distinct, file_options
-from knoop_torch.files.writing import guarded, write_table
+from knoop_torch.files.layout import Layout
+from knoop_torch.files.writing import (
+    check_writable,
+    is_text_format,
+    with_text,
+    write_table,
+    write_text,
+)
 from knoop_torch.runtime.files import replacing
+from knoop_torch.runtime.messages import escaped, warn
 from knoop_torch.training import GatedModel
+from knoop_torch.training.predictions import predictions
 
 
 def run(options: Namespace) -> None:
     """Print or write one prediction for each row of the file."""
     check_distinct([options.file, options.checkpoint], [options.out] if options.out else [])
-    values = _load(options.checkpoint).predict(options.file, **file_options(options))
-    table = pd.DataFrame(values).add_prefix("prediction_")
-    table = table.set_axis(["prediction"], axis=1) if values.ndim == 1 else table
-    if options.out:
-        with replacing(Path(options.out)) as scratch:
+    out = Path(options.out) if options.out else None
+    if out:
+        check_writable(out)
+    model, layout = _load(options.checkpoint), Layout(**file_options(options))
+    found = predictions(model, options.file, options.keep, options.probabilities, layout)
+    table = found.table(options.probabilities, spelled=out is None or is_text_format(out))
+    if out:
+        with replacing(out) as scratch:
             write_table(table, scratch)
     else:
-        guarded(table).to_csv(sys.stdout, index=False, lineterminator="\n")
+        _print(table)
+
+
+def _print(table: pd.DataFrame) -> None:
+    """Escape control characters unless the output is a file, as a pipe can end in a terminal."""
+    allowed = "" if sys.stdout.isatty() else "\t\n"
+
+    def shown(text: str) -> str:
+        if (safe := escaped(text, allowed)) != text:
+            warn("Control characters were printed as escapes. Pass --out FILE to keep them.")
+        return safe
+
+    write_text(table if _prints_to_a_file() else with_text(table, shown), sys.stdout, ",", "\n")
+
+
+def _prints_to_a_file() -> bool:
+    try:
+        return stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
+    except (OSError, ValueError):
+        return False
 
 
 def _load(path: str) -> GatedModel:

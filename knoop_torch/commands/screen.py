@@ -8,13 +8,14 @@ from pathlib import Path
 import pandas as pd
 
 from knoop_torch.commands.shared import check_distinct, file_options
+from knoop_torch.data.names import listed_names
 from knoop_torch.data.table import ROLES
 from knoop_torch.display import as_text
 from knoop_torch.files.layout import Layout
-from knoop_torch.files.reading import listed_names, read_file, split_target
-from knoop_torch.files.writing import check_writable, write_table
+from knoop_torch.files.reading import read_file, split_target
+from knoop_torch.files.writing import check_writable, is_text_format, write_table
 from knoop_torch.runtime.files import replacing
-from knoop_torch.runtime.messages import import_extra
+from knoop_torch.runtime.messages import import_extra, naming
 from knoop_torch.screening import screen
 from knoop_torch.selection.rules import Rule
 
@@ -34,13 +35,13 @@ def run(options: Namespace) -> None:
         check_writable(Path(wanted[flag]))
     if options.plot:
         _check_picture(Path(options.plot))
-    with ExitStack() as outputs:
+    with ExitStack() as outputs, naming(options.file):
         scratch = {flag: outputs.enter_context(replacing(name)) for flag, name in wanted.items()}
         layout = Layout(**file_options(options))
         roles = {name: getattr(options, name) for name in ROLES}
         labels = [options.clusters] if options.clusters else []
-        table = read_file(options.file, layout, options.target, options.exclude, labels=labels)
-        X, y = split_target(table, options.target)
+        table = read_file(options.file, layout, options.target, options.exclude, labels)
+        X, y = split_target(table.frame, options.target)
         settings = {name: getattr(options, name) for name in _PASSED_ON} | roles
         settings["keep"] = listed_names(options.keep or [], list(map(str, X.columns)))
         settings["groups"] = None if options.groups == "none" else "auto"
@@ -60,6 +61,8 @@ def run(options: Namespace) -> None:
             # Whoever trains on the reduced table needs its weights and its clusters too.
             needed = [at for at, why in result.left_out.items() if why in ROLES.values()]
             columns = X.iloc[:, sorted([*result.indices.tolist(), *needed])]
+            if result.task in ("classification", "ordinal") and is_text_format(scratch["reduced"]):
+                y = table.typed.where(y.notna())
             write_table(pd.concat([columns, y], axis=1), scratch["reduced"])
         if options.plot:
             with warnings.catch_warnings():

@@ -18,6 +18,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 from knoop_torch.commands.config import load_data, read_config
 from knoop_torch.gate import set_mask
+from knoop_torch.runtime.messages import escaped
 from knoop_torch.runtime.seeding import derive_seed
 from knoop_torch.training import GatedModel, KnoopCallback, TableDataModule
 
@@ -39,7 +40,7 @@ def run(arguments: Sequence[str]) -> None:
             scratch.rename(folder)
             print(callback.screening)
             print(*(f"{name}: {value:.4f}" for name, value in scores.items()), sep="\n")
-            print(f"The model, the screening and the config are in {folder}")
+            print(f"The model, the screening and the config are in {escaped(str(folder))}")
     except MisconfigurationException as error:
         raise ValueError(str(error)) from error
     finally:

@@ -1,1 +1,1 @@
-"""Table files as people save them: reading CSV, TSV, Parquet, xlsx and npz, and writing tables."""
+"""Table files as people save them, in and out. Nothing here unpickles."""

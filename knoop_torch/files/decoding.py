@@ -1,11 +1,9 @@
 """From a file's bytes to its text."""
 
 import codecs
-import gzip
 import re
-import zlib
-from pathlib import Path
 
+from knoop_torch.files.formats import READABLE
 from knoop_torch.runtime.messages import warn
 
 _MARKS = (
@@ -15,6 +13,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_LONE_RETURN, _LINE_END = re.compile(rb"\r(?!\n)"), re.compile(rb"\r+\n|\r")
+_QUOTED_OR_END = re.compile(rb'((?<![^,;|\t \r\n])(?:"[^"]*")+)|\r+\n|\r')
 _OTHER_PAGES = [
     "cp1251",
     "cp1250",
@@ -28,26 +28,38 @@ _OTHER_PAGES = [
 ]
 
 
-def read_text(path: Path, encoding: str | None) -> str:
-    """Return the text of a file, gzipped or not, with plain line ends."""
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
+def as_utf8(data: bytes, encoding: str | None, source: str) -> bytes:
+    """Return the text in UTF-8, with a line feed at the end of every line."""
+    if encoding or b"\0" in data or not data.isascii():
         try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"{path} is a damaged gzip file: {error}. Copy it again.") from error
-    try:
-        text = data.decode(encoding) if encoding else _detected(data, path)
-    except LookupError as error:
-        raise ValueError(f"Unknown --encoding {encoding!r}. Try utf-8 or cp1252.") from error
-    except UnicodeError as error:
-        raise ValueError(f"{path} cannot be decoded: {error}. Pass its --encoding.") from error
-    if "\0" in text:
-        raise ValueError(_not_text(path))
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+            text = data.decode(encoding) if encoding else _detected(data, source)
+            data = _without_nulls(text, source).lstrip("\ufeff").encode()
+        except LookupError as error:
+            raise ValueError(f"Unknown --encoding {encoding!r}. Try utf-8 or cp1252.") from error
+        except UnicodeError as error:
+            raise ValueError(
+                f"{source} cannot be decoded: {error}. Pass its --encoding."
+            ) from error
+    data = data.rstrip(b"\x1a")
+    if b"\r" not in data or not _LONE_RETURN.search(data):
+        return data
+    if b'"' not in data or b"\n" not in data:
+        return _LINE_END.sub(b"\n", data)
+    return _QUOTED_OR_END.sub(lambda found: found[1] or b"\n", data)
 
 
-def _detected(data: bytes, path: Path) -> str:
+def _without_nulls(text: str, source: str) -> str:
+    """Replace a few null characters in cells, at which the parser would cut them short."""
+    if (at := text.find("\0")) < 0:
+        return text
+    if text.count("\0") > len(text) / 8:
+        raise ValueError(_not_text(source))
+    line = text.count("\n", 0, at) + 1
+    warn(f"{source} has null characters, first on line {line}. They were replaced.")
+    return text.replace("\0", "\ufffd")
+
+
+def _detected(data: bytes, source: str) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
@@ -55,21 +67,23 @@ def _detected(data: bytes, path: Path) -> str:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return data.decode("utf-16-be" if even > odd else "utf-16-le")
-    if b"\0" in head:
-        raise ValueError(_not_text(path))
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError as error:
+        if b"\0" in data:
+            raise ValueError(_not_text(source)) from error
         line = data.count(b"\n", 0, error.start) + 1
     text = data.decode("utf-8", errors="replace")
     if 4 * text.count("\ufffd") < len(re.findall(r"[^\x00-\x7f\ufffd]", text)):
-        warn(f"{path} is UTF-8 but for some stray bytes, first on line {line}. They were replaced.")
+        warn(
+            f"{source} is UTF-8 but for some stray bytes, first on line {line}. They were replaced."
+        )
         return text
     encoding = _code_page(data)
     text = data.decode(encoding)
     example = re.search(r"\w*[^\x00-\x7f]\w*", text)
     warn(
-        f"{path} is not UTF-8, so it was read as {encoding}. If {example and example[0][:40]!r} "
+        f"{source} is not UTF-8, so it was read as {encoding}. If {example and example[0][:40]!r} "
         "looks wrong, pass its --encoding."
     )
     return text
@@ -87,5 +101,7 @@ def _code_page(data: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-def _not_text(path: Path) -> str:
-    return f"{path} is not a text file. Pass CSV, TSV, Parquet, xlsx or npz, or its --encoding."
+def _not_text(source: str) -> str:
+    return (
+        f"{source} is not a text file, nor in a known format. Pass {READABLE}, or its --encoding."
+    )

@@ -1,178 +1,179 @@
-"""CSV and TSV: finding the delimiter and the header, then letting pandas parse the rest."""
+"""CSV and TSV: one row for each record, or a message that gives the line."""
 
-import csv
 import io
 import re
-import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from dataclasses import replace
+from itertools import islice
 
+import numpy as np
 import pandas as pd
 
-from knoop_torch.data.names import folded
-from knoop_torch.data.numerals import evident_mark
-from knoop_torch.files.decoding import read_text
-from knoop_torch.files.layout import Layout, find_header
+from knoop_torch.data.cells import plain_number
+from knoop_torch.files.dialect import Head, Sample, find_delimiter, usual_mark
+from knoop_torch.files.grid import from_grid, turned
+from knoop_torch.files.layout import Cells, Layout, Request
+from knoop_torch.files.lines import Lines, count_of, records
+from knoop_torch.files.parsing import Parser, ParserFault
 from knoop_torch.runtime.messages import counted, warn
 
-# In order of preference: a file with tabs or semicolons may well have commas in its cells.
-_DELIMITERS = "\t;|,"
-_SAMPLE_ROWS, _SAMPLE_CELLS = 300, 200_000
-Row = tuple[int, list[str]]
+_DECLARED = re.compile(rb'"?sep=(.)"?[^\n\w]*\n')
 
 
-def read_delimited(
-    path: Path, layout: Layout, expected: Sequence[str]
-) -> tuple[pd.DataFrame, str | None]:
-    """Return the cells, indexed by line, and the decimal mark that is usual in the file."""
-    text = read_text(path, layout.encoding)
+def read_delimited(data: bytes, source: str, layout: Layout, request: Request) -> Cells:
+    """Read UTF-8 text."""
     delimiter = "\t" if layout.delimiter in ("tab", "\\t") else layout.delimiter
-    if declared := re.match(r'"?sep=(.)"?[^\n\w]*\n', text):
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
-    delimiter = delimiter or _find_delimiter(text, path)
-    sample = _sample(text, delimiter, layout.header or 0)
-    if layout.header is None:
-        at = find_header([cells for _, cells in sample], expected, str(path))
-    else:
-        at = -1 if layout.header == 0 else 0
-    body = [cells for _, cells in sample[at + 1 :] if any(cells)]
-    if not body:
-        raise ValueError(f"{path} has no rows below its header. Pass a table with data.")
-    width = Counter(map(len, body)).most_common(1)[0][0]
-    skipped, names = sample[at] if at >= 0 else (0, [f"x{place}" for place in range(width)])
-    if width == len(names) + 1 and any(cells[-1].strip() for cells in body if len(cells) == width):
-        _check_row_names(body, path)
-        names = ["", *names]
-    names = names + [""] * (max(map(len, body)) - len(names))
-    usual = layout.decimal or _usual_mark([cell for cells in body for cell in cells], delimiter)
-    as_text = set(map(folded, layout.categorical))
-    texts = [place for place, name in enumerate(names) if folded(name) in as_text]
-    rest = text.split("\n", skipped)[-1]
-    # While the mark is in doubt, all cells are kept as text.
-    frame = _parse(
-        rest, delimiter, len(names), usual, None if usual is None else texts, path, skipped
-    )
-    frame.index = pd.Index(frame.index + skipped + 1, name="line")
-    if frame.iloc[:, width - 1 :].isna().any(axis=None) or len(names) > width:
-        _check_lengths(rest, delimiter, names, skipped, path)
-    return frame.set_axis(names, axis=1), usual
+    if declared := _DECLARED.match(data):
+        delimiter, data = delimiter or declared[1].decode(), data[declared.end() - 1 :]
+    if layout.transpose:
+        return _read_turned(data, delimiter, source, layout, request)
+    head = Head.of(data, layout.header)
+    delimiter = delimiter or find_delimiter(head, request, source)
+    sample = Sample.of(head, delimiter, layout, request, source)
+    mark = layout.decimal or usual_mark(sample.rows, delimiter)
+    words, numeric = sample.kinds(mark)
+    width = max([len(sample.names), *map(len, sample.rows)])
+    text = words | _wanted_as_text(sample, request)
+    start = sum(map(len, islice(io.BytesIO(data), sample.line)))
+    if mark is None and max(data.find(b".", start), data.find(b",", start)) >= 0:
+        # While the mark is in doubt, all cells are kept as text.
+        text = set(range(width))
+    lines = Lines(data, start, delimiter, len(sample.names), numeric, sample.line + 1)
+    parser = Parser(width, mark or ".", text, layout.missing)
+    # Quoted names show a writer that quotes properly.
+    trusted = head.lines[max(0, sample.line - head.first)].startswith('"')
+    frame, lines, spans = _parse(lines.replaced(lines.comments()), parser, trusted, source)
+    if late := {at for at in set(range(width)) - text - numeric if frame[at].dtype.kind == "O"}:
+        # The first rows had only marks of missing cells there. Among words, NA may be a level.
+        frame = replace(parser, text=text | late).parse(lines, whole=spans.max() > 1)
+    firsts = spans.cumsum() - spans
+    bare = _check_lengths(frame, lines, firsts, spans, sample.names, source)
+    frame.index = pd.Index(firsts + lines.first, name="line")
+    frame.columns = pd.Index([*sample.names, *[""] * (width - len(sample.names))], dtype=object)
+    return Cells(frame, mark, by_hand=True, bare=bare)
 
 
-def _usual_mark(cells: list[str], delimiter: str) -> str | None:
-    """Return the file's decimal mark, or None where it could be either."""
-    in_doubt = delimiter == ";" or (delimiter != "," and any("," in cell for cell in cells))
-    return evident_mark(cells) or (None if in_doubt else ".")
-
-
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    """Yield each record with the number of its last line."""
-    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield reader.line_num, cells
-    except csv.Error:
-        # An endless cell: the wrong delimiter, or an open quote, which pandas then reports.
-        return
-
-
-def _sample(text: str, delimiter: str, first_line: int = 0) -> list[Row]:
-    rows: list[Row] = []
-    for line, cells in _rows(text, delimiter):
-        if line >= first_line:
-            rows.append((line, cells))
-        if len(rows) >= _SAMPLE_ROWS or (
-            len(rows) >= 30 and len(rows) * len(cells) > _SAMPLE_CELLS
-        ):
-            break
-    return rows
-
-
-def _find_delimiter(text: str, path: Path) -> str:
-    def regularity(delimiter: str) -> float:
-        widths = [len(cells) for _, cells in _sample(text, delimiter) if any(cells)]
-        usual = Counter(width for width in widths if width > 1).most_common(1)
-        # R leaves the row names out of the header, and some programs end each row with one more.
-        return (
-            sum(w > 1 and abs(w - usual[0][0]) <= 1 for w in widths) / len(widths) if usual else 0
-        )
-
-    scores = {delimiter: regularity(delimiter) for delimiter in _DELIMITERS}
-    best = max(scores, key=scores.__getitem__)
-    if scores[best] > 0.5:
-        return best
-    if regularity(" ") > 0.5:
-        return " "
-    if not text.strip():
-        raise ValueError(f"{path} is empty. Pass a table with a header and rows.")
-    if scores[best]:
-        return best
-    raise ValueError(f"{path} seems to have one column only. If it has more, pass its --delimiter.")
+def _wanted_as_text(sample: Sample, request: Request) -> set[int]:
+    """Add to those that are asked for a target that may be classes, as its spelling counts."""
+    text = {at for at, name in enumerate(sample.names) if request.wants_text(name)}
+    if request.every_row or len(request.expected) != 1:
+        return text
+    for at, name in enumerate(sample.names):
+        if request.expects(name):
+            cells = [row[at] for row in sample.rows if at < len(row)]
+            whole = not any((plain_number(cell) or 0) % 1 > 0 for cell in cells)
+            text |= {at} if whole or len(set(cells)) < len(cells) * 0.8 else set()
+    return text
 
 
 def _parse(
-    text: str,
-    delimiter: str,
-    width: int,
-    mark: str | None,
-    texts: list[int] | None,
-    path: Path,
-    skipped: int,
-) -> pd.DataFrame:
+    lines: Lines, parser: Parser, trusted: bool, source: str
+) -> tuple[pd.DataFrame, Lines, np.ndarray]:
+    """Return the records, the text that they were read from, and how many lines each spans."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            return pd.read_csv(
-                io.BytesIO(text.encode()),
-                sep=delimiter,
-                header=None,
-                names=range(width),
-                index_col=False,
-                dtype=object if texts is None else dict.fromkeys(texts, object),
-                decimal=mark or ".",
-                keep_default_na=False,
-                na_values=[""],
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                low_memory=False,
-            )
-    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        frame = parser.parse(lines)
+        if lines.data.find(b'"', lines.start) < 0 or len(frame) == len(lines):
+            return frame, lines, np.ones(len(frame), dtype=int)
+    except ParserFault:
+        pass
+    if not trusted and (mended := lines.stray_quotes()):
+        warn(
+            f"{source} has a quote without a partner on {counted(len(mended), 'line')}, first on "
+            f"line {min(mended) + lines.first}. Each was read as a row, with its quote as a letter."
+        )
+        lines = lines.replaced(mended)
+    try:
+        frame = parser.parse(lines, whole=True)
+    except ParserFault as error:
         cause = re.sub(
             r"(line|row) (\d+)",
-            lambda found: f"line {int(found[2]) + skipped + (found[1] == 'row')}",
+            lambda found: f"line {int(found[2]) + lines.first - (found[1] == 'line')}",
             str(error).rpartition("error: ")[2].strip(),
         )
         raise ValueError(
-            f"{path} cannot be split into columns: {cause}. Check the quotes there, or pass "
+            f"{source} cannot be split into columns: {cause}. Check the quotes there, or pass "
             "--delimiter or --header."
         ) from error
+    return frame, lines, _spans(frame, lines, source)
 
 
-def _check_row_names(body: list[list[str]], path: Path) -> None:
-    if len({cells[0] for cells in body}) < len(body):
-        raise ValueError(
-            f"{path} has more cells in its rows than names in its header. Add the missing name, "
-            "or pass --header or --delimiter."
-        )
+def _spans(frame: pd.DataFrame, lines: Lines, source: str) -> np.ndarray:
+    """Count each record's lines, and warn of one whose quotes seem to have swallowed rows."""
+    spans = np.ones(len(frame), dtype=int)
+    for _, cells in frame.select_dtypes(exclude=["number", "bool"]).items():
+        spans += [cell.count("\n") if isinstance(cell, str) else 0 for cell in cells.tolist()]
+    ends = np.minimum(spans.cumsum(), len(lines))
+    for end, span in zip(ends[spans > 1].tolist(), spans[spans > 1].tolist(), strict=True):
+        if sum(map(lines.is_row, range(end - span, end))) > 1:
+            warn(
+                f"{source}: a quoted cell spans lines {end - span + lines.first}-"
+                f"{end - 1 + lines.first}, which look like rows. If they are, mend its quotes."
+            )
+            break
+    return spans
 
 
-def _check_lengths(text: str, delimiter: str, names: list[str], skipped: int, path: Path) -> None:
-    """Catch rows whose cells may have slipped sideways."""
-    named = max(at for at, name in enumerate(names) if name.strip()) + 1
-    rows = [
-        (skipped + line, len(cells), any(cells[named:]))
-        for line, cells in _rows(text, delimiter)
-        if any(cells[1:])
-    ]
-    usual = Counter(length for _, length, _ in rows).most_common(1)
-    if long := [line for line, length, spills in rows if spills and length > usual[0][0]]:
-        raise ValueError(
-            f"{path} has more cells on line {long[0]} than its header has names. Put quotes around "
-            "the cell that holds the delimiter, or pass --delimiter or --header."
-        )
-    if short := [line for line, length, _ in rows if length < named]:
+def _check_lengths(
+    frame: pd.DataFrame, lines: Lines, firsts: np.ndarray, spans: np.ndarray, names: list[str],
+    source: str,
+) -> list[int]:  # fmt: skip
+    """Catch rows whose cells may have slipped sideways. Return the lines that are no full rows."""
+    named = max((at + 1 for at, name in enumerate(names) if name.strip()), default=len(names))
+
+    def lengths(which: np.ndarray) -> dict[int, int]:
+        places = zip(firsts[which].tolist(), spans[which].tolist(), strict=True)
+        return {at + lines.first: lines.cells_in(at, span) for at, span in places}
+
+    if frame.shape[1] > len(names):
+        spilled = lengths(frame.iloc[:, named:].notna().any(axis=1).to_numpy())
+        if long := [line for line, count in spilled.items() if count > len(names)]:
+            raise ValueError(
+                f"{source} has more cells on line {long[0]} than its header has names. Put quotes "
+                "around the cell that holds the delimiter, or pass --delimiter or --header."
+            )
+    open_ended = frame[named - 1].isna().to_numpy()
+    if not open_ended.any() or _all_full(lines, *frame.shape):
+        return []
+    counts = lengths(open_ended)
+    if short := [line for line, count in counts.items() if 1 < count < named]:
         warn(
-            f"{path} has {counted(len(short), 'row')} with fewer cells than its header, first on "
+            f"{source} has {counted(len(short), 'row')} with fewer cells than its header, first on "
             f"line {short[0]}. The last cells there are taken as missing."
         )
+    if len(names) > 1:
+        return [line for line, count in counts.items() if count < 2]
+    # In a table of one column, an empty line is an empty cell, unless only such lines follow.
+    last = lines.first + len(lines) - 1
+    while counts.get(last) == 0:
+        last -= 1
+    return [line for line in counts if line > last]
+
+
+def _all_full(lines: Lines, rows: int, width: int) -> bool:
+    """Tell from one count that no row is short. Quotes and runs of spaces would upset that."""
+    if width == 1 or lines.delimiter not in "\t;|," or lines.data.find(b'"', lines.start) >= 0:
+        return False
+    return count_of(lines.data, lines.delimiter, lines.start) == rows * (width - 1)
+
+
+def _read_turned(
+    data: bytes, delimiter: str | None, source: str, layout: Layout, request: Request
+) -> Cells:
+    head = Head.of(data, None)
+    delimiter = delimiter or find_delimiter(head, Request(), source)
+    first = head.first + head.comments
+    text = (line.decode() for line in islice(io.BytesIO(data), first - 1, None))
+    rows = {n: cells for n, cells in records(text, delimiter, first) if any(cells)}
+    width = Counter(map(len, rows.values())).most_common(1)[0][0] if rows else 0
+    table = [(n, cells) for n, cells in rows.items() if len(cells) > 1 or width == 1]
+    if table and len(table[0][1]) == width - 1:
+        table[0][1].insert(0, "")
+    for line, cells in table:
+        if (len(cells) < width and any(cells[1:])) or any(cells[width:]):
+            raise ValueError(
+                f"{source} has {counted(len(cells), 'cell')} on line {line} and {width:,} on most, "
+                "so they cannot be matched to samples. Check the quotes there, or the --delimiter."
+            )
+    grid = [cells for _, cells in table]
+    mark = layout.decimal or usual_mark([cells[:300] for cells in grid[:300]], delimiter)
+    return Cells(from_grid(turned(grid), source, layout, request, "column"), mark, by_hand=True)

@@ -1,15 +1,14 @@
-"""What the user may say about a file, and finding its header when they have not."""
+"""What the user may say about a file, what a command asks of it, and what a format gives back."""
 
-import re
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
-from knoop_torch.data.names import folded
+import pandas as pd
+
+from knoop_torch.data.names import unmarked
+from knoop_torch.files.escapes import unguarded
 from knoop_torch.runtime.messages import check_choice, check_integer
-
-_LOOKED_AT = 50
-_MEASUREMENT = re.compile(r"[-+]?\d*[.,]\d+(e[-+]?\d+)?|-\d+", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -24,6 +23,7 @@ class Layout:
         sheet: The name of the worksheet.
         missing: Further words that mark a missing cell.
         categorical: Columns to read as categories, whatever they hold.
+        transpose: Whether the file has a row for each feature, with its name first.
     """
 
     encoding: str | None = None
@@ -31,8 +31,9 @@ class Layout:
     decimal: str | None = None
     header: int | None = None
     sheet: str | None = None
-    missing: list[str] = field(default_factory=list)
-    categorical: list[str] = field(default_factory=list)
+    missing: Sequence[str] = field(default_factory=list)
+    categorical: Sequence[str] = field(default_factory=list)
+    transpose: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -43,25 +44,67 @@ class Layout:
             raise ValueError(
                 f"The delimiter must be one character or 'tab', not {self.delimiter!r}."
             )
+        for name in ("missing", "categorical"):
+            object.__setattr__(self, name, as_names(getattr(self, name)))
 
 
-def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str], source: str) -> int:
-    """Return the position of the header among the first rows, which may begin with a title.
+@dataclass(frozen=True)
+class Request:
+    """What a command needs of a file.
 
-    It is the first full-looking row that has an `expected` name, or else the first such row at all.
+    The `expected` names show where the header is. Columns of `text` are wanted as they were typed.
+    With `every_row` the expected names are features, and otherwise targets.
     """
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    if not any(filled):
-        raise ValueError(f"{source} is empty. Pass a table with a header and rows.")
-    usual = Counter(sorted(filter(None, filled), reverse=True)).most_common(1)[0][0]
-    full = [at for at, count in enumerate(filled) if 2 * count > usual or count == usual - 1 > 0]
-    names = {folded(name) for name in expected}
-    named = [at for at in full[:_LOOKED_AT] if names & {folded(cell) for cell in rows[at]}]
-    header = max(named, key=lambda at: (filled[at] >= usual - 1, -at)) if named else full[0]
-    cells = [cell.strip() for cell in rows[header] if cell.strip()]
-    if not named and 2 * sum(bool(_MEASUREMENT.fullmatch(cell)) for cell in cells) >= len(cells):
-        raise ValueError(
-            f"{source} seems to have no header: its first row holds numbers such as {cells[0]!r}. "
-            "Pass --header 0 to name the columns x0, x1, ..., or --header N for the line of names."
-        )
-    return header
+
+    expected: Sequence[str] = ()
+    text: Sequence[str] = ()
+    every_row: bool = False
+
+    def expects(self, cell: str) -> bool:
+        """Tell whether a cell of the file is one of the expected names."""
+        return _key(cell) in self._expected
+
+    def wants_text(self, name: str) -> bool:
+        """Tell whether the column of this name is wanted as it was typed."""
+        return bool(self.text) and _key(name) in self._text
+
+    @cached_property
+    def _expected(self) -> set[str]:
+        return set(map(_key, self.expected))
+
+    @cached_property
+    def _text(self) -> set[str]:
+        return set(map(_key, self.text))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A file's cells under its names, indexed by their line or row, with NaN where there is none.
+
+    `mark` is the file's usual decimal mark, if it has one. `by_hand` formats can hold notes and
+    totals, and text that is guarded against spreadsheets. `bare` lines have no delimiter.
+    """
+
+    frame: pd.DataFrame
+    mark: str | None = "."
+    by_hand: bool = False
+    bare: Collection[int] = ()
+
+    @classmethod
+    def numbered(cls, frame: pd.DataFrame) -> "Cells":
+        """Wrap the frame of a format that only programs write."""
+        frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
+        return cls(frame)
+
+
+def as_names(value: object) -> list[str]:
+    """Return one name, several or none as a list."""
+    if value is None:
+        return []
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return list(map(str, value))
+    return [str(value)]
+
+
+def _key(name: str) -> str:
+    return unmarked(unguarded(name.strip()))

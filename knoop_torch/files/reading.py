@@ -1,61 +1,106 @@
 """The one reader behind `knoop screen`, `TableDataModule` and `GatedModel.predict`."""
 
-import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
-from knoop_torch.data.cells import MISSING_MARKS, numbers_in_text
-from knoop_torch.data.names import find_columns, folded
-from knoop_torch.data.numerals import parse, with_numbers
-from knoop_torch.files.binary import read_arrays, read_parquet, read_workbook
-from knoop_torch.files.delimited import read_delimited
-from knoop_torch.files.layout import Layout
-from knoop_torch.files.tidying import tidy, trimmed
+from knoop_torch.data.cells import ZERO_PADDED, mapped, plain_number
+from knoop_torch.data.names import find_columns, folded, listed_names
+from knoop_torch.data.tasks import MOST_GUESSED_CLASSES
+from knoop_torch.files.escapes import unguarded
+from knoop_torch.files.header import NO_HEADER, has_name, seems_transposed
+from knoop_torch.files.layout import Cells, Layout, Request
+from knoop_torch.files.opening import read_cells
+from knoop_torch.files.tidying import tidy
+from knoop_torch.files.values import WORDLIKE_MARKS, Interpreter, is_nested, is_text
 from knoop_torch.runtime.files import PathLike
+from knoop_torch.runtime.messages import counted, listing, warn
 
-_STRAY_REMEDY = "Correct it, or pass --missing WORD, --categorical NAME or --exclude NAME."
+
+@dataclass(frozen=True)
+class FileTable:
+    """Numbers, text, dates and categories, indexed by their lines in the file.
+
+    `typed` has some of the columns once more, with their cells as they were typed.
+    """
+
+    frame: pd.DataFrame
+    typed: pd.DataFrame
 
 
 def read_file(
     path: PathLike,
     layout: Layout,
-    expected: Sequence[str] = (),
+    targets: Sequence[str] = (),
     exclude: Sequence[str] = (),
-    others: bool = True,
     labels: Sequence[str] = (),
-) -> pd.DataFrame:
-    """Return the table as numbers, text, dates and categories, indexed by its lines in the file.
+) -> FileTable:
+    """Read a table to learn from, with its `targets` as typed.
 
-    `expected` names help to find the header and the sheet. Without `others`, only they are read.
     Columns of `labels` are categories, as subject 7 and subject 7b may both be among them.
     """
-    frame, mark = _read_cells(Path(path).expanduser(), layout, expected)
-    frame = without_columns(tidy(frame, str(path)), exclude)
-    if not others:
-        wanted = set(map(folded, expected))
-        find_columns(expected, list(frame.columns), [0] * len(expected))
-        frame = frame.loc[:, [folded(name) in wanted for name in frame.columns]].copy()
-    names = list(frame.columns)
-    categorical = set(find_columns([*layout.categorical, *labels], names))
-    missing = MISSING_MARKS | {word.strip().casefold() for word in layout.missing}
-    codes = [code for word in layout.missing if (code := parse(word.strip(), ".")) is not None]
-    for at, dtype in enumerate(frame.dtypes):
-        is_text = dtype.kind == "O" and not isinstance(dtype, pd.CategoricalDtype)
-        if not (is_text or codes or at in categorical):
-            continue
-        cells = frame.iloc[:, at]
-        if is_text:
-            cells = cells.astype(object).map(lambda cell: _cleaned(cell, missing))
-        if at in categorical:
-            cells = cells.astype("category")
-        elif is_text and pd.api.types.infer_dtype(cells) != "boolean":
-            parsed = with_numbers(cells, layout.decimal, mark)
-            numbers = numbers_in_text(parsed, f"Column {names[at]!r}", _STRAY_REMEDY)
-            cells = cells if numbers is None else numbers
-        frame.isetitem(at, cells.mask(cells.isin(codes)) if codes else cells)
-    return frame
+    with _in_memory(path):
+        frame, reader = _opened(path, layout, Request(targets, [*layout.categorical, *labels]))
+        frame = without_columns(frame, exclude) if exclude else frame
+        names = list(frame.columns)
+        outputs = list(dict.fromkeys(find_columns(targets, names)))
+        levels, subjects = (set(find_columns(n, names)) for n in (layout.categorical, labels))
+        typed = _as_typed(frame, outputs, reader)
+        objects = {at for at, dtype in enumerate(frame.dtypes) if dtype.kind == "O"}
+        nested = [at for at in sorted(objects) if is_nested(frame.iloc[:, at])]
+        _refuse_nested([names[at] for at in nested if at in {*outputs, *levels, *subjects}], path)
+        changing = range(len(names)) if reader.codes else objects | levels | subjects
+        for at in set(changing) - set(nested):
+            cells = frame.iloc[:, at]
+            if at in levels:
+                values = reader.as_levels(cells)
+            elif at in subjects:
+                values = reader.as_labels(cells)
+            else:
+                values = reader.as_found(cells, is_feature=at not in outputs)
+            if [at] == outputs and is_text(cells) and at not in levels:
+                values = _checked_target(cells, values, layout)
+            if values is not cells:
+                frame.isetitem(at, values)
+    if nested:
+        warn(
+            f"{path}: left out {counted(len(nested), 'column')} of nested lists or records: "
+            f"{listing([names[at] for at in nested])}. Flatten those that may matter."
+        )
+        frame = frame.iloc[:, sorted(set(range(len(names))) - set(nested))]
+    return FileTable(frame, typed)
+
+
+def read_every_row(
+    path: PathLike,
+    layout: Layout,
+    features: Sequence[str],
+    categories: Sequence[str],
+    keep: Sequence[str],
+) -> FileTable:
+    """Read the `features` of a table to predict for, and the columns to `keep` as typed.
+
+    The `categories` among the features stay text, even if this file has only digits there.
+    """
+    request = Request(features, [*categories, *keep, *",".join(keep).split(",")], every_row=True)
+    with _in_memory(path):
+        frame, reader = _opened(path, layout, request)
+        names = list(frame.columns)
+        typed = _as_typed(frame, find_columns(listed_names(keep, names), names), reader)
+        frame = frame.loc[:, [request.expects(name) for name in names]].copy()
+        levels = Request(categories)
+        for at, (name, dtype) in enumerate(frame.dtypes.items()):
+            if dtype.kind == "O" or reader.codes:
+                cells = frame.iloc[:, at]
+                _refuse_nested([name] if is_nested(cells) else [], path)
+                if levels.expects(name):
+                    frame.isetitem(at, reader.as_levels(cells, among_numbers=True))
+                else:
+                    frame.isetitem(at, reader.as_found(cells, is_feature=False))
+    return FileTable(frame, typed)
 
 
 def without_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
@@ -66,50 +111,93 @@ def without_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     return frame.loc[:, [name not in dropped for name in columns]].copy()
 
 
-def listed_names(entries: Sequence[str], columns: Sequence[str]) -> list[str]:
-    """Split the entries at commas, unless they name a column as they are."""
-    known = set(map(folded, columns)) if entries else set()
-    return [part for n in entries for part in ([n] if folded(n) in known else n.split(","))]
-
-
 def split_target(frame: pd.DataFrame, targets: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the features and the target columns."""
     found = list(dict.fromkeys(find_columns(targets, list(map(str, frame.columns)))))
-    return frame.iloc[:, [at for at in range(frame.shape[1]) if at not in found]], frame.iloc[
-        :, found
-    ]
+    others = [at for at in range(frame.shape[1]) if at not in found]
+    return frame.iloc[:, others], frame.iloc[:, found]
 
 
-def _read_cells(
-    path: Path, layout: Layout, expected: Sequence[str]
-) -> tuple[pd.DataFrame, str | None]:
-    """Go by the content, as a file's name often lies."""
-    if not path.exists() or path.is_dir():
-        raise FileNotFoundError(f"There is no file {path}. Check the path.")
-    start = b""
-    if path.is_file():
-        with path.open("rb") as file:
-            start = file.read(4)
-    if start == b"PAR1" and path.suffix.lower() not in (".csv", ".tsv"):
-        return read_parquet(path), "."
-    if start == b"\xd0\xcf\x11\xe0":
-        raise ValueError(f"{path} is an old or protected Excel file. Save it as plain xlsx or CSV.")
-    if start != b"PK\x03\x04":
-        return read_delimited(path, layout, expected)
+@contextmanager
+def _in_memory(path: PathLike) -> Iterator[None]:
     try:
-        with zipfile.ZipFile(path) as archive:
-            members = archive.namelist()
-    except zipfile.BadZipFile as error:
-        raise ValueError(f"{path} is damaged or cut short: {error}. Copy it again.") from error
-    if all(member.endswith(".npy") for member in members):
-        return read_arrays(path), "."
-    if "[Content_Types].xml" not in members:
-        raise ValueError(f"{path} is a zip archive, but not xlsx or npz. Unpack it first.")
-    return read_workbook(path, layout, expected), None
+        yield
+    except MemoryError as error:
+        raise MemoryError(
+            f"{path} does not fit in the free memory once it is read. Pass a sample of its rows."
+        ) from error
 
 
-def _cleaned(cell: object, missing: frozenset[str]) -> object:
-    if not isinstance(cell, str):
-        return cell
-    text = trimmed(cell)
-    return None if text.casefold() in missing else text
+def _opened(path: PathLike, layout: Layout, request: Request) -> tuple[pd.DataFrame, Interpreter]:
+    cells = read_cells(Path(path).expanduser(), layout, request)
+    frame = tidy(cells, request, str(path))
+    try:
+        find_columns(request.expected, list(frame.columns), [0] * len(request.expected))
+    except ValueError as error:
+        raise ValueError(_not_found(str(error), cells, layout, request, str(path))) from None
+    return frame, Interpreter(layout, cells.mark, cells.by_hand)
+
+
+def _not_found(message: str, cells: Cells, layout: Layout, request: Request, source: str) -> str:
+    """Add the likely cause to the message that a column is not there."""
+    frame = cells.frame
+    if frame.empty or has_name(list(frame.columns), request) or layout.transpose:
+        return message
+    first = [cell for cell in frame.iloc[:, 0].tolist() if isinstance(cell, str)]
+    if name := next(filter(request.expects, first), None):
+        return seems_transposed(name, source)
+    if cells.by_hand and layout.header is None and "Did you mean" not in message:
+        for name, column in frame.iloc[:300, :50].items():
+            if plain_number(name) is not None or name in column.astype(str).str.strip().tolist():
+                return f"{message} {source} may have no header. {NO_HEADER}"
+    return message
+
+
+def _as_typed(frame: pd.DataFrame, places: list[int], reader: Interpreter) -> pd.DataFrame:
+    typed = frame.iloc[:, places].copy()
+    for at in range(len(places)):
+        if reader.guarded and is_text(cells := typed.iloc[:, at]):
+            plain = [unguarded(c) if isinstance(c, str) else c for c in cells.tolist()]
+            typed.isetitem(at, pd.Series(plain, cells.index, object))
+    return typed
+
+
+def _refuse_nested(names: list[str], path: PathLike) -> None:
+    if names:
+        raise ValueError(
+            f"Column {names[0]!r} of {path} holds nested lists or records. Flatten it to one "
+            "value in each cell."
+        )
+
+
+def _checked_target(cells: pd.Series, values: pd.Series, layout: Layout) -> pd.Series:
+    """Make classes of codes like 007, and warn where labels are lost to a mark or to each other."""
+    found = values.dropna().unique()
+    if not 0 < len(found) <= MOST_GUESSED_CLASSES:
+        return values
+    remedy = f"pass --categorical {cells.name!r}"
+    if not is_text(values) or not isinstance(found[0], str):
+        spellings = pd.DataFrame({"cell": mapped(cells, _plainly), "value": values}).dropna()
+        spellings = spellings.drop_duplicates()
+        same = spellings[spellings["value"].duplicated(keep=False)].sort_values("value")["cell"]
+        if len(same) and 2 * len(found) <= len(cells):
+            warn(
+                f"The target's {listing(list(same[:2]))} are one number. For two classes, {remedy}."
+            )
+        return values
+    if any(ZERO_PADDED.fullmatch(str(c)) for c in found) and all(str(c).isdigit() for c in found):
+        return values.astype("category") if 2 * len(found) <= len(cells) else values
+    marks = WORDLIKE_MARKS - set(map(folded, layout.missing))
+    if lost := [
+        cell for cell in cells[values.isna()].dropna().tolist() if folded(str(cell)) in marks
+    ]:
+        warn(
+            f"The target is {lost[0].strip()!r} in {counted(len(lost), 'row')}, which was taken as "
+            f"missing. If it is a class, {remedy}."
+        )
+    return values
+
+
+def _plainly(cell: object) -> str:
+    """Spell 1.0 as 1 and TRUE as true, as nobody means two classes by those."""
+    return folded(str(cell)).removesuffix(".0")

@@ -6,61 +6,132 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from knoop_torch.data.cells import MISSING_MARKS
+from knoop_torch.data.cells import MISSING_AMONG_NUMBERS, mapped
 from knoop_torch.data.names import folded
+from knoop_torch.data.numerals import parse
+from knoop_torch.files.escapes import unguarded
+from knoop_torch.files.layout import Cells, Request
 from knoop_torch.runtime.messages import counted, listing, warn
 
 _UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?|\.\.\.\d+)?")
-_GUARDED = re.compile(r"^'(?=[-=+@])")
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 _LONGEST_FOOTER = 20
+# A few columns rule out nearly all rows as blank, at a small part of the cost of all columns.
+_FIRST_LOOK = 8
 
 
-def tidy(frame: pd.DataFrame, source: str) -> pd.DataFrame:
+def tidy(cells: Cells, request: Request, source: str) -> pd.DataFrame:
     """Return the data rows and columns, under trimmed names."""
-    names = [trimmed(str(name)) for name in frame.columns]
-    blank, remarks = _other_rows(frame, names)
+    frame = cells.frame
+    names = [trimmed(str(name), cells.by_hand) for name in frame.columns]
+    unnamed = [at for at, name in enumerate(names) if _UNNAMED.fullmatch(name)]
+    empty = {at for at in unnamed if frame.iloc[:, at].isna().all()}
+    if used := [at for at in range(len(names)) if at not in empty]:
+        frame = _data_rows(cells, used, names, request.every_row, source)
+    for at in unnamed:
+        names[at] = f"column {at + 1}"
+    if used and used[0] in unnamed and not request.wants_text(names[used[0]]):
+        index = _is_index(frame.iloc[:, used[0]]) and not request.expects(names[used[0]])
+        used = used[index:]
+    frame.columns = pd.Index(names, dtype=object)
+    return frame if len(used) == len(names) else frame.iloc[:, used].copy()
+
+
+def trimmed(text: str, guarded: bool) -> str:
+    """Remove padding, and the apostrophe that keeps a spreadsheet from running a cell."""
+    text = unicodedata.normalize("NFC", text).strip()
+    return unguarded(text).strip() if guarded else text
+
+
+def _data_rows(
+    cells: Cells, used: list[int], names: list[str], every_row: bool, source: str
+) -> pd.DataFrame:
+    frame = cells.frame
+    if every_row and not cells.by_hand:
+        return frame
+    first = frame.iloc[:, used[0]]
+    # Whether all cells but the first are missing, and whether that one is too.
+    alone, blank = _without_cells(frame, used[1:]), first.isna().to_numpy()
+    blank = alone & blank
+    for at in (alone & ~blank).nonzero()[0]:
+        blank[at] = not str(first.iloc[at]).strip()
+    bare = frame.index.isin(cells.bare)
+    remarks = np.zeros(len(frame), dtype=bool)
+    if first.dtype.kind == "O" and cells.by_hand:
+        remarks = _repeated_names(frame, first, names[used[0]], names) & (len(used) > 1)
+        remarks |= _notes(
+            first, alone & (len(used) > 1), blank | remarks, bare, every_row, len(used)
+        )
     if remarks.any():
         warn(
             f"{source}: skipped {counted(int(remarks.sum()), 'row')} of notes, totals or repeated "
             f"names, at {frame.index.name} {listing(frame.index[remarks].tolist())}."
         )
-    frame = frame.loc[~(blank | remarks)]
-    kept: list[int] = []
-    for at, name in enumerate(names):
-        if _UNNAMED.fullmatch(name):
-            cells = frame.iloc[:, at]
-            if cells.isna().all() or (not kept and _is_index(cells)):
-                continue
-            names[at] = f"column {at + 1}"
-        kept.append(at)
-    return frame.set_axis(names, axis=1).iloc[:, kept]
+    if every_row:
+        last = max((~(blank | remarks)).nonzero()[0], default=-1)
+        after = np.arange(len(frame)) > last
+        if (within := blank & bare & ~after).any():
+            warn(
+                f"{source} has {counted(int(within.sum()), 'empty line')} between its rows, first "
+                f"line {frame.index[within][0]}. A line without delimiters gets no prediction."
+            )
+        # Blank rows before a footer only set it apart.
+        blank &= bare | (after & (remarks & after).any())
+    return frame.loc[~(blank | remarks)].copy() if (blank | remarks).any() else frame
 
 
-def trimmed(text: str) -> str:
-    """Remove padding, and the apostrophe that keeps a spreadsheet from running a cell."""
-    return _GUARDED.sub("", unicodedata.normalize("NFC", text).strip())
+def _without_cells(frame: pd.DataFrame, columns: list[int]) -> np.ndarray:
+    none = np.ones(len(frame), dtype=bool)
+    for at in columns[:_FIRST_LOOK]:
+        none &= frame.iloc[:, at].isna().to_numpy()
+    if none.any() and len(columns) > _FIRST_LOOK:
+        none[none] = frame.loc[none].iloc[:, columns].isna().all(axis=1).to_numpy()
+    return none
 
 
-def _other_rows(frame: pd.DataFrame, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Return which rows are blank, and which are comments, repeated names or a footer."""
-    filled = frame.notna().to_numpy()
-    count, first = filled.sum(axis=1), int(filled.any(axis=0).argmax())
-    leading = np.array([folded(str(cell)) for cell in frame.iloc[:, first]], dtype=object)
-    blank = count <= (leading == "")
-    alone = (count == 1) & filled[:, first] & ~blank
-    remarks = np.zeros(len(frame), dtype=bool)
-    for at in alone.nonzero()[0]:
-        remarks[at] = leading[at].startswith("#") and leading[at] not in MISSING_MARKS
-    for at in (leading == folded(names[first])).nonzero()[0]:
-        cells = frame.iloc[at].astype(object).fillna("")
-        remarks[at] = [folded(str(cell)) for cell in cells] == list(map(folded, names))
-    for at in reversed((~blank).nonzero()[0][-_LONGEST_FOOTER:]):
-        total = leading[at].rstrip(":") in _TOTALS and (leading == leading[at]).sum() == 1
-        if not (total or remarks[at] or (alone[at] and len(names) > 2)):
+def _repeated_names(
+    frame: pd.DataFrame, first: pd.Series, name: str, names: list[str]
+) -> np.ndarray:
+    repeats = first.isin([name, frame.columns[0]]).to_numpy(copy=True)
+    if repeats.any():
+        rows = frame.loc[repeats].astype(object).to_numpy()
+        wanted = list(map(folded, names))
+        repeats[repeats] = [
+            ["" if pd.isna(cell) else folded(str(cell)) for cell in row] == wanted for row in rows
+        ]
+    return repeats
+
+
+def _notes(
+    first: pd.Series, alone: np.ndarray, known: np.ndarray, bare: np.ndarray, every_row: bool,
+    width: int,
+) -> np.ndarray:  # fmt: skip
+    """Find comments and a footer. For `every_row`, only those that cannot be rows count."""
+    notes = np.zeros(len(first), dtype=bool)
+    others = first[~(alone | known)].dropna().iloc[:-1].head(100)
+    numeric = len(others) > 0 and not mapped(others, _is_word).any()
+    for at in (alone & ~known).nonzero()[0]:
+        comment = str(first.iloc[at]).lstrip().startswith("#") and _is_word(first.iloc[at])
+        notes[at] = comment and (not every_row or numeric or bare[at])
+    for at in reversed((~(known | notes)).nonzero()[0][-_LONGEST_FOOTER:]):
+        text = folded(str(cell := first.iloc[at]))
+        total = text.rstrip(":") in _TOTALS and (first == cell).sum() == 1
+        note = alone[at] and width > 2 and _is_word(cell)
+        if every_row:
+            total, note = (
+                total and numeric,
+                alone[at] and _is_word(cell) and " " in text and (numeric or bare[at]),
+            )
+        if not (total or note):
             break
-        remarks[at] = True
-    return blank, remarks
+        notes[at] = True
+    return notes
+
+
+def _is_word(cell: object) -> bool:
+    if not isinstance(cell, str) or cell.strip().casefold() in MISSING_AMONG_NUMBERS:
+        return False
+    return all(parse(cell.strip(), mark) is None for mark in ".,")
 
 
 def _is_index(cells: pd.Series) -> bool:

@@ -10,15 +10,24 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
+from knoop_torch.data.dataset import filling
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.frames import Column, describe_columns, encode_frame
 from knoop_torch.data.intake import Declared
 from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.targets import Target
 from knoop_torch.data.tasks import TASKS, resolve_task
+from knoop_torch.doubts.identifiers import identifier_note
 from knoop_torch.doubts.neighbours import dependence_note
 from knoop_torch.files.layout import Layout
-from knoop_torch.runtime.messages import check_choice, check_integer, check_number, counted, warn
+from knoop_torch.runtime.messages import (
+    check_choice,
+    check_integer,
+    check_number,
+    counted,
+    naming,
+    warn,
+)
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.statistics.gaps import plain_gaps, telling_gaps, with_gaps
@@ -49,8 +58,8 @@ class TableDataModule(LightningDataModule):
         test: The share of rows for testing.
         batch_size: Rows per batch.
         seed: Decides the split and the order of the batches.
-        file_options: encoding, delimiter, decimal, header, sheet, missing and categorical, as the
-            flags of `knoop screen`.
+        file_options: encoding, delimiter, decimal, header, sheet, missing, categorical and
+            transpose, as the flags of `knoop screen`.
     """
 
     def __init__(
@@ -58,7 +67,7 @@ class TableDataModule(LightningDataModule):
         table: Any,
         target: Any,
         *,
-        exclude: Sequence[str] = (),
+        exclude: str | Sequence[str] = (),
         task: str = "auto",
         sample_weight: Any = None,
         clusters: Any = None,
@@ -79,22 +88,24 @@ class TableDataModule(LightningDataModule):
             check_integer("seed", seed),
         )
         declared = Declared(sample_weight, clusters, series)
-        self._frame, self._target, self.facts = read_training_table(
-            table, target, exclude, task, declared, Layout(**file_options)
-        )
-        self.task_given, self.task = task, resolve_task(self._target, task)
+        found = read_training_table(table, target, exclude, task, declared, Layout(**file_options))
+        self._frame, self._target, self.facts = found.frame, found.target, found.facts
+        with naming(table):
+            self.task_given, self.task = task, resolve_task(self._target, task)
         if self.task == "classification" and self._target.values.shape[1] > 1:
             self.task = "regression"
-        classes = strata = None
+        classes = strata = labels = spellings = None
         if self.task in ("classification", "ordinal"):
             classes, strata, _ = self._target.classes()
+            labels, spellings = found.class_labels()
         elif self.task == "survival":
             strata = self._target.values[:, 0].long()
         self.rows = split_rows(len(self._frame), strata, self.facts, validation, test, self.seed)
         train = self.rows["train"]
         frame, known = self._frame.iloc[train.numpy()], self._target.rows(train)
         columns = _described(frame, known, self.facts.rows(train), self.task)
-        self._use(Encoding.learn(frame, columns, known, classes))
+        encoding = Encoding.learn(frame, columns, known, classes)
+        self._use(replace(encoding, labels=labels, spellings=spellings))
 
     @property
     def in_features(self) -> int:
@@ -184,6 +195,11 @@ def _described(frame: pd.DataFrame, target: Target, facts: RowFacts, task: str) 
         # The batches are shuffled, so their screening cannot see this.
         if not facts.dependent and (note := dependence_note(table, task, _CPU)):
             warn(note)
+        if note := identifier_note(table):
+            warn(note)
         gappy = plain_gaps(table)
         gappy += [alike[0] for alike in telling_gaps(with_gaps(table, gappy), task, 0, _CPU)]
+    missing = dict(zip(table.schema.owners, table.values.isnan().sum(dim=0).tolist(), strict=True))
+    if filled := {at: count for at, count in missing.items() if count and at not in gappy}:
+        warn(f"Training {filling(filled, table.schema.names)}.")
     return [replace(column, gaps=at in gappy) for at, column in enumerate(columns)]

@@ -9,14 +9,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from knoop_torch.data.cells import plain_number
+from knoop_torch.data.dataset import filling
 from knoop_torch.data.frames import Column, encode_frame
+from knoop_torch.data.levels import OTHER, UNSEEN, level_codes, level_names
 from knoop_torch.data.names import find_columns
 from knoop_torch.data.scaling import Scaling, check_finite, standardise
 from knoop_torch.data.table import Schema
 from knoop_torch.data.targets import Label, Target
-from knoop_torch.runtime.messages import check_version
+from knoop_torch.runtime.messages import check_version, counted, listing, warn
+from knoop_torch.training.labels import Given, as_array, as_given
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class Encoding:
     """The columns with their scaling, and the target's `classes` or else its own scaling.
 
     The classes of an ordinal target are in their order. A `censored` one is not scaled.
+    `labels` are the classes as the user gave them, and `spellings` as a file had them.
     """
 
     columns: list[Column]
@@ -33,6 +38,8 @@ class Encoding:
     target_mean: list[float]
     target_spread: list[float]
     censored: bool = False
+    labels: list[Given] | None = None
+    spellings: list[str] | None = None
 
     @classmethod
     def learn(
@@ -55,18 +62,26 @@ class Encoding:
         """Read a stored encoding."""
         fields = dict(fields)
         check_version("The table's encoding", fields.pop("version", None), VERSION)
-        columns = [Column(**c | {"levels": tuple(c["levels"])}) for c in fields.pop("columns")]
-        return cls(columns, **fields)
+        return cls([_column(**column) for column in fields.pop("columns")], **fields)
 
     @property
     def schema(self) -> Schema:
         """Which input column each of the network's inputs comes from."""
         return Schema.of(self.columns)
 
-    def features(self, frame: pd.DataFrame) -> Tensor:
-        """Encode and scale a frame whose columns are in the order of `columns`."""
+    @property
+    def class_names(self) -> list[str]:
+        """Each class as text, and none for a target of numbers."""
+        return self.spellings or list(map(str, self._labels()))
+
+    def features(self, frame: pd.DataFrame, watched: Sequence[int] = ()) -> Tensor:
+        """Encode and scale a frame whose columns are in the order of `columns`.
+
+        A warning names those of the `watched` columns that have unseen levels or filled cells.
+        """
         values = encode_frame(frame, self.columns)
         check_finite(values, self.schema)
+        self._warn_of_gaps(frame, values, watched)
         return _scaling(self.mean, self.spread).apply(values)
 
     def aligned(self, frame: pd.DataFrame, needed: Sequence[int]) -> pd.DataFrame:
@@ -90,7 +105,7 @@ class Encoding:
             scaled = _scaling(self.target_mean, self.target_spread).apply(target.values)
             return scaled.masked_fill_(target.values.isnan(), torch.nan)
         labels, codes, _ = target.classes()
-        return torch.tensor([self.classes.index(label) for label in labels])[codes]
+        return torch.tensor([_place(label, self.classes) for label in labels])[codes]
 
     def predictions(self, outputs: Tensor) -> np.ndarray:
         """Turn a network's outputs into labels, values in the target's units, or log hazards."""
@@ -98,10 +113,62 @@ class Encoding:
         if self.censored:
             return outputs[:, 0].numpy()
         if self.classes is not None:
-            labels = [int(c) if not isinstance(c, str) and c % 1 == 0 else c for c in self.classes]
-            return np.array(labels)[outputs.argmax(dim=1).numpy()]
+            return as_array(self._labels())[outputs.argmax(dim=1).numpy()]
         scaling = _scaling(self.target_mean, self.target_spread)
         return (outputs * scaling.spread + scaling.mean).squeeze(1).numpy()
+
+    def _labels(self) -> list[Given]:
+        return self.labels or [as_given(label, label) for label in self.classes or ()]
+
+    def _warn_of_gaps(self, frame: pd.DataFrame, values: Tensor, watched: Sequence[int]) -> None:
+        if not watched:
+            return
+        missing = dict(
+            zip(self.schema.owners[::-1], values.isnan().sum(0).tolist()[::-1], strict=True)
+        )
+        filled = {}
+        for at in watched:
+            column, count = self.columns[at], missing.get(at, 0)
+            if column.kind == "category":
+                count -= _warn_of_levels(column, level_names(frame.iloc[:, at]))
+            # With an input for its gaps, the network has learned what a missing cell means.
+            if count and not column.gaps:
+                filled[at] = count
+        if filled:
+            warn(f"The model {filling(filled, self.schema.names)}.")
+
+
+def _warn_of_levels(column: Column, text: pd.Series) -> int:
+    """Name the levels that training did not see, and return how many cells have one."""
+    codes = level_codes(text, column.levels, column.others)
+    if len(unseen := text[codes == UNSEEN]):
+        warn(
+            f"Column {column.name!r} has {counted(len(unseen), 'cell')} with a level that training "
+            f"did not see: {listing(list(unseen.unique()))}. Those were treated as missing."
+        )
+    others = list(text[codes == OTHER].unique())
+    if column.others is None and len(column.levels) == 1 and len(others) > 1:
+        warn(
+            f"Column {column.name!r} had at most one level besides {column.levels[0]!r}, which "
+            f"this older model did not record. {counted(int((codes == OTHER).sum()), 'cell')} with "
+            f"{listing(others)} were all taken for it. Correct the cells, or train again."
+        )
+    return len(unseen)
+
+
+def _column(levels: Sequence[str], others: Sequence[str] | None = None, **fields: Any) -> Column:
+    return Column(levels=tuple(levels), others=None if others is None else tuple(others), **fields)
+
+
+def _place(label: Label, classes: list[Label]) -> int:
+    """Find a class, which a checkpoint from before version 3 holds as 7.0 if it is typed 007."""
+    for form in (label, plain_number(str(label))):
+        if form in classes:
+            return classes.index(form)
+    raise ValueError(
+        f"The target has the class {label!r}, which the checkpoint was not trained with. Pass the "
+        "table that it was trained on, or train anew."
+    )
 
 
 def _scaling(mean: list[float], spread: list[float]) -> Scaling:

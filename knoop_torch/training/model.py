@@ -1,11 +1,9 @@
 """A gate before a network, ready to train."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any, Self
 
-import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
@@ -13,16 +11,15 @@ from torchmetrics import MetricCollection
 
 from knoop_torch.data.batches import as_parts
 from knoop_torch.data.tasks import TASKS
-from knoop_torch.files.layout import Layout
+from knoop_torch.files.layout import Layout, as_names
 from knoop_torch.gate import KnoopGate, check_fitted
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
 from knoop_torch.training.data import TableDataModule
-from knoop_torch.training.encoding import Encoding
 from knoop_torch.training.internals.averaging import copy_masks_when_averaging
 from knoop_torch.training.internals.packages import explain_the_other_package
 from knoop_torch.training.losses import LOSSES
+from knoop_torch.training.predictions import predictions
 from knoop_torch.training.scores import metrics_for
-from knoop_torch.training.tables import as_frame
 
 VERSION = 2
 
@@ -119,29 +116,30 @@ class GatedModel(LightningModule):
         result: Tensor = network(gated)
         return result
 
-    def predict(self, table: Any, **file_options: Any) -> np.ndarray:
+    def predict(
+        self,
+        table: Any,
+        *,
+        keep: str | Sequence[str] | None = None,
+        probabilities: bool = False,
+        **file_options: Any,
+    ) -> Any:
         """Predict labels, values in the target's units or log hazards for a file, frame or matrix.
 
-        Columns are matched by name, and only the selected ones need to be there.
+        Every row gets one, in order. Columns are matched by name, and only the selected ones need
+        to be there. A level that training did not see counts as missing, with a warning.
+
+        Args:
+            table: A file's path, a data frame, or a matrix of features.
+            keep: Columns of the table to put before the predictions, such as an identifier.
+            probabilities: Whether to add a column `probability_<label>` for each class.
+            file_options: As for `TableDataModule`.
+
+        Returns:
+            An array. With `keep` or `probabilities`, a pandas frame with a column `prediction`.
         """
-        if self.hparams["encoding"] is None:
-            raise ValueError("This model has no table encoding. Build it with GatedModel.for_data.")
-        check_fitted(self.gate.fitted)
-        encoding = Encoding.from_dict(self.hparams["encoding"])
-        owners = torch.tensor(encoding.schema.owners)
-        needed = owners[self.gate.mask.cpu()].unique().tolist()
-        columns, layout = [encoding.columns[at] for at in needed], Layout(**file_options)
-        # A category may hold nothing but digits in this file, and is to stay a category.
-        layout = replace(layout, categorical=[c.name for c in columns if c.kind == "category"])
-        frame = as_frame(table, layout, [column.name for column in columns], others=False)
-        features = encoding.features(encoding.aligned(frame, needed)).to(next(self.parameters()))
-        training = self.training
-        try:
-            with torch.no_grad():
-                outputs = torch.cat([self.eval()(rows) for rows in features.split(4096)])
-        finally:
-            self.train(training)
-        return encoding.predictions(outputs.reshape(len(features), -1))
+        found = predictions(self, table, as_names(keep), probabilities, Layout(**file_options))
+        return found.values() if keep is None and not probabilities else found.table(probabilities)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """Return the loss."""

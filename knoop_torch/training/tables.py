@@ -1,8 +1,7 @@
 """Reading a table for training or prediction, and splitting its rows."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -16,44 +15,71 @@ from knoop_torch.data.intake import Declared, read_rows
 from knoop_torch.data.names import find_columns
 from knoop_torch.data.splits import dependent_parts
 from knoop_torch.data.targets import Target
-from knoop_torch.files.layout import Layout
+from knoop_torch.files.layout import Layout, as_names
 from knoop_torch.files.reading import read_file, split_target, without_columns
 from knoop_torch.runtime.messages import counted, warn
 from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.training.labels import Given, as_given, first_cells
 
 _PARTS = ("train", "validation", "test")
 
 
-def as_frame(
-    table: Any,
-    layout: Layout,
-    expected: Sequence[str],
-    exclude: Sequence[str] = (),
-    others: bool = True,
-    labels: Sequence[str] = (),
-) -> pd.DataFrame:
-    """Return a file, a frame or a matrix as a pandas frame."""
-    if isinstance(table, str | os.PathLike):
-        return read_file(table, layout, expected, exclude, others, labels)
+@dataclass(frozen=True)
+class TrainingTable:
+    """The features, the target and the facts of the rows that have a target and a weight.
+
+    They are these `rows` of the target as it was `given`, and as a file had it `typed`.
+    """
+
+    frame: pd.DataFrame
+    target: Target
+    facts: RowFacts
+    rows: Tensor
+    given: Any
+    typed: pd.DataFrame | None
+
+    def class_labels(self) -> tuple[list[Given], list[str] | None]:
+        """Return each class as the first of its rows gives it, and as a file spells it there."""
+        classes, codes, counts = self.target.classes()
+        firsts = self.rows[codes.argsort(stable=True)[counts.cumsum(0) - counts]]
+        labels = list(map(as_given, first_cells(self.given, firsts), classes))
+        if self.typed is None:
+            return labels, None
+        cells = zip(first_cells(self.typed, firsts), labels, strict=True)
+        return labels, [
+            cell.strip() if isinstance(cell, str) else str(label) for cell, label in cells
+        ]
+
+
+def as_frame(table: Any, layout: Layout) -> pd.DataFrame:
+    """Return a frame or a matrix as a pandas frame."""
+    if layout.transpose:
+        raise ValueError("transpose is for files. Pass the frame or matrix transposed, as table.T.")
     if is_frame(table):
-        return without_columns(as_pandas(table), exclude)
+        return as_pandas(table)
     values = as_matrix(table, "The table").to_dense().cpu().double().numpy()
-    return without_columns(pd.DataFrame(values).add_prefix("x"), exclude)
+    return pd.DataFrame(values).add_prefix("x")
 
 
 def read_training_table(
     table: Any, target: Any, exclude: Any, task: str, declared: Declared, layout: Layout
-) -> tuple[pd.DataFrame, Target, RowFacts]:
-    """Return the features, the target and the facts of the rows that have a target and a weight."""
-    named = isinstance(target, str | list | tuple) and all(
-        isinstance(n, str) for n in _names(target)
+) -> TrainingTable:
+    """Read a file, a frame or a matrix, with the target's names or its values."""
+    named = isinstance(target, str) or (
+        isinstance(target, list | tuple) and all(isinstance(name, str) for name in target)
     )
-    from_file = isinstance(table, str | os.PathLike)
-    named = named and (from_file or isinstance(target, str) or len(target) != table.shape[0])
-    labels = [name for role, name in declared.columns.items() if role == "clusters"]
-    frame = as_frame(table, layout, _names(target) if named else (), _names(exclude), True, labels)
+    typed = None
+    if isinstance(table, str | os.PathLike):
+        labels = [name for role, name in declared.columns.items() if role == "clusters"]
+        found = read_file(
+            table, layout, as_names(target) if named else (), as_names(exclude), labels
+        )
+        frame, typed = found.frame, found.typed if named else None
+    else:
+        frame = without_columns(as_frame(table, layout), as_names(exclude))
+        named = named and (isinstance(target, str) or len(target) != len(frame))
     if named:
-        frame, target = split_target(frame, _names(target))
+        frame, target = split_target(frame, as_names(target))
     places = find_columns([*declared.columns.values()], list(map(str, frame.columns)))
     cells = {role: frame.iloc[:, at] for role, at in zip(declared.columns, places, strict=True)}
     values, facts, notes = read_rows(frame, target, task, replace(declared, **cells))
@@ -63,8 +89,8 @@ def read_training_table(
     for note in notes:
         warn(note)
     rows = facts.counting(values.present).nonzero()[:, 0]
-    features = [at for at in range(frame.shape[1]) if at not in places]
-    return frame.iloc[rows.numpy(), features], values.rows(rows), facts.rows(rows)
+    features = frame.iloc[rows.numpy(), [at for at in range(frame.shape[1]) if at not in places]]
+    return TrainingTable(features, values.rows(rows), facts.rows(rows), rows, target, typed)
 
 
 def split_rows(
@@ -87,7 +113,3 @@ def split_rows(
         seat = torch.arange(rows) - (counts.cumsum(0) - counts)[codes[by_class]]
         order = by_class[((seat.float() + 0.5) / counts[codes[by_class]]).argsort(stable=True)]
     return {name: part.sort().values for name, part in zip(_PARTS, order.split(sizes), strict=True)}
-
-
-def _names(value: Any) -> list[str]:
-    return [value] if isinstance(value, str) else list(value)

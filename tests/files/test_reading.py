@@ -17,7 +17,7 @@ TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
 
 
 def read(path, expected=("price",), **options):
-    return read_file(path, Layout(**options), expected).reset_index(drop=True)
+    return read_file(path, Layout(**options), expected).frame.reset_index(drop=True)
 
 
 def saved(folder, content, name="table.csv"):
@@ -95,7 +95,7 @@ def test_binary_formats(tmp_path):
     with pytest.raises(ValueError, match="--sheet"):
         read(tmp_path / "t.xlsx", expected=())
     np.savez(tmp_path / "t.npz", X=np.eye(3)[:, :2], y=np.array(["a", "b", "a"]))
-    assert read(tmp_path / "t.npz").to_dict("list") == {
+    assert read(tmp_path / "t.npz", ["y"]).to_dict("list") == {
         "x0": [1, 0, 0],
         "x1": [0, 1, 0],
         "y": list("aba"),
@@ -143,7 +143,7 @@ def test_flags_settle_it(tmp_path):
     path = saved(tmp_path, "a;price\n1.234;1\n987;2\n")
     assert read(path, decimal=",")["a"].tolist() == [1234, 987]
     assert read(path, decimal=".")["a"].tolist() == [1.234, 987]
-    assert read(saved(tmp_path, "1.5,2\n3.5,4\n"), header=0)["x0"].tolist() == [1.5, 3.5]
+    assert read(saved(tmp_path, "1.5,2\n3.5,4\n"), [], header=0)["x0"].tolist() == [1.5, 3.5]
     assert read(saved(tmp_path, "a,price\n01,1\n1,2\n"), categorical=["A"])["a"].tolist() == [
         "01",
         "1",

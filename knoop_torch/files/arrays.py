@@ -1,0 +1,97 @@
+"""Files of named arrays: NumPy's and MATLAB's."""
+
+import math
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from knoop_torch.files.formats import failing_as
+from knoop_torch.files.layout import Cells, Layout, Request
+from knoop_torch.files.limits import check_cells
+from knoop_torch.runtime.messages import listing
+
+
+def read_npz(file: IO[bytes], source: str, layout: Layout, _: Request) -> Cells:
+    """Read each vector as a column, and each matrix as columns x0, x1, ... after its own name."""
+    with failing_as("npz", source), np.load(file, allow_pickle=False) as archive:
+        arrays = {name: archive[name] for name in archive.files}
+    return _side_by_side(arrays, source, layout.transpose)
+
+
+def read_npy(file: IO[bytes], source: str, layout: Layout, _: Request) -> Cells:
+    """Read a matrix as columns x0, x1, ..., and records by their fields."""
+    with failing_as("npy", source):
+        array = np.load(file, allow_pickle=False)
+    return _side_by_side({"x": array}, source, layout.transpose)
+
+
+def read_matlab(file: IO[bytes], source: str, layout: Layout, _: Request) -> Cells:
+    """Read the variables as npz's arrays. A struct stands for its fields."""
+    from scipy.io import loadmat, whosmat
+
+    with failing_as("a MATLAB file", source):
+        # SciPy cannot list a file that holds an object.
+        try:
+            variables = whosmat(file)
+        except TypeError:
+            variables = [("", (), "opaque")]
+    if any(kind in ("opaque", "object") for _, _, kind in variables):
+        raise ValueError(
+            f"{source} is a MATLAB file with a table or another object, which only MATLAB reads. "
+            "Save plain arrays, or use writetable."
+        )
+    check_cells(sum(math.prod(shape) for _, shape, _ in variables), source)
+    with failing_as("a MATLAB file", source):
+        arrays = dict(_variables(loadmat(file, simplify_cells=True)))
+    return _side_by_side(arrays, source, layout.transpose)
+
+
+def _variables(struct: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
+    for name, value in struct.items():
+        if isinstance(value, dict):
+            yield from _variables(value)
+        elif hasattr(value, "toarray"):
+            yield name, value.toarray()
+        elif not name.startswith("__"):
+            array = np.asarray(value)
+            if array.dtype.kind == "O":
+                # An empty cell of a cell array is an empty array.
+                array = np.frompyfunc(lambda cell: cell if np.size(cell) else None, 1, 1)(array)
+            yield name, np.asarray(array)
+
+
+def _side_by_side(arrays: dict[str, np.ndarray], source: str, transpose: bool) -> Cells:
+    names = arrays.pop("feature_names", None)
+    for name in [name for name, array in arrays.items() if array.dtype.names]:
+        fields = arrays.pop(name)
+        arrays |= {field: fields[field] for field in fields.dtype.names or ()}
+    arrays = {name: array for name, array in arrays.items() if array.ndim}
+    if transpose:
+        arrays = {name: a.T if a.ndim == 2 and a.shape[1] > 1 else a for name, a in arrays.items()}
+    lengths = {len(array) for array in arrays.values()}
+    if len(lengths) != 1 or any(array.ndim > 2 for array in arrays.values()):
+        shapes = listing([f"{name} {array.shape}" for name, array in arrays.items()])
+        turned = (
+            len(lengths) > 1
+            and len({a.shape[-1] if a.shape[-1] > 1 else len(a) for a in arrays.values()}) == 1
+        )
+        raise ValueError(
+            f"{source} must hold vectors and matrices with one number of rows, such as X and y, "
+            f"but it has {shapes or 'none'}. "
+            + ("Try --transpose." if turned else "Save just those that make up one table.")
+        )
+    parts = []
+    for name, array in arrays.items():
+        array = array.astype(
+            str if array.dtype.kind == "S" else array.dtype.newbyteorder("="), copy=False
+        )
+        columns = array[:, None] if array.ndim == 1 else array
+        labels = [f"{name.lower()}{at}" for at in range(columns.shape[1])]
+        if len(labels) == 1:
+            labels = [name]
+        elif names is not None and names.shape == (len(labels),):
+            labels = names.astype(str).tolist()
+        parts.append(pd.DataFrame(columns, columns=labels))
+    return Cells.numbered(pd.concat(parts, axis=1))

@@ -1,0 +1,116 @@
+"""Parquet, as a file or a folder, and Feather."""
+
+import re
+from pathlib import Path
+from typing import IO, Any
+
+from knoop_torch.files.formats import failing_as
+from knoop_torch.files.grid import as_laid_out
+from knoop_torch.files.layout import Cells, Layout, Request
+from knoop_torch.files.limits import check_cells, check_expanded
+from knoop_torch.runtime.messages import import_extra, listing
+
+
+def read_parquet(file: IO[bytes], source: str, layout: Layout, request: Request) -> Cells:
+    """Read a Parquet file."""
+    parquet = import_extra("pyarrow.parquet", "parquet")
+    with failing_as("Parquet", source):
+        opened = parquet.ParquetFile(file)
+    _check_size([opened.metadata], source)
+    with failing_as("Parquet", source):
+        table = opened.read()
+    return _cells(table, source, layout, request)
+
+
+def read_parquet_folder(path: Path, layout: Layout, request: Request) -> Cells:
+    """Read the parts in the order of their numbers. Subfolders named key=value give columns."""
+    source = str(path)
+    if (path / "_delta_log").exists():
+        raise ValueError(
+            f"{source} is a Delta Lake table, whose folder also holds deleted rows. That format is "
+            "not read. Export it as Parquet."
+        )
+    parts = _parts(path)
+    datasets, arrow = import_extra("pyarrow.dataset", "parquet"), import_extra("pyarrow", "parquet")
+    options = {"format": "parquet", "partitioning": "hive", "partition_base_dir": source}
+    with failing_as("Parquet", source):
+        dataset = datasets.dataset(parts, **options)
+        fragments = list(dataset.get_fragments())
+        sizes = [fragment.metadata for fragment in fragments]
+    _check_size(sizes, source)
+    if len({frozenset(fragment.physical_schema.names) for fragment in fragments}) > 1:
+        raise ValueError(f"{source} is a folder of Parquet files with different columns. Pass one.")
+    with failing_as("Parquet", source):
+        schemas = [dataset.schema, *(fragment.physical_schema for fragment in fragments)]
+        schema = arrow.unify_schemas(schemas, promote_options="permissive")
+        table = datasets.dataset(parts, schema, **options).to_table()
+    return _cells(table, source, layout, request)
+
+
+def read_feather(file: IO[bytes], source: str, layout: Layout, request: Request) -> Cells:
+    """Read Feather, which is Arrow's file, or Arrow's stream."""
+    arrow = import_extra("pyarrow", "parquet")
+    data = file.read()
+    if data.startswith(b"ARROW1"):
+        with failing_as("Feather", source):
+            form = import_extra("pyarrow.dataset", "parquet").IpcFileFormat()
+            fragment = form.make_fragment(arrow.py_buffer(data))
+            cells = fragment.count_rows() * len(fragment.physical_schema)
+        check_cells(cells, source)
+    if data.startswith(b"FEA1"):
+        with failing_as("Feather", source):
+            table = import_extra("pyarrow.feather", "parquet").read_table(arrow.BufferReader(data))
+        return _cells(table, source, layout, request)
+    # A file is a stream behind eight bytes. Neither states the size of its text beforehand.
+    with failing_as("Feather", source):
+        stream = arrow.ipc.open_stream(arrow.py_buffer(data)[8 * data.startswith(b"ARROW1") :])
+    batches: list[Any] = []
+    size = 0
+    while True:
+        with failing_as("Feather", source):
+            batch = next(iter(stream), None)
+        if batch is None:
+            return _cells(arrow.Table.from_batches(batches, stream.schema), source, layout, request)
+        batches.append(batch)
+        check_expanded(size := size + batch.nbytes, source)
+
+
+def _parts(folder: Path) -> list[str]:
+    """Return the Parquet files, in a folder that has no others but those hidden by . or _."""
+    files = []
+    for path in folder.rglob("*"):
+        if path.is_file() and not any(p[0] in "._" for p in path.relative_to(folder).parts):
+            with path.open("rb") as file:
+                if file.read(4) == b"PAR1":
+                    files.append(str(path))
+                elif path.stat().st_size and not path.name.lower().startswith("readme"):
+                    raise ValueError(
+                        f"{folder} is a folder, and not one of Parquet files alone: it has "
+                        f"{listing([path.name])}. Pass one table file."
+                    )
+    if not files:
+        raise ValueError(f"{folder} is a folder without Parquet files. Pass one table file.")
+    return sorted(files, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
+
+
+def _check_size(files: list[Any], source: str) -> None:
+    groups = [file.row_group(at) for file in files for at in range(file.num_row_groups)]
+    # A nested column has more values than rows.
+    cells = sum(group.column(at).num_values for group in groups for at in range(group.num_columns))
+    check_cells(cells, source)
+    check_expanded(sum(group.total_byte_size for group in groups), source)
+
+
+def _cells(table: Any, source: str, layout: Layout, request: Request) -> Cells:
+    """A stored index counts as a column only if it has a name, or names the features."""
+    with failing_as("a table", source):
+        frame = table.to_pandas()
+    for at, name in enumerate(frame.columns):
+        wanted = request.wants_text(str(name)) and table.column_names.count(name) == 1
+        # A gap turns whole numbers into floats, which cannot hold a long identifier.
+        if wanted and table[name].null_count and re.fullmatch(r"u?int\d+", str(table[name].type)):
+            frame.isetitem(at, table[name].to_pandas(integer_object_nulls=True).to_numpy())
+    named = all(name is not None and name not in frame.columns for name in frame.index.names)
+    if layout.transpose and not named and frame.index.dtype.kind == "O":
+        frame, named = frame.rename_axis(""), True
+    return as_laid_out(frame.reset_index(drop=not named), source, layout, request)

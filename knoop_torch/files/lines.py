@@ -1,0 +1,144 @@
+"""The lines of a text table, and the few that its parser would get wrong."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from knoop_torch.data.cells import MISSING_AMONG_NUMBERS
+from knoop_torch.data.numerals import parse
+
+Row = tuple[int, list[str]]
+# Scanning in blocks of this size stays in the cache.
+_BLOCK = 2**19
+
+
+def records(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
+    """Yield each record with the number of its last line."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    while True:
+        # The limit is global, and by default lower than the cell of a long document.
+        limit = csv.field_size_limit(2**31 - 1)
+        try:
+            cells = next(reader)
+        except (StopIteration, csv.Error):
+            # A broken line is for the parser to report.
+            return
+        finally:
+            csv.field_size_limit(limit)
+        yield first + reader.line_num - 1, cells
+
+
+def split_plainly(line: str, delimiter: str) -> list[str]:
+    """Split a line as if quotes were letters."""
+    return line.split() if delimiter == " " else line.rstrip("\r\n").split(delimiter)
+
+
+def is_comment(cells: list[str], width: int, delimiter: str) -> bool:
+    """Tell whether a line below the header is a comment, and not a row that begins with #."""
+    if delimiter == " ":
+        return cells[0] in ("#", "##")
+    return cells[0].startswith(("# ", "##")) and len(cells) != width
+
+
+def count_of(data: bytes, character: str, start: int = 0) -> int:
+    """Count an ASCII character, faster than `bytes.count` does."""
+    return sum(int(np.count_nonzero(block == ord(character))) for _, block in _blocks(data, start))
+
+
+@dataclass(frozen=True)
+class Lines:
+    """UTF-8 text with `width` cells in a row, of which some are `numeric`.
+
+    Lines count from 0 at the byte `start`, which is on line `first` of the file.
+    """
+
+    data: bytes
+    start: int
+    delimiter: str
+    width: int
+    numeric: Collection[int]
+    first: int
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where each line begins, and where the last one ends."""
+        ends = [np.flatnonzero(b == ord("\n")) + at + 1 for at, b in _blocks(self.data, self.start)]
+        unended = [] if self.data.endswith(b"\n") else [[len(self.data)]]
+        return np.concatenate([[self.start], *ends, *unended])
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def text(self, first: int, count: int = 1) -> str:
+        """Return some lines."""
+        return self.data[self.starts[first] : self.starts[min(first + count, len(self))]].decode()
+
+    def cells_in(self, first: int, count: int = 1) -> int:
+        """Count the cells of the record on these lines. An empty line has none."""
+        if not (text := self.text(first, count)).strip(" \r\n"):
+            return 0
+        if '"' not in text:
+            return len(text.split()) if self.delimiter == " " else text.count(self.delimiter) + 1
+        return len(next(records([text], self.delimiter), (0, ()))[1])
+
+    def is_row(self, at: int) -> bool:
+        """Tell whether a line would be a whole row if its quotes were letters."""
+        cells = [cell.strip() for cell in split_plainly(self.text(at), self.delimiter)]
+        return len(cells) == self.width and all(
+            cells[column].casefold() in MISSING_AMONG_NUMBERS
+            or any(parse(cells[column], mark) is not None for mark in ".,")
+            for column in self.numeric
+        )
+
+    def stray_quotes(self) -> dict[int, str]:
+        """Return the lines with an unpaired quote, properly quoted, if all of them are rows."""
+        if not all(map(self.is_row, self._unpaired)):
+            return {}
+        mended = {}
+        for at in self._unpaired:
+            writer = csv.writer(text := io.StringIO(), delimiter=self.delimiter)
+            writer.writerow(split_plainly(self.text(at), self.delimiter))
+            mended[at] = text.getvalue()
+        return mended
+
+    def comments(self) -> dict[int, str]:
+        """Return the comment lines cut down to their mark, so that none has too many cells."""
+        if self.data.find(b"#", self.start) < 0:
+            return {}
+        places = [found.start() for found in re.finditer(rb"\n#", self.data)]
+        if not (places := [at + 1 for at in places if at + 1 >= self.start]):
+            return {}
+        lines = np.searchsorted(self.starts, places)
+        quoted = np.searchsorted(self._unpaired, lines) % 2
+        return {
+            int(at): "#\n"
+            for at, within in zip(lines, quoted, strict=True)
+            if not within
+            and is_comment(split_plainly(self.text(at), self.delimiter), self.width, self.delimiter)
+            and self.cells_in(at) != self.width * (self.delimiter != " ")
+        }
+
+    def replaced(self, lines: Mapping[int, str]) -> "Lines":
+        """Return the text with other lines in the place of some."""
+        if not lines:
+            return self
+        parts, done = [], 0
+        for at in sorted(lines):
+            parts += [self.data[done : self.starts[at]], lines[at].encode()]
+            done = self.starts[at + 1]
+        return replace(self, data=b"".join([*parts, self.data[done:]]))
+
+    @cached_property
+    def _unpaired(self) -> list[int]:
+        (body := io.BytesIO(self.data)).seek(self.start)
+        return [at for at, line in enumerate(body) if line.count(b'"') % 2]
+
+
+def _blocks(data: bytes, start: int) -> Iterator[tuple[int, np.ndarray]]:
+    array = np.frombuffer(data, np.uint8)
+    return ((at, array[at : at + _BLOCK]) for at in range(start, len(data), _BLOCK))

@@ -1,0 +1,132 @@
+"""From the text in a file's cells to numbers, truth values, words and missing cells."""
+
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from knoop_torch.data.cells import (
+    FEW_LEVELS,
+    MISSING_AMONG_NUMBERS,
+    MISSING_MARKS,
+    ZERO_PADDED,
+    mapped,
+    numbers_in_text,
+    plain_number,
+)
+from knoop_torch.data.numerals import parse, with_numbers
+from knoop_torch.files.layout import Layout
+from knoop_torch.files.tidying import trimmed
+
+# These marks of a missing cell can also be words: North America, sodium, a null mutant.
+WORDLIKE_MARKS = frozenset(mark for mark in MISSING_MARKS if mark[:1].isalpha())
+_STRAY_REMEDY = "Correct it, or pass --missing WORD, --categorical NAME or --exclude NAME."
+_TRUTH = {"true": True, "false": False}
+_CODE = re.compile(r"[A-Z]{2,5}")
+_FIRST_CELLS = 300
+
+
+@dataclass(frozen=True)
+class Interpreter:
+    """Reads the columns of one file, which has this usual decimal `mark` and may be `guarded`."""
+
+    layout: Layout
+    mark: str | None
+    guarded: bool
+
+    @cached_property
+    def codes(self) -> list[float]:
+        """The numbers that the user has named as marks of a missing cell."""
+        return [code for w in self.layout.missing if (code := parse(w.strip(), ".")) is not None]
+
+    def as_found(self, cells: pd.Series, is_feature: bool) -> pd.Series:
+        """Return numbers or truth values if the column holds them, and else its words."""
+        if not is_text(cells):
+            return self._without_codes(cells)
+        first = [cell for cell in cells.iloc[:_FIRST_CELLS].tolist() if isinstance(cell, str)]
+        padded = any(map(ZERO_PADDED.fullmatch, first))
+        if (self.layout.decimal or self.mark) == "." and not (padded or self.layout.missing):
+            with suppress(ValueError, TypeError):
+                if not any("_" in cell or not cell.isascii() for cell in first) and first:
+                    return cells.astype(object).astype(float).pipe(_whole_if_typed_so, first)
+        text = self._cleaned(cells, MISSING_MARKS)
+        found = text.dropna().unique()
+        if len(found) and all(str(cell).casefold() in _TRUTH for cell in found):
+            return mapped(text, lambda cell: _TRUTH[str(cell).casefold()]).infer_objects()
+        if not _are_words(found):
+            parsed = with_numbers(text, self.layout.decimal, self.mark)
+            numbers = numbers_in_text(parsed, f"Column {cells.name!r}", _STRAY_REMEDY)
+            if numbers is not None:
+                numbers = self._without_codes(numbers)
+                codes = padded and all(
+                    str(cell).isdigit() for cell in text[numbers.notna()].unique()
+                )
+                return text.mask(numbers.isna()) if codes else _whole_if_typed_so(numbers, first)
+        if is_feature and len(found) and all(_CODE.fullmatch(str(c)) for c in found[:_FIRST_CELLS]):
+            return self._cleaned(cells, MISSING_MARKS, but="NA")
+        return text
+
+    def as_levels(self, cells: pd.Series, among_numbers: bool = False) -> pd.Series:
+        """Return a category. A mark like NA is a level among words, or also `among_numbers`."""
+        if is_text(cells):
+            text = self._cleaned(cells, MISSING_MARKS)
+            found = text.dropna().unique()
+            if among_numbers or any(plain_number(str(cell)) is None for cell in found):
+                text = self._cleaned(cells, MISSING_MARKS - WORDLIKE_MARKS)
+            cells = text
+        return self._without_codes(cells).astype("category")
+
+    def as_labels(self, cells: pd.Series) -> pd.Series:
+        """Return a category in which every mark is a missing cell."""
+        cells = self._cleaned(cells, MISSING_MARKS) if is_text(cells) else cells
+        return self._without_codes(cells).astype("category")
+
+    def _cleaned(self, cells: pd.Series, marks: Collection[str], but: str = "") -> pd.Series:
+        given = {word.strip().casefold() for word in self.layout.missing}
+
+        def clean(cell: object) -> object:
+            if not isinstance(cell, str):
+                return cell
+            key = (text := trimmed(cell, self.guarded)).casefold()
+            return None if not text or key in given or (key in marks and text != but) else text
+
+        return mapped(cells, clean)
+
+    def _without_codes(self, cells: pd.Series) -> pd.Series:
+        return cells.mask(cells.isin(self.codes)) if self.codes else cells
+
+
+def is_text(cells: pd.Series) -> bool:
+    """Tell whether a column holds strings or other objects."""
+    return cells.dtype.kind == "O" and not isinstance(cells.dtype, pd.CategoricalDtype)
+
+
+def is_nested(cells: pd.Series) -> bool:
+    """Tell whether a column holds lists or records."""
+    if cells.dtype != object or pd.api.types.infer_dtype(cells) not in ("mixed", "mixed-integer"):
+        return False
+    return any(isinstance(cell, list | tuple | dict | np.ndarray) for cell in cells)
+
+
+def _are_words(found: np.ndarray) -> bool:
+    """Spare the work on each cell where the first ones leave no doubt."""
+    first = found[:_FIRST_CELLS]
+    words = [
+        cell for cell in first
+        if isinstance(cell, str) and cell.casefold() not in MISSING_AMONG_NUMBERS
+        and plain_number(cell) is None and all(parse(cell, mark) is None for mark in ".,")
+    ]  # fmt: skip
+    return len(words) == len(first) and (len(found) == len(first) > 0 or len(words) > FEW_LEVELS)
+
+
+def _whole_if_typed_so(numbers: pd.Series, first: list[str]) -> pd.Series:
+    """Give integers where pandas would, so that they are written as such again."""
+    if first and all(cell.strip().lstrip("+-").isdigit() for cell in first):
+        values = numbers.to_numpy()
+        if (np.abs(values) < 2**53).all() and (values % 1 == 0).all():
+            return numbers.astype(np.int64)
+    return numbers
