@@ -18,6 +18,7 @@ from knoop_torch.files.reading import read_file
 CASES = {
     "clean": (100, 100, ""),
     "clean, with 17 digits": (100, 100, "digits"),
+    "clean, with Windows line ends and an accent": (100, 100, "windows"),
     "`NA` in 5% of all cells": (100, 100, "gaps"),
     "`NA` in the last row only": (100, 100, "last"),
     "20,000 columns": (20_000, 100, ""),
@@ -43,8 +44,9 @@ def write(path: Path, columns: int, megabytes: float, special: str, seed: int) -
     elif special == "text":
         cells[:, 0] = [f"case-{at}" for at in range(rows)]
         cells[:, [1, 2, 3, 4, 5, -1]] = generator.choice(["north", "east", "south"], (rows, 6))
-    with path.open("w") as file:
-        file.write(",".join([*(f"x{at}" for at in range(columns - 1)), "y"]) + "\n")
+    letter = "é" if special == "windows" else "x"
+    with path.open("w", encoding="utf-8", newline="\r\n" if special == "windows" else "\n") as file:
+        file.write(",".join([*(f"{letter}{at}" for at in range(columns - 1)), "y"]) + "\n")
         file.writelines(",".join(row) + "\n" for row in cells.tolist())
     return rows
 

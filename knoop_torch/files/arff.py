@@ -8,6 +8,7 @@ import pandas as pd
 from knoop_torch.files.formats import failing_as, refuse
 from knoop_torch.files.grid import as_laid_out
 from knoop_torch.files.layout import Cells, Layout, Request
+from knoop_torch.files.text import Text
 
 _DATA = re.compile(rb"^[ \t]*@data\b.*\n?", re.IGNORECASE | re.MULTILINE)
 _ATTRIBUTE = re.compile(r"""(?im)^[ \t]*@attribute\s+(?:'(.*?)(?<!\\)'|"(.*?)"|([^\s{]+))[ \t]*""")
@@ -15,7 +16,7 @@ _ATTRIBUTE = re.compile(r"""(?im)^[ \t]*@attribute\s+(?:'(.*?)(?<!\\)'|"(.*?)"|(
 _TEXT_TYPE = re.compile(r"(?im)^(@attribute \w+ )(?:string|date)\b.*")
 
 
-def read_arff(data: bytes, source: str, layout: Layout, request: Request) -> Cells:
+def read_arff(data: Text, source: str, layout: Layout, request: Request) -> Cells:
     """Read numbers, nominal attributes as categories, and strings and dates as text."""
     from scipy.io.arff import loadarff
 

@@ -3,7 +3,10 @@
 import codecs
 import re
 
+import numpy as np
+
 from knoop_torch.files.formats import READABLE
+from knoop_torch.files.text import Text, blocks
 from knoop_torch.runtime.messages import warn
 
 _MARKS = (
@@ -13,7 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_LONE_RETURN, _LINE_END = re.compile(rb"\r(?!\n)"), re.compile(rb"\r+\n|\r")
+_LINE_END = re.compile(rb"\r+\n|\r")
 _QUOTED_OR_END = re.compile(rb'((?<![^,;|\t \r\n])(?:"[^"]*")+)|\r+\n|\r')
 _OTHER_PAGES = [
     "cp1251",
@@ -28,24 +31,45 @@ _OTHER_PAGES = [
 ]
 
 
-def as_utf8(data: bytes, encoding: str | None, source: str) -> bytes:
+def as_utf8(data: Text, encoding: str | None, source: str) -> Text:
     """Return the text in UTF-8, with a line feed at the end of every line."""
-    if encoding or b"\0" in data or not data.isascii():
+    if encoding or not _is_plain(data):
         try:
-            text = data.decode(encoding) if encoding else _detected(data, source)
-            data = _without_nulls(text, source).lstrip("\ufeff").encode()
+            text = bytes(data).decode(encoding) if encoding else _detected(bytes(data), source)
+            data = _without_nulls(text, source).lstrip("\ufeff").rstrip("\x1a").encode()
         except LookupError as error:
             raise ValueError(f"Unknown --encoding {encoding!r}. Try utf-8 or cp1252.") from error
         except UnicodeError as error:
             raise ValueError(
                 f"{source} cannot be decoded: {error}. Pass its --encoding."
             ) from error
-    data = data.rstrip(b"\x1a")
-    if b"\r" not in data or not _LONE_RETURN.search(data):
+    elif data[:3] == codecs.BOM_UTF8:
+        data = data[3:]
+    if data.find(b"\r") < 0 or not _has_lone_return(data):
         return data
-    if b'"' not in data or b"\n" not in data:
+    if min(data.find(b'"'), data.find(b"\n")) < 0:
         return _LINE_END.sub(b"\n", data)
     return _QUOTED_OR_END.sub(lambda found: found[1] or b"\n", data)
+
+
+def _is_plain(data: Text) -> bool:
+    """Tell whether this is UTF-8 without a null character or the end mark of DOS."""
+    decoder, pending = codecs.getincrementaldecoder("utf-8")(), False
+    try:
+        for _, block in blocks(data):
+            if (high := block.max() > 127) or pending:
+                decoder.decode(block.tobytes())
+            pending = high
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return data.find(b"\0") < 0 and data[-1:] != b"\x1a"
+
+
+def _has_lone_return(data: Text) -> bool:
+    array = np.frombuffer(data, np.uint8)
+    after = (np.flatnonzero(block == ord("\r")) + at + 1 for at, block in blocks(data))
+    return any((array.take(places, mode="clip") != ord("\n")).any() for places in after)
 
 
 def _without_nulls(text: str, source: str) -> str:

@@ -1,6 +1,5 @@
 """CSV and TSV: one row for each record, or a message that gives the line."""
 
-import io
 import re
 from collections import Counter
 from dataclasses import replace
@@ -13,14 +12,15 @@ from knoop_torch.data.cells import plain_number
 from knoop_torch.files.dialect import Head, Sample, find_delimiter, usual_mark
 from knoop_torch.files.grid import from_grid, turned
 from knoop_torch.files.layout import Cells, Layout, Request
-from knoop_torch.files.lines import Lines, count_of, records
+from knoop_torch.files.lines import Lines, records
 from knoop_torch.files.parsing import Parser, ParserFault
+from knoop_torch.files.text import Text, count_of, each_line
 from knoop_torch.runtime.messages import counted, warn
 
 _DECLARED = re.compile(rb'"?sep=(.)"?[^\n\w]*\n')
 
 
-def read_delimited(data: bytes, source: str, layout: Layout, request: Request) -> Cells:
+def read_delimited(data: Text, source: str, layout: Layout, request: Request) -> Cells:
     """Read UTF-8 text."""
     delimiter = "\t" if layout.delimiter in ("tab", "\\t") else layout.delimiter
     if declared := _DECLARED.match(data):
@@ -34,7 +34,7 @@ def read_delimited(data: bytes, source: str, layout: Layout, request: Request) -
     words, numeric = sample.kinds(mark)
     width = max([len(sample.names), *map(len, sample.rows)])
     text = words | _wanted_as_text(sample, request)
-    start = sum(map(len, islice(io.BytesIO(data), sample.line)))
+    start = sum(map(len, islice(each_line(data), sample.line)))
     if mark is None and max(data.find(b".", start), data.find(b",", start)) >= 0:
         # While the mark is in doubt, all cells are kept as text.
         text = set(range(width))
@@ -157,12 +157,12 @@ def _all_full(lines: Lines, rows: int, width: int) -> bool:
 
 
 def _read_turned(
-    data: bytes, delimiter: str | None, source: str, layout: Layout, request: Request
+    data: Text, delimiter: str | None, source: str, layout: Layout, request: Request
 ) -> Cells:
     head = Head.of(data, None)
     delimiter = delimiter or find_delimiter(head, Request(), source)
     first = head.first + head.comments
-    text = (line.decode() for line in islice(io.BytesIO(data), first - 1, None))
+    text = (line.decode() for line in islice(each_line(data), first - 1, None))
     rows = {n: cells for n, cells in records(text, delimiter, first) if any(cells)}
     width = Counter(map(len, rows.values())).most_common(1)[0][0] if rows else 0
     table = [(n, cells) for n, cells in rows.items() if len(cells) > 1 or width == 1]

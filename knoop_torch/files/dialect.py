@@ -1,17 +1,17 @@
 """What the first lines of a text table show: its delimiter, its names, its columns of words."""
 
-import io
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, filterfalse, islice
 
 from knoop_torch.data.cells import MISSING_AMONG_NUMBERS, ZERO_PADDED, plain_number
 from knoop_torch.data.numerals import evident_mark, parse
 from knoop_torch.files.header import find_header, has_name
 from knoop_torch.files.layout import Layout, Request
 from knoop_torch.files.lines import Row, is_comment, records, split_plainly
+from knoop_torch.files.text import Text, each_line
 
 # In order of preference: a file with tabs or semicolons may well have commas in its cells.
 _DELIMITERS = "\t;|, "
@@ -20,6 +20,7 @@ _NO_DELIMITER = "\x1f"
 _MOST_LINES, _FEWEST_LINES, _ENOUGH_BYTES = 300, 6, 2**19
 _LAST_COMMENTS = 5
 _COMMENT_MARKS = ("#", "##", "%", "//")
+_SIMPLE = {mark: re.compile(rf"-?(?:0|[1-9][0-9]*)(?:[{mark}][0-9]+)?") for mark in ".,"}
 _PREAMBLE = re.compile(rb"(?:(?:##|[#%] |//|#?\r?(?=\n))[^\n]*\n)*")
 
 
@@ -32,12 +33,12 @@ class Head:
     comments: int
 
     @classmethod
-    def of(cls, data: bytes, header: int | None) -> "Head":
+    def of(cls, data: Text, header: int | None) -> "Head":
         """Take lines from the given header on, or else from near the end of any comments."""
         preamble = 0 if header else _PREAMBLE.match(data)[0].count(b"\n")  # type: ignore[index]
         skipped = header - 1 if header else max(0, preamble - _LAST_COMMENTS)
         lines, size, quotes, comments = [], 0, 0, preamble - skipped if preamble else 0
-        for line in islice(io.BytesIO(data), skipped, skipped + 10 * _MOST_LINES):
+        for line in islice(each_line(data), skipped, skipped + 10 * _MOST_LINES):
             lines.append(line.decode())
             size, quotes = size + len(line), quotes + line.count(b'"')
             enough = _FEWEST_LINES + comments if size > _ENOUGH_BYTES else _MOST_LINES
@@ -86,7 +87,7 @@ class Sample:
     def kinds(self, mark: str | None) -> tuple[set[int], set[int]]:
         """Return the columns that have a word or a code like 007, and those with numbers only."""
         plain = plain_number if mark != "," else _with_comma
-        cells = set(chain.from_iterable(self.rows))
+        cells = set(filterfalse(_SIMPLE[mark or "."].fullmatch, chain.from_iterable(self.rows)))
         others = {cell for cell in cells if plain(cell) is None or cell.lower() == "nan"}
         gaps = {cell for cell in others if cell.strip().casefold() in MISSING_AMONG_NUMBERS}
         text = (others - gaps) | set(filter(ZERO_PADDED.fullmatch, cells))

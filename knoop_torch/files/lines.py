@@ -11,10 +11,9 @@ import numpy as np
 
 from knoop_torch.data.cells import MISSING_AMONG_NUMBERS
 from knoop_torch.data.numerals import parse
+from knoop_torch.files.text import Text, blocks, each_line
 
 Row = tuple[int, list[str]]
-# Scanning in blocks of this size stays in the cache.
-_BLOCK = 2**19
 
 
 def records(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
@@ -45,11 +44,6 @@ def is_comment(cells: list[str], width: int, delimiter: str) -> bool:
     return cells[0].startswith(("# ", "##")) and len(cells) != width
 
 
-def count_of(data: bytes, character: str, start: int = 0) -> int:
-    """Count an ASCII character, faster than `bytes.count` does."""
-    return sum(int(np.count_nonzero(block == ord(character))) for _, block in _blocks(data, start))
-
-
 @dataclass(frozen=True)
 class Lines:
     """UTF-8 text with `width` cells in a row, of which some are `numeric`.
@@ -57,7 +51,7 @@ class Lines:
     Lines count from 0 at the byte `start`, which is on line `first` of the file.
     """
 
-    data: bytes
+    data: Text
     start: int
     delimiter: str
     width: int
@@ -67,8 +61,8 @@ class Lines:
     @cached_property
     def starts(self) -> np.ndarray:
         """Where each line begins, and where the last one ends."""
-        ends = [np.flatnonzero(b == ord("\n")) + at + 1 for at, b in _blocks(self.data, self.start)]
-        unended = [] if self.data.endswith(b"\n") else [[len(self.data)]]
+        ends = [np.flatnonzero(b == ord("\n")) + at + 1 for at, b in blocks(self.data, self.start)]
+        unended = [] if self.data[-1:] == b"\n" else [[len(self.data)]]
         return np.concatenate([[self.start], *ends, *unended])
 
     def __len__(self) -> int:
@@ -135,10 +129,5 @@ class Lines:
 
     @cached_property
     def _unpaired(self) -> list[int]:
-        (body := io.BytesIO(self.data)).seek(self.start)
+        body = each_line(self.data, self.start)
         return [at for at, line in enumerate(body) if line.count(b'"') % 2]
-
-
-def _blocks(data: bytes, start: int) -> Iterator[tuple[int, np.ndarray]]:
-    array = np.frombuffer(data, np.uint8)
-    return ((at, array[at : at + _BLOCK]) for at in range(start, len(data), _BLOCK))

@@ -13,6 +13,7 @@ from knoop_torch.files.formats import HEAD_BYTES, identify, identify_archive, re
 from knoop_torch.files.layout import Cells, Layout, Request
 from knoop_torch.files.limits import check_room
 from knoop_torch.files.records import read_json_lines
+from knoop_torch.files.text import contents
 from knoop_torch.files.unpacking import STREAMS, expanded, members, only_table
 from knoop_torch.files.workbook import read_workbook
 
@@ -44,7 +45,7 @@ def read_cells(path: Path, layout: Layout, request: Request) -> Cells:
         if kind not in _OF_TEXT:
             refuse(kind, source)
         check_room(size, source)
-        text = as_utf8(file.read(size), layout.encoding, source)
+        text = as_utf8(contents(file, size), layout.encoding, source)
         file.close()
     return _OF_TEXT[kind](text, source, layout, request)
 

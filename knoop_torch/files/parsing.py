@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
@@ -43,22 +43,18 @@ class Parser:
         with warnings.catch_warnings(), ThreadPoolExecutor(torch.get_num_threads()) as pool:
             warnings.simplefilter("error", pd.errors.ParserWarning)
             warnings.filterwarnings("ignore", "The behavior of DataFrame concatenation")
-            pieces = list(
-                pool.map(
-                    lambda cut: self._piece(data[slice(*cut)], lines.delimiter), pairwise(cuts)
-                )
-            )
+            pieces = list(pool.map(lambda cut: self._piece(lines, *cut), pairwise(cuts)))
             frame = pieces[0] if len(pieces) == 1 else pd.concat(pieces, ignore_index=True)
         for at in self.text:
             frame.isetitem(at, mapped(frame[at], lambda cell: cell[1:] or None))
         return frame
 
-    def _piece(self, data: bytes, delimiter: str) -> pd.DataFrame:
+    def _piece(self, lines: Lines, start: int, end: int) -> pd.DataFrame:
         words = {*MISSING_AMONG_NUMBERS, *self.missing}
         spellings = {spelled for w in words for spelled in (w, w.upper(), w.capitalize())}
         return pd.read_csv(
-            io.BytesIO(data),
-            sep=delimiter,
+            _Window(memoryview(lines.data)[start:end]),
+            sep=lines.delimiter,
             header=None,
             names=range(self.width),
             index_col=False,
@@ -66,11 +62,27 @@ class Parser:
             decimal=self.mark,
             keep_default_na=False,
             na_values=[*spellings, "NaN"],
-            skipinitialspace=b" " in data,
+            skipinitialspace=lines.data.find(b" ", start, end) >= 0,
             skip_blank_lines=False,
             low_memory=False,
             **({} if _parses_exactly() else {"float_precision": "round_trip"}),
         )
+
+
+class _Window:
+    """Some bytes as a file. pandas would copy a `BytesIO`'s, decode them and encode them again."""
+
+    def __init__(self, data: memoryview) -> None:
+        self._rest = data
+
+    def read(self, size: int | None = None) -> bytes:
+        """Return the next bytes."""
+        taken = bytes(self._rest[:size])
+        self._rest = self._rest[len(taken) :]
+        return taken
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(io.BytesIO(self.read()))
 
 
 @cache

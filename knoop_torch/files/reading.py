@@ -157,7 +157,7 @@ def _as_typed(frame: pd.DataFrame, places: list[int], reader: Interpreter) -> pd
     typed = frame.iloc[:, places].copy()
     for at in range(len(places)):
         if reader.guarded and is_text(cells := typed.iloc[:, at]):
-            plain = [unguarded(c) if isinstance(c, str) else c for c in cells.tolist()]
+            plain = [unguarded(c) if type(c) is str and "'" in c else c for c in cells.tolist()]
             typed.isetitem(at, pd.Series(plain, cells.index, object))
     return typed
 

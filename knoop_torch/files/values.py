@@ -88,11 +88,17 @@ class Interpreter:
     def _cleaned(self, cells: pd.Series, marks: Collection[str], but: str = "") -> pd.Series:
         given = {word.strip().casefold() for word in self.layout.missing}
 
+        missing = {"", *given, *marks}
+
         def clean(cell: object) -> object:
             if not isinstance(cell, str):
                 return cell
-            key = (text := trimmed(cell, self.guarded)).casefold()
-            return None if not text or key in given or (key in marks and text != but) else text
+            text = (
+                cell.strip() if cell.isascii() and "'" not in cell else trimmed(cell, self.guarded)
+            )
+            if (key := text.casefold()) not in missing:
+                return text
+            return text if text == but != "" and key not in given else None
 
         return mapped(cells, clean)
 
