@@ -41,7 +41,7 @@ def evident_mark(cells: Iterable[str]) -> str | None:
     """Return the decimal mark that most of the cells which allow only one point to, if any do."""
     lead = 0
     for cell in cells:
-        if "." in cell or "," in cell:
+        if "." in cell or "," in cell or "\uff0e" in cell or "\uff0c" in cell:
             lead += (parse(cell.strip(), ".") is not None) - (parse(cell.strip(), ",") is not None)
             if abs(lead) > 200:
                 break

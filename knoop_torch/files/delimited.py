@@ -40,9 +40,7 @@ def read_delimited(data: Text, source: str, layout: Layout, request: Request) ->
         text = set(range(width))
     lines = Lines(data, start, delimiter, len(sample.names), numeric, sample.line + 1)
     parser = Parser(width, mark or ".", text, layout.missing)
-    # Quoted names show a writer that quotes properly.
-    trusted = head.lines[max(0, sample.line - head.first)].startswith('"')
-    frame, lines, spans = _parse(lines.replaced(lines.comments()), parser, trusted, source)
+    frame, lines, spans = _parse(lines.replaced(lines.comments()), parser, sample.quoted, source)
     if late := {at for at in set(range(width)) - text - numeric if frame[at].dtype.kind == "O"}:
         # The first rows had only marks of missing cells there. Among words, NA may be a level.
         frame = replace(parser, text=text | late).parse(lines, whole=spans.max() > 1)

@@ -59,11 +59,15 @@ class Head:
 
 @dataclass(frozen=True)
 class Sample:
-    """The names, the number of the header's last line, and the first rows below it."""
+    """The names, the number of the header's last line, and the first rows below it.
+
+    `quoted` names show a writer that quotes properly.
+    """
 
     names: list[str]
     line: int
     rows: list[list[str]]
+    quoted: bool
 
     @classmethod
     def of(
@@ -81,8 +85,9 @@ class Sample:
         body = [c for _, c in rest if c and not is_comment(c, len(names), delimiter)]
         if not any(map(any, body)) and not (request.every_row and rest):
             raise ValueError(f"{source} has no rows below its header. Pass a table with data.")
-        names = _unmarked(names, _usual_width(rest), head.lines[max(0, line - head.first)])
-        return cls(_with_row_names(names, body, source), line, body)
+        text = head.lines[max(0, line - head.first - "".join(names).count("\n"))]
+        names = _with_row_names(_unmarked(names, _usual_width(rest), text), body, source)
+        return cls(names, line, body, text.startswith('"'))
 
     def kinds(self, mark: str | None) -> tuple[set[int], set[int]]:
         """Return the columns that have a word or a code like 007, and those with numbers only."""
@@ -146,11 +151,13 @@ def _score(head: Head, delimiter: str, request: Request) -> tuple[float, ...]:
 
 
 def _has_one_column(head: Head, request: Request) -> bool:
-    """Tell whether the one expected name is a whole line, above rows that have no names."""
-    lines = [line.strip() for line in head.lines if line.strip()]
-    for at, line in enumerate(lines[:_LAST_COMMENTS]):
-        if len(request.expected) == 1 and request.expects(line.strip('"').replace('""', '"')):
-            return not any(re.match(r'"[^"]*"[\t;|, ]', row) for row in lines[at + 1 :])
+    """Tell whether the one expected name is a whole line, above rows without R's row names."""
+    if len(request.expected) != 1:
+        return False
+    for line, cells in islice(records(head.lines, _NO_DELIMITER), _LAST_COMMENTS):
+        if cells and request.expects(cells[0]):
+            below = next((text for text in head.lines[line:] if text.strip()), "")
+            return not re.match(r'"[^"]*"[\t;|, ]', below)
     return False
 
 

@@ -81,8 +81,11 @@ def identify(head: bytes, name: str) -> str:
     if head.startswith((b"\xff\xfe", b"\xfe\xff")):
         head = head.decode("utf-16", "ignore").encode()
     head = head.removeprefix(b"\xef\xbb\xbf")
-    if re.match(rb'\s*(?:\{\s*(?:"(?:[^"\\\n]|\\.)*"\s*:|\})|\[\s*(?:\{|\[|\]\s*$))', head):
-        return "JSON Lines" if _is_record(head) else "one JSON document, and not JSON Lines"
+    first, second, *_ = [*head.lstrip().splitlines(), b"", b""]
+    if _is_record(first) or (first.startswith((b"#", b"//", b"```")) and _is_record(second)):
+        return "JSON Lines"
+    if re.match(rb'\s*(?:\{\s*"(?:[^"\\\n]|\\.)*"\s*:|\[\s*(?:\{|\[|\]\s*$))', head):
+        return "one JSON document, and not JSON Lines"
     return next((kind for kind, pattern in _TEXT.items() if re.match(pattern, head)), "text")
 
 
@@ -129,11 +132,10 @@ def failing_as(kind: str, source: str) -> Iterator[None]:
         ) from error
 
 
-def _is_record(head: bytes) -> bool:
-    first = head.strip().partition(b"\n")[0]
-    if len(first) > HEAD_BYTES - 8:
-        return first.startswith(b"{")
+def _is_record(line: bytes) -> bool:
+    if len(line) > HEAD_BYTES // 2 - 8:
+        return bool(re.match(rb'\{\s*"[^"]*"\s*:', line))
     try:
-        return isinstance(json.loads(first.decode(errors="replace")), dict)
+        return isinstance(json.loads(line.decode(errors="replace")), dict)
     except (ValueError, RecursionError):
         return False

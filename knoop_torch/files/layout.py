@@ -62,19 +62,19 @@ class Request:
 
     def expects(self, cell: str) -> bool:
         """Tell whether a cell of the file is one of the expected names."""
-        return _key(cell) in self._expected
+        return _is_among(cell, self._expected)
 
     def wants_text(self, name: str) -> bool:
         """Tell whether the column of this name is wanted as it was typed."""
-        return bool(self.text) and _key(name) in self._text
+        return bool(self.text) and _is_among(name, self._text)
 
     @cached_property
     def _expected(self) -> set[str]:
-        return set(map(_key, self.expected))
+        return set(map(unmarked, self.expected))
 
     @cached_property
     def _text(self) -> set[str]:
-        return set(map(_key, self.text))
+        return set(map(unmarked, self.text))
 
 
 @dataclass(frozen=True)
@@ -106,5 +106,5 @@ def as_names(value: object) -> list[str]:
     return [str(value)]
 
 
-def _key(name: str) -> str:
-    return unmarked(unguarded(name.strip()))
+def _is_among(cell: str, names: set[str]) -> bool:
+    return unmarked(cell) in names or ("'" in cell and unmarked(unguarded(cell.strip())) in names)

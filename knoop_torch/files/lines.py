@@ -83,7 +83,7 @@ class Lines:
     def is_row(self, at: int) -> bool:
         """Tell whether a line would be a whole row if its quotes were letters."""
         cells = [cell.strip() for cell in split_plainly(self.text(at), self.delimiter)]
-        return len(cells) == self.width and all(
+        return len(cells) == self.width > 1 and all(
             cells[column].casefold() in MISSING_AMONG_NUMBERS
             or any(parse(cells[column], mark) is not None for mark in ".,")
             for column in self.numeric

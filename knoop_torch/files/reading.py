@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -88,6 +88,7 @@ def read_every_row(
     request = Request(features, [*categories, *keep, *",".join(keep).split(",")], every_row=True)
     with _in_memory(path):
         frame, reader = _opened(path, layout, request)
+        reader = replace(reader, remedy="Correct it, or pass --missing WORD.")
         names = list(frame.columns)
         typed = _as_typed(frame, find_columns(listed_names(keep, names), names), reader)
         frame = frame.loc[:, [request.expects(name) for name in names]].copy()
@@ -146,7 +147,7 @@ def _not_found(message: str, cells: Cells, layout: Layout, request: Request, sou
     first = [cell for cell in frame.iloc[:, 0].tolist() if isinstance(cell, str)]
     if name := next(filter(request.expects, first), None):
         return seems_transposed(name, source)
-    if cells.by_hand and layout.header is None and "Did you mean" not in message:
+    if cells.by_hand and layout.header is None:
         for name, column in frame.iloc[:300, :50].items():
             if plain_number(name) is not None or name in column.astype(str).str.strip().tolist():
                 return f"{message} {source} may have no header. {NO_HEADER}"

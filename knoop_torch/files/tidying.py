@@ -6,7 +6,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from knoop_torch.data.cells import MISSING_AMONG_NUMBERS, mapped
+from knoop_torch.data.cells import MISSING_AMONG_NUMBERS, place
 from knoop_torch.data.names import folded
 from knoop_torch.data.numerals import parse
 from knoop_torch.files.escapes import unguarded
@@ -27,7 +27,7 @@ def tidy(cells: Cells, request: Request, source: str) -> pd.DataFrame:
     unnamed = [at for at, name in enumerate(names) if _UNNAMED.fullmatch(name)]
     empty = {at for at in unnamed if frame.iloc[:, at].isna().all()}
     if used := [at for at in range(len(names)) if at not in empty]:
-        frame = _data_rows(cells, used, names, request.every_row, source)
+        frame = _data_rows(cells, used, names, request, source)
     for at in unnamed:
         names[at] = f"column {at + 1}"
     if used and used[0] in unnamed and not request.wants_text(names[used[0]]):
@@ -44,32 +44,31 @@ def trimmed(text: str, guarded: bool) -> str:
 
 
 def _data_rows(
-    cells: Cells, used: list[int], names: list[str], every_row: bool, source: str
+    cells: Cells, used: list[int], names: list[str], request: Request, source: str
 ) -> pd.DataFrame:
     frame = cells.frame
-    if every_row and not cells.by_hand:
+    if request.every_row and not cells.by_hand:
         return frame
-    first = frame.iloc[:, used[0]]
+    first, bare = frame.iloc[:, used[0]], frame.index.isin(cells.bare)
     # Whether all cells but the first are missing, and whether that one is too.
-    alone, blank = _without_cells(frame, used[1:]), first.isna().to_numpy()
-    blank = alone & blank
-    for at in (alone & ~blank).nonzero()[0]:
-        blank[at] = not str(first.iloc[at]).strip()
-    bare = frame.index.isin(cells.bare)
-    remarks = np.zeros(len(frame), dtype=bool)
-    if first.dtype.kind == "O" and cells.by_hand:
-        remarks = _repeated_names(frame, first, names[used[0]], names) & (len(used) > 1)
-        remarks |= _notes(
-            first, alone & (len(used) > 1), blank | remarks, bare, every_row, len(used)
-        )
+    alone = _without_cells(frame, used[1:])
+    blank, remarks = alone & first.isna().to_numpy(), np.zeros(len(frame), dtype=bool)
+    if first.dtype.kind == "O" and cells.by_hand and len(used) > 1:
+        blank[alone] |= np.array([not str(cell).strip() for cell in first[alone]], dtype=bool)
+        remarks = _repeated_names(frame, first, names[used[0]], names)
+        if request.every_row:
+            # Only what cannot be a row is a note: a bare line, or a word in place of a number.
+            needed = request.expects(name := names[used[0]]) and not request.wants_text(name)
+            remarks |= _notes(first, alone, blank | remarks, bare | needed, spaced=True)
+        else:
+            remarks |= _notes(first, alone, blank | remarks, np.ones_like(bare), len(used) < 3)
     if remarks.any():
         warn(
             f"{source}: skipped {counted(int(remarks.sum()), 'row')} of notes, totals or repeated "
             f"names, at {frame.index.name} {listing(frame.index[remarks].tolist())}."
         )
-    if every_row:
-        last = max((~(blank | remarks)).nonzero()[0], default=-1)
-        after = np.arange(len(frame)) > last
+    if request.every_row:
+        after = np.arange(len(frame)) > (~(blank | remarks)).nonzero()[0].max(initial=-1)
         if (within := blank & bare & ~after).any():
             warn(
                 f"{source} has {counted(int(within.sum()), 'empty line')} between its rows, first "
@@ -103,26 +102,22 @@ def _repeated_names(
 
 
 def _notes(
-    first: pd.Series, alone: np.ndarray, known: np.ndarray, bare: np.ndarray, every_row: bool,
-    width: int,
-) -> np.ndarray:  # fmt: skip
-    """Find comments and a footer. For `every_row`, only those that cannot be rows count."""
+    first: pd.Series, alone: np.ndarray, known: np.ndarray, doubtful: np.ndarray, spaced: bool
+) -> np.ndarray:
+    """Find comments and a footer by their `first` cell, among `doubtful` rows that are not `known`.
+
+    Where a lone word could well be a row, a note must be `spaced`: of several words.
+    """
     notes = np.zeros(len(first), dtype=bool)
-    others = first[~(alone | known)].dropna().iloc[:-1].head(100)
-    numeric = len(others) > 0 and not mapped(others, _is_word).any()
-    for at in (alone & ~known).nonzero()[0]:
-        comment = str(first.iloc[at]).lstrip().startswith("#") and _is_word(first.iloc[at])
-        notes[at] = comment and (not every_row or numeric or bare[at])
+    for at in (alone & doubtful & ~known).nonzero()[0]:
+        notes[at] = _is_word(cell := first.iloc[at]) and cell.lstrip().startswith("#")
     for at in reversed((~(known | notes)).nonzero()[0][-_LONGEST_FOOTER:]):
         text = folded(str(cell := first.iloc[at]))
         total = text.rstrip(":") in _TOTALS and (first == cell).sum() == 1
-        note = alone[at] and width > 2 and _is_word(cell)
-        if every_row:
-            total, note = (
-                total and numeric,
-                alone[at] and _is_word(cell) and " " in text and (numeric or bare[at]),
-            )
-        if not (total or note):
+        note = alone[at] and _is_word(cell) and (" " in text or not spaced)
+        if total and not doubtful[at]:
+            warn(f"The row at {place(first.iloc[at:])} looks like a total, but gets a prediction.")
+        if not ((total or note) and doubtful[at]):
             break
         notes[at] = True
     return notes

@@ -24,7 +24,6 @@ from knoop_torch.files.tidying import trimmed
 
 # These marks of a missing cell can also be words: North America, sodium, a null mutant.
 WORDLIKE_MARKS = frozenset(mark for mark in MISSING_MARKS if mark[:1].isalpha())
-_STRAY_REMEDY = "Correct it, or pass --missing WORD, --categorical NAME or --exclude NAME."
 _TRUTH = {"true": True, "false": False}
 _CODE = re.compile(r"[A-Z]{2,5}")
 _FIRST_CELLS = 300
@@ -32,11 +31,15 @@ _FIRST_CELLS = 300
 
 @dataclass(frozen=True)
 class Interpreter:
-    """Reads the columns of one file, which has this usual decimal `mark` and may be `guarded`."""
+    """Reads the columns of one file, which has this usual decimal `mark` and may be `guarded`.
+
+    The `remedy` is for a word among numbers.
+    """
 
     layout: Layout
     mark: str | None
     guarded: bool
+    remedy: str = "Correct it, or pass --missing WORD, --categorical NAME or --exclude NAME."
 
     @cached_property
     def codes(self) -> list[float]:
@@ -59,7 +62,7 @@ class Interpreter:
             return mapped(text, lambda cell: _TRUTH[str(cell).casefold()]).infer_objects()
         if not _are_words(found):
             parsed = with_numbers(text, self.layout.decimal, self.mark)
-            numbers = numbers_in_text(parsed, f"Column {cells.name!r}", _STRAY_REMEDY)
+            numbers = numbers_in_text(parsed, f"Column {cells.name!r}", self.remedy)
             if numbers is not None:
                 numbers = self._without_codes(numbers)
                 codes = padded and all(

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from knoop_torch.data.cells import plain_number
+from knoop_torch.data.cells import place, plain_number
 from knoop_torch.data.dataset import filling
 from knoop_torch.data.frames import Column, encode_frame
 from knoop_torch.data.levels import OTHER, UNSEEN, level_codes, level_names
@@ -136,6 +136,11 @@ class Encoding:
                 filled[at] = count
         if filled:
             warn(f"The model {filling(filled, self.schema.names)}.")
+            if len(empty := frame.index.to_series()[frame.isna().all(axis=1).to_numpy()]):
+                warn(
+                    f"The table has {counted(len(empty), 'row')} with none of the model's columns, "
+                    f"first at {place(empty)}. The prediction there is that for an average row."
+                )
 
 
 def _warn_of_levels(column: Column, text: pd.Series) -> int:
