@@ -7,28 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from knoop_torch.data.numerals import parse
-from knoop_torch.files.layout import Layout
-from knoop_torch.files.reading import read_file
-from knoop_torch.files.writing import write_table
-from tests.helpers import SAMPLES
-
-CLEAN = pd.read_csv(SAMPLES / "houses.csv")
-TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
-
-
-def read(path, expected=("price",), **options):
-    return read_file(path, Layout(**options), expected).frame.reset_index(drop=True)
-
-
-def saved(folder, content, name="table.csv"):
-    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return folder / name
-
-
-def assert_same(frame, expected=CLEAN):
-    assert list(frame) == list(expected)
-    for name, column in expected.items():
-        assert frame[name].tolist() == pytest.approx(column.tolist())
+from knoop_torch.files import parsing, text
+from tests.files.helpers import CLEAN, TEXT, assert_same, cells, read, saved
 
 
 def with_thousands(delimiter, marks):
@@ -54,6 +34,12 @@ FORMS = {
     "padding": TEXT.replace(",", " , "),
     "unnamed index": CLEAN.to_csv(),
     "row names": CLEAN.to_csv(index_label=False),
+    "old Mac line ends": TEXT.replace("\n", "\r"),
+    "doubled returns": TEXT.replace("\n", "\r\r\n"),
+    "numpy's mark": "# " + TEXT,
+    "numpy's mark and spaces": "# " + TEXT.replace(",", " "),
+    "comments above a marked header": "# the price, in euros\n#\n# " + TEXT.replace(",", "\t"),
+    "many comments": "## one, of many\n" * 400 + TEXT,
     "trailing delimiter": TEXT.replace("\n", ",\n"),
 }
 
@@ -125,6 +111,14 @@ def test_marks_for_missing(tmp_path):
         ("1.5,2.5\n3.5,4.5\n", "no header.*--header"),
         ("a,price\n1,2\n3,4,5\n6,7\n8,9\n", "line 3"),
         ('a,price\n1,2\n"3,4\n5,6\n', "quotes"),
+        ("a,b,price\n1,2,3,4,5\n5,6,7,8,9\n", "more cells on line 2"),
+        ("a,price\n0.5,1,2\n1.5,3,4\n", "more cells in its rows"),
+        ("1,0,5\n2,1,5\n", "no column 'price'.*--header 0"),
+        ("39,Private,no\n50,Private,yes\n", "no column 'price'.*--header 0"),
+        ("gene,s1,s2\ng1,1.5,2.5\ng2,3.5,4\nprice,5,6\n", "transposed.*--transpose"),
+        ("gene,s1,s2\nprice,5,6\ng1,1.5,2.5\ng2,3.5,4\n", "transposed.*--transpose"),
+        ("price,a,b,a,b\ng1,1,2,3,4\ng2,3,4,5,6\n", "transposed.*--transpose"),
+        (",0,1\n" + "".join(f"g{n},1,2\n" for n in range(400)) + "price,5,6\n", "transposed"),
         ("price\n1\n2\n", "--delimiter"),
         ("a,price\n", "no rows"),
         ("", "empty"),
@@ -175,12 +169,108 @@ def test_any_table_survives_any_dialect(tmp_path_factory, rows, dialect, encodin
     assert_same(read(path), frame)
 
 
-@pytest.mark.parametrize("ending", ["csv", "tsv.gz", "xlsx"])
-def test_written_text_stays_text_and_reads_back(tmp_path, ending):
-    frame = pd.DataFrame({"=A1": ["+cmd", "@x", "-y"], "price": [-1.5, 2.5, 3.5]})
-    write_table(frame, path := tmp_path / f"t.{ending}")
-    raw = (
-        pd.read_excel(path) if ending == "xlsx" else pd.read_csv(path, sep="[,\t]", engine="python")
-    )
-    assert raw.to_dict("list") == {"'=A1": ["'+cmd", "'@x", "'-y"], "price": [-1.5, 2.5, 3.5]}
-    assert_same(read(path), frame)
+def test_a_mark_that_belongs_to_a_name_stays(tmp_path):
+    for header in ("# of rooms,price", "#,price", "#id,price", "# a,# price", "% fat,price"):
+        assert list(read(saved(tmp_path, header + "\n1,2\n3,4\n"))) == header.split(",")
+    assert read(saved(tmp_path, "#price\ta\n1\t2\n"))["#price"].tolist() == [1]
+
+
+def test_comments_among_the_rows_are_skipped_aloud(tmp_path):
+    table = "# y a\n1 2\n# a pause of some length\n3 4\n# end it\n"
+    with pytest.warns(UserWarning, match="skipped 2 rows.*line 3, 5"):
+        assert read(saved(tmp_path, table), ["y"]).to_dict("list") == {"y": [1, 3], "a": [2, 4]}
+    frame = read(saved(tmp_path, "# made up\n1 2\n3 4\n"), [], header=0)
+    assert frame.to_dict("list") == {"x0": [1, 3], "x1": [2, 4]}
+
+
+def test_a_first_row_of_numbers_that_happens_to_hold_the_target_is_doubted(tmp_path):
+    with pytest.warns(UserWarning, match="--header 0"):
+        read(saved(tmp_path, "1,0,5,4\n2,1,5,8\n"), ["4"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("table", "names"),
+    [
+        ("tags (a;b),a,price\ny;z,0.5,1\nx;z,1.5,2\n", ["tags (a;b)", "a", "price"]),
+        ("a|b,c,price\ny|z,0.5,1\nx|z,1.5,2\n", ["a|b", "c", "price"]),
+        ("a, cm;b, kg;price\n1,5;2,5;1\n3,5;4,5;2\n", ["a, cm", "b, kg", "price"]),
+        ("a b price\n1,5 2,5 1\n3,5 4,5 2\n", ["a", "b", "price"]),
+        ("0,1,2,price\n1,2,3,1\n4,5,6,2\n", ["0", "1", "2", "price"]),
+    ],
+)
+def test_rival_delimiters(tmp_path, table, names):
+    for expected in (["price"], [])[: 1 + (table[:3] != "a b")]:
+        frame = read(saved(tmp_path, table), expected)
+        assert list(frame) == names and frame["price"].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("delimiter", ",\t")
+@pytest.mark.parametrize("strays", [{3: '"so so', 9: 'it was 5"'}, {0: '"open'}, {11: '"open'}])
+def test_stray_quotes_swallow_no_rows(tmp_path, delimiter, strays):
+    notes = [strays.get(at, "fine") for at in range(12)]
+    rows = ["a,note,price", *(f"0.5,{note},{at}" for at, note in enumerate(notes))]
+    with pytest.warns(UserWarning, match=f"without a partner.*line {min(strays) + 2}\\."):
+        frame = read(saved(tmp_path, "\n".join(rows).replace(",", delimiter)))
+    assert frame["note"].tolist() == notes and frame["price"].tolist() == list(range(12))
+
+
+def test_a_swallowed_row_beside_real_quoting_is_reported_by_its_lines(tmp_path):
+    table = 'a,note,price\n1,"two\nlines",2\n3,"open,4\n5,x,6\n7,shut",8\n9,x,10\n'
+    with pytest.warns(UserWarning, match="spans lines 4-6"):
+        assert len(read(saved(tmp_path, table))) == 3
+
+
+def test_lines_are_counted_past_a_cell_that_spans_some(tmp_path):
+    table = 'note,a,price\n"one,\ntwo\n# three",1,2\n' + "x,1,2\n" * 12 + "x,oops,2\n"
+    with pytest.raises(ValueError, match="line 17 has 'oops'"):
+        read(saved(tmp_path, table))
+
+
+def test_a_long_cell_in_the_first_row(tmp_path):
+    frame = read(saved(tmp_path, f"a,t,price\n1,{'word ' * 40_000}x,2\n3,y,4\n"))
+    assert frame["price"].tolist() == [2, 4] and len(frame["t"][0]) == 200_001
+
+
+def test_short_rows_are_told_from_empty_cells(tmp_path, recwarn):
+    read(saved(tmp_path, "a,b,price\n1,2,\n3,4,5\n"))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="1 row with fewer cells.*line 3"):
+        read(saved(tmp_path, 'a,b,price\n1,"x,y",\n3,z\n5,z,6\n7,z,8\n'))
+
+
+def test_na_is_a_level_among_codes_or_on_request(tmp_path):
+    path = saved(tmp_path, "zone,town,code,price\nEU,Graz,1,1\nNA,NA,NA,2\n,?,2,3\nAPAC,Linz,1,4\n")
+    assert cells(read(path)["zone"]) == ["EU", "NA", None, "APAC"]
+    assert cells(read(path, missing="NA")["zone"]) == ["EU", None, None, "APAC"]
+    assert cells(read(path)["town"]) == ["Graz", None, None, "Linz"]
+    frame = read(path, categorical=["town", "code"])
+    assert cells(frame["town"])[:3] == ["Graz", "NA", None] and cells(frame["code"])[1] is None
+    with pytest.warns(UserWarning, match="'NA' in 1 row.*--categorical 'zone'"):
+        assert cells(read(path, ["zone"])["zone"])[1] is None
+    late = saved(tmp_path, "zone,price\n" + "NA,1\n" * 400 + "EU,2\n")
+    assert read(late)["zone"].tolist() == ["NA"] * 400 + ["EU"]
+
+
+def test_labels_that_are_one_number_are_not_merged_in_silence(tmp_path):
+    path = saved(tmp_path, "a,price\n" + "1,1.1\n2,1.10\n3,1.2\n" * 3)
+    with pytest.warns(UserWarning, match="'1.1', '1.10' are one number.*--categorical"):
+        read(path)
+    assert read(path, categorical="price")["price"].nunique() == 3
+
+
+@pytest.mark.filterwarnings("ignore:.*skipped")
+@pytest.mark.parametrize(
+    "late",
+    ["", "\n\n", "NA," * 8 + "1\n", '"H\n9",,1,1,,1,1,1,1\n', 'H,,"1,200.5",1,,1,1,1,1\n', TEXT],
+)
+def test_a_file_reads_alike_in_pieces_and_whole(tmp_path, monkeypatch, late):
+    path = saved(tmp_path, TEXT + TEXT.partition("\n")[2] * 4 + late + "H,,1,1,sud,1,1,1,1")
+    whole = read(path)
+    monkeypatch.setattr(parsing, "_PIECE_BYTES", 3000)
+    monkeypatch.setattr(parsing, "_PIECE_BYTES_FOR_A_COLUMN", 0)
+    monkeypatch.setattr(text, "_LARGE", 0)
+    monkeypatch.setattr(text, "_BLOCK", 1001)
+    pd.testing.assert_frame_equal(read(path), whole, check_dtype=False)
+    assert_same(whole[:80])
+    assert whole["area"].dtype == float and len(whole) == 401 + {TEXT: 80}.get(late, len(late) > 2)
