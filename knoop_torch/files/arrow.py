@@ -1,14 +1,17 @@
 """Parquet, as a file or a folder, and Feather."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
 
 from knoop_torch.files.formats import failing_as
 from knoop_torch.files.grid import as_laid_out
 from knoop_torch.files.layout import Cells, Layout, Request
-from knoop_torch.files.limits import check_cells, check_expanded
+from knoop_torch.files.limits import check_cells, check_room
 from knoop_torch.runtime.messages import import_extra, listing
+
+_FIRST_ROWS = 256
 
 
 def read_parquet(file: IO[bytes], source: str, layout: Layout, request: Request) -> Cells:
@@ -16,7 +19,7 @@ def read_parquet(file: IO[bytes], source: str, layout: Layout, request: Request)
     parquet = import_extra("pyarrow.parquet", "parquet")
     with failing_as("Parquet", source):
         opened = parquet.ParquetFile(file)
-    _check_size([opened.metadata], source)
+    _check_size([opened.metadata], opened.iter_batches(_FIRST_ROWS), source)
     with failing_as("Parquet", source):
         table = opened.read()
     return _cells(table, source, layout, request)
@@ -37,7 +40,7 @@ def read_parquet_folder(path: Path, layout: Layout, request: Request) -> Cells:
         dataset = datasets.dataset(parts, **options)
         fragments = list(dataset.get_fragments())
         sizes = [fragment.metadata for fragment in fragments]
-    _check_size(sizes, source)
+    _check_size(sizes, fragments[0].to_batches(batch_size=_FIRST_ROWS), source)
     if len({frozenset(fragment.physical_schema.names) for fragment in fragments}) > 1:
         raise ValueError(f"{source} is a folder of Parquet files with different columns. Pass one.")
     with failing_as("Parquet", source):
@@ -72,7 +75,8 @@ def read_feather(file: IO[bytes], source: str, layout: Layout, request: Request)
         if batch is None:
             return _cells(arrow.Table.from_batches(batches, stream.schema), source, layout, request)
         batches.append(batch)
-        check_expanded(size := size + batch.nbytes, source)
+        size += batch.nbytes
+        check_room(size, source, held=size)
 
 
 def _parts(folder: Path) -> list[str]:
@@ -93,12 +97,17 @@ def _parts(folder: Path) -> list[str]:
     return sorted(files, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
 
 
-def _check_size(files: list[Any], source: str) -> None:
+def _check_size(files: list[Any], batches: Iterable[Any], source: str) -> None:
     groups = [file.row_group(at) for file in files for at in range(file.num_row_groups)]
     # A nested column has more values than rows.
     cells = sum(group.column(at).num_values for group in groups for at in range(group.num_columns))
     check_cells(cells, source)
-    check_expanded(sum(group.total_byte_size for group in groups), source)
+    check_room(sum(group.total_byte_size for group in groups), source)
+    # Text that repeats is stored once, so only rows that were read show its size.
+    with failing_as("Parquet", source):
+        first = next(iter(batches), None)
+    if first:
+        check_room(first.nbytes / len(first) * sum(file.num_rows for file in files), source)
 
 
 def _cells(table: Any, source: str, layout: Layout, request: Request) -> Cells:

@@ -26,13 +26,14 @@ def from_grid(
         raise ValueError(f"{source} has no rows below its header. Pass a table with data.")
     names = spelled(rows[line - 1]) if line else [f"x{at}" for at in range(width)]
     names += [""] * (width - len(names))
-    cells = np.full((len(rows) - line, width), np.nan, dtype=object, order="F")
-    for at, row in enumerate(rows[line:]):
-        if row:
-            cells[at, : len(row)] = np.fromiter(row, object, len(row))
+    # Between a table and a stray cell there can be a million empty rows.
+    numbers = [n for n in range(line, len(rows)) if rows[n] or request.every_row]
+    cells = np.full((len(numbers), width), np.nan, dtype=object, order="F")
+    for at, row in enumerate(rows[n] for n in numbers):
+        cells[at, : len(row)] = np.fromiter(row, object, len(row))
     cells[pd.isna(cells)] = np.nan
     cells[cells == ""] = np.nan
-    index = pd.RangeIndex(line + 1, len(rows) + 1, name=noun)
+    index = pd.Index([n + 1 for n in numbers], name=noun)
     # Whole numbers that are wanted as typed must not become floats beside a gap.
     columns = [pd.Series(cells[:, at], index, object, copy=False) for at in range(width)]
     columns = [

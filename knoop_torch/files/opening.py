@@ -44,7 +44,9 @@ def read_cells(path: Path, layout: Layout, request: Request) -> Cells:
             return _OF_BYTES[kind](file, source, layout, request)
         if kind not in _OF_TEXT:
             refuse(kind, source)
-        check_room(size, source)
+        held = size if isinstance(file, io.BytesIO) else 0
+        check_room(size, source, file.read(HEAD_BYTES), held)
+        file.seek(0)
         text = as_utf8(contents(file, size), layout.encoding, source)
         file.close()
     return _OF_TEXT[kind](text, source, layout, request)

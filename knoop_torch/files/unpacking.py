@@ -8,7 +8,7 @@ import zipfile
 from pathlib import PurePosixPath
 from typing import IO, Any
 
-from knoop_torch.files.formats import failing_as
+from knoop_torch.files.formats import HEAD_BYTES, failing_as
 from knoop_torch.files.limits import check_expanded
 from knoop_torch.runtime.messages import listing
 
@@ -44,7 +44,8 @@ def expanded(file: IO[bytes], kind: str, source: str) -> io.BytesIO:
                 return result
             result.write(block)
             if result.tell() >= _TELLING:
-                check_expanded(result.tell() * packed / file.tell(), source)
+                size = result.tell() * packed / file.tell()
+                check_expanded(size, source, block[:HEAD_BYTES], held=result.tell())
 
 
 def members(file: IO[bytes], source: str) -> list[str]:
@@ -66,9 +67,11 @@ def only_table(file: IO[bytes], names: list[str], source: str) -> tuple[io.Bytes
             f"{source} is a zip archive with {listing(tables) or 'no file'}. Unpack it, and pass "
             "one table."
         )
-    with failing_as("zip", source), zipfile.ZipFile(file) as archive:
-        entry = archive.getinfo(tables[0])
-        if not entry.flag_bits & 1:
-            with archive.open(entry) as member:
-                return io.BytesIO(member.read(entry.file_size)), tables[0]
-    raise ValueError(f"{source} is a zip archive with a password. Unpack it first.")
+    with zipfile.ZipFile(file) as archive:
+        if (entry := archive.getinfo(tables[0])).flag_bits & 1:
+            raise ValueError(f"{source} is a zip archive with a password. Unpack it first.")
+        with failing_as("zip", source), archive.open(entry) as member:
+            head = member.read(HEAD_BYTES)
+        check_expanded(entry.file_size, source, head)
+        with failing_as("zip", source), archive.open(entry) as member:
+            return io.BytesIO(member.read(entry.file_size)), tables[0]

@@ -9,7 +9,6 @@ import zipfile
 
 import numpy as np
 import openpyxl
-import pandas as pd
 import pyarrow as pa
 import pytest
 import scipy.io
@@ -95,8 +94,10 @@ def test_a_nested_column_is_left_out_by_name(tmp_path, form):
 
 def test_arff(tmp_path):
     header = (
-        "% about it\n@RELATION r\n\n@attribute 'living area' REAL\n  @attribute \"côté x\" {forêt, 'a, b'}\n"
-        '@attribute note string\n@attribute day date "yyyy-MM-dd"\n@attribute\tprice\t{0,1}\n@DATA\n'
+        "% about it\n@RELATION r\n\n@attribute 'living area' REAL\n"
+        "  @attribute \"côté x\" {forêt, 'a, b'}\n"
+        '@attribute note string\n@attribute day date "yyyy-MM-dd"\n'
+        "@attribute\tprice\t{0,1}\n@DATA\n"
     )
     rows = "1.5,forêt,'it\\'s',2024-01-02,0\n% a comment\n\n?, 'a, b',5%,?,1\n"
     frame = read(saved(tmp_path, header + rows))
