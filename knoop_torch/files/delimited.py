@@ -3,17 +3,19 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from itertools import islice
+from itertools import dropwhile, islice
 
 import numpy as np
 import pandas as pd
 
 from knoop_torch.data.cells import plain_number
-from knoop_torch.files.dialect import Head, Sample, find_delimiter, usual_mark
+from knoop_torch.files.dialect import find_delimiter, usual_mark
 from knoop_torch.files.grid import from_grid, turned
+from knoop_torch.files.head import Head
 from knoop_torch.files.layout import Cells, Layout, Request
 from knoop_torch.files.lines import Lines, records
 from knoop_torch.files.parsing import Parser, ParserFault
+from knoop_torch.files.sample import Sample
 from knoop_torch.files.text import Text, count_of, each_line
 from knoop_torch.runtime.messages import counted, warn
 
@@ -164,6 +166,7 @@ def _read_turned(
     rows = {n: cells for n, cells in records(text, delimiter, first) if any(cells)}
     width = Counter(map(len, rows.values())).most_common(1)[0][0] if rows else 0
     table = [(n, cells) for n, cells in rows.items() if len(cells) > 1 or width == 1]
+    table = list(dropwhile(lambda row: 2 * len(row[1]) < width, table))
     if table and len(table[0][1]) == width - 1:
         table[0][1].insert(0, "")
     for line, cells in table:

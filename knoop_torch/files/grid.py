@@ -21,7 +21,7 @@ def from_grid(
     width, line = max(map(len, rows), default=0), layout.header
     if line is None:
         head = rows[: min(_HEAD_ROWS, max(_FEWEST_ROWS, _HEAD_CELLS // max(1, width)))]
-        line = find_header([spelled(row) for row in head], request, source) + 1
+        line = find_header([spelled(row) for row in head], request, source, layout.transpose) + 1
     if line >= len(rows):
         raise ValueError(f"{source} has no rows below its header. Pass a table with data.")
     names = spelled(rows[line - 1]) if line else [f"x{at}" for at in range(width)]
@@ -49,12 +49,9 @@ def spelled(row: Sequence[Any]) -> list[str]:
 
 
 def turned(rows: Grid) -> Grid:
-    """Swap rows and columns, without the title above them or the empty cells to their right."""
+    """Swap rows and columns, without the title above them."""
     table = dropwhile(lambda row: sum(cell not in (None, "") for cell in row) < 2, rows)
-    swapped = list(zip_longest(*(list(table) or rows)))
-    while swapped and all(cell in (None, "") for cell in swapped[-1]):
-        swapped.pop()
-    return swapped
+    return list(zip_longest(*(list(table) or rows)))
 
 
 def as_laid_out(frame: pd.DataFrame, source: str, layout: Layout, request: Request) -> Cells:

@@ -14,7 +14,7 @@ _MEASUREMENT = re.compile(r"[-+]?\d*[.,]\d+(e[-+]?\d+)?|-\d+", re.IGNORECASE)
 NO_HEADER = "Pass --header 0 to name the columns x0, x1, ..., or --header N for the line of names."
 
 
-def find_header(rows: Rows, request: Request, source: str) -> int:
+def find_header(rows: Rows, request: Request, source: str, turned: bool = False) -> int:
     """Return the position of the header among the first rows, which may begin with a title.
 
     It is the first full-looking row that has an expected name, or else the first such row at all.
@@ -40,7 +40,7 @@ def find_header(rows: Rows, request: Request, source: str) -> int:
             )
         return full[0]
     if _is_a_feature(rows[header], [rows[at] for at in full if at != header], request):
-        raise ValueError(seems_transposed(rows[header][0], source))
+        raise ValueError(seems_transposed(rows[header][0], source, turned))
     if _are_data(rows[header]):
         warn(f"{source} may have no header, as its names are numbers in no order. {NO_HEADER}")
     return header
@@ -51,8 +51,10 @@ def has_name(row: Sequence[str], request: Request) -> bool:
     return not set(request.expected).isdisjoint(row) or any(map(request.expects, set(row)))
 
 
-def seems_transposed(name: str, source: str) -> str:
-    """Say that a wanted column is a row."""
+def seems_transposed(name: str, source: str, turned: bool) -> str:
+    """Say that a wanted column is a row, in a file that may have been `turned` already."""
+    if turned:
+        return f"{source} has {name.strip()!r} as a column already. Leave out --transpose."
     return (
         f"{source} seems to be transposed: {name.strip()!r} begins a row, and heads no column. If "
         "each row is a feature, pass --transpose. Otherwise pass --header N for the line of names."

@@ -142,12 +142,12 @@ def _opened(path: PathLike, layout: Layout, request: Request) -> tuple[pd.DataFr
 def _not_found(message: str, cells: Cells, layout: Layout, request: Request, source: str) -> str:
     """Add the likely cause to the message that a column is not there."""
     frame = cells.frame
-    if frame.empty or has_name(list(frame.columns), request) or layout.transpose:
+    if frame.empty or has_name(list(frame.columns), request):
         return message
     first = [cell for cell in frame.iloc[:, 0].tolist() if isinstance(cell, str)]
     if name := next(filter(request.expects, first), None):
-        return seems_transposed(name, source)
-    if cells.by_hand and layout.header is None:
+        return seems_transposed(name, source, layout.transpose)
+    if cells.by_hand and layout.header is None and not layout.transpose:
         for name, column in frame.iloc[:300, :50].items():
             if plain_number(name) is not None or name in column.astype(str).str.strip().tolist():
                 return f"{message} {source} may have no header. {NO_HEADER}"

@@ -67,6 +67,11 @@ def _data_rows(
             f"{source}: skipped {counted(int(remarks.sum()), 'row')} of notes, totals or repeated "
             f"names, at {frame.index.name} {listing(frame.index[remarks].tolist())}."
         )
+    if (unsplit := bare & ~blank & ~remarks).any():
+        warn(
+            f"{source} has {counted(int(unsplit.sum()), 'line')} without the delimiter, first line "
+            f"{frame.index[unsplit][0]}. All cells there but the first are taken as missing."
+        )
     if request.every_row:
         after = np.arange(len(frame)) > (~(blank | remarks)).nonzero()[0].max(initial=-1)
         if (within := blank & bare & ~after).any():

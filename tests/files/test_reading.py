@@ -39,6 +39,8 @@ FORMS = {
     "numpy's mark": "# " + TEXT,
     "numpy's mark and spaces": "# " + TEXT.replace(",", " "),
     "comments above a marked header": "# the price, in euros\n#\n# " + TEXT.replace(",", "\t"),
+    "numpy's header of another delimiter": "# " + TEXT.replace(",", " ", 8),
+    "a mark in a cell of its own": "#\t" + TEXT.replace(",", "\t"),
     "many comments": "## one, of many\n" * 400 + TEXT,
     "trailing delimiter": TEXT.replace("\n", ",\n"),
 }
@@ -113,6 +115,7 @@ def test_marks_for_missing(tmp_path):
         ('a,price\n1,2\n"3,4\n5,6\n', "quotes"),
         ("a,b,price\n1,2,3,4,5\n5,6,7,8,9\n", "more cells on line 2"),
         ("a,price\n0.5,1,2\n1.5,3,4\n", "more cells in its rows"),
+        ("a,b,price\n1,5;2,5;3\n4,5;5,5;6\n7,5;8,5;9\n", "';' between its numbers"),
         ("1,0,5\n2,1,5\n", "no column 'price'.*--header 0"),
         ("39,Private,no\n50,Private,yes\n", "no column 'price'.*--header 0"),
         ("gene,s1,s2\ng1,1.5,2.5\ng2,3.5,4\nprice,5,6\n", "transposed.*--transpose"),
@@ -237,6 +240,13 @@ def test_short_rows_are_told_from_empty_cells(tmp_path, recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="1 row with fewer cells.*line 3"):
         read(saved(tmp_path, 'a,b,price\n1,"x,y",\n3,z\n5,z,6\n7,z,8\n'))
+
+
+def test_cells_that_may_have_slipped_are_reported(tmp_path):
+    with pytest.warns(UserWarning, match="1 line without the delimiter, first line 3"):
+        read(saved(tmp_path, "id,a,price\nx,2,3\ny;5;6\nz,8,9\n"))
+    with pytest.warns(UserWarning, match="taken for a row's name"):
+        read(saved(tmp_path, "a,price\n7,5,2\n3,25,4\n"))
 
 
 def test_na_is_a_level_among_codes_or_on_request(tmp_path):
