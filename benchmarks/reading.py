@@ -82,7 +82,7 @@ def main() -> None:
             ratio = np.median(times[:, 0] / times[:, 1])
             size = f"{path.stat().st_size / 1e6:.0f} MB"
             lines.append([name, f"{rows:,} × {small[0]:,}", size, *medians, f"{ratio:.2f}"])
-    harness.table("Reading", ["file", "shape", "size", "knoop", "pandas", "ratio"], lines)
+    harness.table("Reading", ["file", "shape", "size", "Knoop", "pandas", "ratio"], lines)
 
 
 if __name__ == "__main__":
