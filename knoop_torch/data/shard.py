@@ -40,9 +40,16 @@ class Plan:
     balanced: bool = False
     declared: Declared = field(default_factory=Declared)
 
-    def for_rows_that(self, have_moments: bool) -> "Plan":
-        """Return the plan, or one for a sample alone where moments cannot stand in for rows."""
-        return self if have_moments else replace(self, sample=True, moments=False)
+    def for_rows_that(self, have_moments: bool, are_weighted: bool) -> "Plan":
+        """Return the plan, or one for a sample alone where moments cannot stand in for rows.
+
+        Weights would no longer fit a sample that favours rare classes.
+        """
+        if have_moments:
+            return self
+        return replace(
+            self, sample=True, moments=False, balanced=self.balanced and not are_weighted
+        )
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,7 @@ class Summary:
     counts: Counter[Label] | None
     checksum: int
     has_moments: bool
+    weighted: bool
 
 
 class Shard:
@@ -65,7 +73,8 @@ class Shard:
     """
 
     def __init__(self, plan: Plan, first: Table) -> None:
-        self.plan, self._has_moments = plan.for_rows_that(first.has_moments), first.has_moments
+        self._has_moments, self._weighted = first.has_moments, first.facts.weights is not None
+        self.plan = plan.for_rows_that(self._has_moments, self._weighted)
         self.schema, self.device = first.schema, first.values.device
         self.width, self.outputs = first.values.shape[1], first.target.values.shape[1]
         self.n_rows = self.dropped_rows = self._waiting_rows = 0
@@ -94,7 +103,7 @@ class Shard:
         self._digest()
         return Summary(
             self.schema, self.outputs, self.n_rows, self.dropped_rows, self.counts, self._checksum,
-            self._has_moments,
+            self._has_moments, self._weighted,
         )  # fmt: skip
 
     def to_moments(self) -> Moments:

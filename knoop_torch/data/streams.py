@@ -51,7 +51,7 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> St
     device = shards[0].device if shards else device or _CPU
     whole = _combined(list(summaries.values()))
     check_row_count(whole.n_rows, whole.dropped_rows)
-    width, plan = len(whole.schema.owners), plan.for_rows_that(whole.has_moments)
+    width, plan = len(whole.schema.owners), plan.for_rows_that(whole.has_moments, whole.weighted)
     with full_precision(device):
         table = reduced = None
         if plan.moments and whole.n_rows <= reduced_rows(plan.copies, width, whole.outputs):
@@ -81,7 +81,7 @@ def _combined(summaries: list[Summary]) -> Summary:
     if any((s.schema.names, s.outputs) != (first.schema.names, first.outputs) for s in summaries):
         shapes = [(len(summary.schema.names), summary.outputs) for summary in summaries]
         raise ValueError(f"The ranks read different columns: X and y have widths {shapes}.")
-    if len({summary.has_moments for summary in summaries}) > 1:
+    if len({(summary.has_moments, summary.weighted) for summary in summaries}) > 1:
         raise ValueError("Only some ranks' batches carry weights or clusters. Give them on all.")
     counts = [summary.counts for summary in summaries if summary.counts is not None]
     return replace(

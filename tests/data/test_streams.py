@@ -6,9 +6,11 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from knoop_torch import screen
+from knoop_torch.data.batches import as_batches
 from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.data.moments import Moments
 from knoop_torch.data.shard import Plan, Shard
+from knoop_torch.data.streams import read_stream
 from tests.helpers import assert_finds, batches, normal, planted, run_python
 
 TARGETS = {
@@ -120,3 +122,13 @@ def test_two_real_processes(tmp_path):
 )
 def test_a_long_stream_takes_every_rule_and_linear_statistic(rule, options):
     assert screen(batches(*planted(300, 8)), **rule, **options).mask[:4].all()
+
+
+@pytest.mark.parametrize(("weighted", "share"), [(False, 0.2), (True, 0.1)])
+def test_a_sample_favours_a_rare_class_only_without_weights(weighted, share):
+    X, y = normal(40_000, 2), (torch.arange(40_000) % 10 == 0).long()
+    carried = [{"sample_weight": 1 + 8 * y}] if weighted else []
+    plan = Plan("auto", 8, 0, True, True, lambda *_: None, balanced=True)
+    sample = read_stream(as_batches([(X, y, *carried)], Declared()), plan, None).table
+    # Four standard errors of a share in a sample of 20,000.
+    assert sample.target.values.mean() == pytest.approx(share, abs=0.01)
