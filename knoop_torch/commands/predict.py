@@ -32,8 +32,9 @@ def run(options: Namespace) -> None:
     if out:
         check_writable(out)
     model, layout = _load(options.checkpoint), Layout(**file_options(options))
-    found = predictions(model, options.file, options.keep, options.probabilities, layout)
-    table = found.table(options.probabilities, spelled=out is None or is_text_format(out))
+    spelled = out is None or is_text_format(out)
+    found = predictions(model, options.file, options.keep, options.probabilities, layout, spelled)
+    table = found.table(options.probabilities)
     if out:
         with replacing(out) as scratch:
             write_table(table, scratch)

@@ -37,7 +37,7 @@ _BINARY = {
     "an LZ4 archive": rb"\x04\x22\x4d\x18",
     "a 7-Zip archive": rb"7z\xbc\xaf\x27\x1c",
     "a RAR archive": rb"Rar!\x1a\x07",
-    "a tar archive": rb".{257}ustar[\0 ]",
+    "a tar archive": rb".{257}ustar(?:\x0000|  \0)",
     "a PDF document": rb"%PDF-",
     "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*",
 }
@@ -47,7 +47,6 @@ _TEXT = {
     rb"(?:[ \t]+\d+:[-+\d.eE]+)*[ \t]*(?:#[^\n]*)?\r?\n){0,50}"
     rb"[-+\d.,e]+(?: qid:\d+)?(?:[ \t]+\d+:[-+\d.eE]+){2}",
     "a Matrix Market file": rb"%%MatrixMarket",
-    "a VCF file": rb"##fileformat=VCF",
     "a Git LFS pointer, without the data": rb"version https://git-lfs",
     "an HTML page": rb"\s*<(?i:!doctype html|html|table)[\s>]",
     "an XML file": rb"\s*<\?xml",
@@ -76,6 +75,8 @@ def identify(head: bytes, name: str) -> str:
         if re.match(pattern, head, re.DOTALL):
             return kind
     ending = PurePath(name).suffix.lower()
+    if ending == ".arff" and head.startswith(b"%"):
+        return "ARFF"
     if ending in _BY_ENDING and (b"\0" in head or ending == ".pkl"):
         return _BY_ENDING[ending]
     if head.startswith((b"\xff\xfe", b"\xfe\xff")):

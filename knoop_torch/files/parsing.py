@@ -2,23 +2,25 @@
 
 import io
 import warnings
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
-from itertools import pairwise
+from functools import cache, partial
+from itertools import count
 
+import numpy as np
 import pandas as pd
 import torch
 
-from knoop_torch.data.cells import MISSING_AMONG_NUMBERS, mapped
+from knoop_torch.data.cells import MISSING_AMONG_NUMBERS
 from knoop_torch.files.lines import Lines
 
 # Each piece costs some time for each column, so a wide table gets fewer pieces.
 _PIECE_BYTES, _PIECE_BYTES_FOR_A_COLUMN = 2**23, 2**14
-# Put before text while it is parsed, so that NA stays a word there. To give pandas the marks for
-# each column apart would take longer than the parsing of a wide table.
-_SHIELD = "_"
+# Text is parsed to a number for each distinct cell, far beyond any mark of a missing one, so that
+# NA stays a word there. To give pandas the marks for each column apart is slow in a wide table.
+_FIRST_CODE = 2**52 + 1
 ParserFault = (pd.errors.ParserError, pd.errors.ParserWarning)
 
 
@@ -43,22 +45,21 @@ class Parser:
         with warnings.catch_warnings(), ThreadPoolExecutor(torch.get_num_threads()) as pool:
             warnings.simplefilter("error", pd.errors.ParserWarning)
             warnings.filterwarnings("ignore", "The behavior of DataFrame concatenation")
-            pieces = list(pool.map(lambda cut: self._piece(lines, *cut), pairwise(cuts)))
-            frame = pieces[0] if len(pieces) == 1 else pd.concat(pieces, ignore_index=True)
-        for at in self.text:
-            frame.isetitem(at, mapped(frame[at], lambda cell: cell[1:] or None))
-        return frame
+            pieces = list(pool.map(partial(self._piece, lines), cuts, cuts[1:]))
+            return pieces[0] if len(pieces) == 1 else pd.concat(pieces, ignore_index=True)
 
     def _piece(self, lines: Lines, start: int, end: int) -> pd.DataFrame:
+        codes: dict[int, dict[str, int]]
+        codes = {at: defaultdict(count(_FIRST_CODE).__next__) for at in self.text}
         words = {*MISSING_AMONG_NUMBERS, *self.missing}
         spellings = {spelled for w in words for spelled in (w, w.upper(), w.capitalize())}
-        return pd.read_csv(
+        frame = pd.read_csv(
             _Window(memoryview(lines.data)[start:end]),
             sep=lines.delimiter,
             header=None,
             names=range(self.width),
             index_col=False,
-            converters=dict.fromkeys(self.text, _SHIELD.__add__),
+            converters={at: found.__getitem__ for at, found in codes.items()},
             decimal=self.mark,
             keep_default_na=False,
             na_values=[*spellings, "NaN"],
@@ -67,6 +68,11 @@ class Parser:
             low_memory=False,
             **({} if _parses_exactly() else {"float_precision": "round_trip"}),
         )
+        for at, found in codes.items():
+            cells = np.array([cell or np.nan for cell in found], dtype=object)
+            places = frame[at].to_numpy(dtype=np.int64) - _FIRST_CODE
+            frame.isetitem(at, pd.Series(cells[places], dtype=object))
+        return frame
 
 
 class _Window:

@@ -15,7 +15,7 @@ from knoop_torch.files.header import NO_HEADER, has_name, seems_transposed
 from knoop_torch.files.layout import Cells, Layout, Request
 from knoop_torch.files.opening import read_cells
 from knoop_torch.files.tidying import tidy
-from knoop_torch.files.values import WORDLIKE_MARKS, Interpreter, is_nested, is_text
+from knoop_torch.files.values import WORDLIKE_MARKS, Interpreter, exact_numbers, is_nested, is_text
 from knoop_torch.runtime.files import PathLike
 from knoop_torch.runtime.messages import counted, listing, warn
 
@@ -24,11 +24,20 @@ from knoop_torch.runtime.messages import counted, listing, warn
 class FileTable:
     """Numbers, text, dates and categories, indexed by their lines in the file.
 
-    `typed` has some of the columns once more, with their cells as they were typed.
+    `typed` has some of the columns once more, with their cells as they were typed. In a file that
+    is made `by_hand`, those are text even where they are numbers.
     """
 
     frame: pd.DataFrame
     typed: pd.DataFrame
+    by_hand: bool
+
+    def typed_values(self) -> pd.DataFrame:
+        """Return `typed` with numbers in each column of text that loses nothing by that."""
+        values = self.typed.copy()
+        for at in range(values.shape[1] if self.by_hand else 0):
+            values.isetitem(at, exact_numbers(values.iloc[:, at]))
+        return values
 
 
 def read_file(
@@ -71,7 +80,7 @@ def read_file(
             f"{listing([names[at] for at in nested])}. Flatten those that may matter."
         )
         frame = frame.iloc[:, sorted(set(range(len(names))) - set(nested))]
-    return FileTable(frame, typed)
+    return FileTable(frame, typed, reader.guarded)
 
 
 def read_every_row(
@@ -101,7 +110,7 @@ def read_every_row(
                     frame.isetitem(at, reader.as_levels(cells, among_numbers=True))
                 else:
                     frame.isetitem(at, reader.as_found(cells, is_feature=False))
-    return FileTable(frame, typed)
+    return FileTable(frame, typed, reader.guarded)
 
 
 def without_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

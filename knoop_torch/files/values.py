@@ -26,7 +26,8 @@ from knoop_torch.files.tidying import trimmed
 WORDLIKE_MARKS = frozenset(mark for mark in MISSING_MARKS if mark[:1].isalpha())
 _TRUTH = {"true": True, "false": False}
 _CODE = re.compile(r"[A-Z]{2,5}")
-_FIRST_CELLS = 300
+_PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?")
+_FIRST_CELLS, _EXACT_DIGITS = 300, 15
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,18 @@ class Interpreter:
 
     def _without_codes(self, cells: pd.Series) -> pd.Series:
         return cells.mask(cells.isin(self.codes)) if self.codes else cells
+
+
+def exact_numbers(cells: pd.Series) -> pd.Series:
+    """Return numbers if all cells are short plain ones. 007 and a long identifier stay text."""
+    found = [str(cell) for cell in cells.dropna().unique()]
+    if not found or not all(
+        len(cell) <= _EXACT_DIGITS and _PLAIN.fullmatch(cell) for cell in found
+    ):
+        return cells
+    if any("." in cell for cell in found):
+        return cells.astype(float)
+    return cells.astype(float).astype("Int64" if cells.hasnans else np.int64)
 
 
 def is_text(cells: pd.Series) -> bool:

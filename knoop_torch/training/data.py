@@ -16,7 +16,7 @@ from knoop_torch.data.frames import Column, describe_columns, encode_frame
 from knoop_torch.data.intake import Declared
 from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.targets import Target
-from knoop_torch.data.tasks import TASKS, resolve_task
+from knoop_torch.data.tasks import TASKS, check_class_count, resolve_task
 from knoop_torch.doubts.identifiers import identifier_note
 from knoop_torch.doubts.neighbours import dependence_note
 from knoop_torch.files.layout import Layout
@@ -97,6 +97,8 @@ class TableDataModule(LightningDataModule):
         classes = strata = labels = spellings = None
         if self.task in ("classification", "ordinal"):
             classes, strata, _ = self._target.classes()
+            with naming(table):
+                check_class_count(len(classes))
             labels, spellings = found.class_labels()
         elif self.task == "survival":
             strata = self._target.values[:, 0].long()

@@ -21,9 +21,17 @@ _ROWS_AT_ONCE = 4096
 
 
 def predictions(
-    model: Any, table: object, keep: Sequence[str], probabilities: bool, layout: Layout
+    model: Any,
+    table: object,
+    keep: Sequence[str],
+    probabilities: bool,
+    layout: Layout,
+    spelled: bool = False,
 ) -> "Predictions":
-    """Run a `GatedModel` on every row of a file, frame or matrix."""
+    """Run a `GatedModel` on every row of a file, frame or matrix.
+
+    If `spelled`, labels and kept cells are text as their files had it, such as 1.0 or TRUE.
+    """
     if model.hparams["encoding"] is None:
         raise ValueError("This model has no table encoding. Build it with GatedModel.for_data.")
     check_fitted(model.gate.fitted)
@@ -34,25 +42,33 @@ def predictions(
             "option out, or train with the task 'classification'."
         )
     needed = torch.tensor(encoding.schema.owners)[model.gate.mask.cpu()].unique().tolist()
-    features, kept = _read_inputs(table, encoding, needed, keep, layout)
+    features, kept = _read_inputs(table, encoding, needed, keep, layout, spelled)
     features, training = features.to(next(model.parameters())), model.training
     try:
         with torch.no_grad():
             outputs = torch.cat([model.eval()(rows) for rows in features.split(_ROWS_AT_ONCE)])
     finally:
         model.train(training)
-    return Predictions(encoding, outputs.reshape(len(features), model.outputs).cpu(), kept)
+    return Predictions(encoding, outputs.reshape(len(features), model.outputs).cpu(), kept, spelled)
 
 
 def _read_inputs(
-    table: object, encoding: Encoding, needed: Sequence[int], keep: Sequence[str], layout: Layout
+    table: object,
+    encoding: Encoding,
+    needed: Sequence[int],
+    keep: Sequence[str],
+    layout: Layout,
+    spelled: bool,
 ) -> tuple[Tensor, pd.DataFrame]:
     """Return the scaled features of every row, and the columns to `keep`."""
     if isinstance(table, str | os.PathLike):
         columns = [encoding.columns[at] for at in needed]
         categories = [column.name for column in columns if column.kind == "category"]
         found = read_every_row(table, layout, [c.name for c in columns], categories, keep)
-        frame, kept = found.frame, found.typed.reset_index(drop=True)
+        frame, kept = (
+            found.frame,
+            (found.typed if spelled else found.typed_values()).reset_index(drop=True),
+        )
     else:
         names = list(map(str, (frame := as_frame(table, layout)).columns))
         kept = frame.iloc[:, find_columns(listed_names(keep, names), names)]
@@ -66,18 +82,16 @@ class Predictions:
     encoding: Encoding
     outputs: Tensor
     kept: pd.DataFrame
+    spelled: bool
 
     def values(self) -> np.ndarray:
         """Return labels, values in the target's units, or log hazards."""
         return self.encoding.predictions(self.outputs)
 
-    def table(self, probabilities: bool, spelled: bool = False) -> pd.DataFrame:
-        """Return the kept columns, the predictions, and on request each class's probability.
-
-        `spelled` labels are text as in the training file, where 1.0 or TRUE were read as values.
-        """
+    def table(self, probabilities: bool) -> pd.DataFrame:
+        """Return the kept columns, the predictions, and on request each class's probability."""
         values, names = self.values(), self.encoding.class_names
-        if spelled and names:
+        if self.spelled and names:
             values = np.array(names, dtype=object)[self.outputs.argmax(dim=1).numpy()]
         if values.ndim == 1:
             columns = {"prediction": values}

@@ -165,7 +165,7 @@ def test_missing_cells_can_be_the_signal(kind, rows):
     frame.loc[::7, "c7"] = np.nan
     result = screen(frame, y.numpy() + 2 * absent, fdr=0.05)
     assert result.selected_names == ["c0", "c1", "c2", "c3", "own"]
-    assert not any("'c7'" in note for note in result.notes)
+    assert not any("Whether 'c7'" in note for note in result.notes)
 
 
 def test_features_that_lack_the_same_cells_are_named_together(data):

@@ -181,6 +181,8 @@ def test_kept_columns_are_as_typed_and_probabilities_are_the_softmax(tmp_path, c
     assert capsys.readouterr().out.splitlines() == [
         "id,prediction (input),a,prediction", f"{rows[0]},no", f"{rows[1]},yes",
     ]  # fmt: skip
+    kept = model.predict(path, keep=["id", "a"])
+    assert kept["id"][0] == "0001" and kept["a"].tolist() == [-1.5, 2]
     new = TABLE.set_axis(range(100, 140))
     found = model.predict(new, keep="sex", probabilities=True)
     assert list(found) == ["sex", "prediction", "probability_no", "probability_yes"]
