@@ -1,7 +1,7 @@
 """Telling what a column of text holds: numbers, dates, identifiers or categories."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ MISSING_AMONG_NUMBERS = MISSING_MARKS | {"none", "-", "--", ".", "\u2013", "\u20
 
 ZERO_PADDED = re.compile(r"0[0-9]+")
 FEW_LEVELS = 20
+_FEW_COLUMNS = 200
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?|\d{4}-(?:0\d|1[012])"
@@ -33,6 +34,19 @@ def mapped(cells: pd.Series, change: Callable[[Any], object]) -> pd.Series:
     values = [np.nan if (value := change(cell)) is None else value for cell in found]
     changed = np.array([*values, np.nan], dtype=object)[codes]
     return pd.Series(changed, cells.index, object, cells.name)
+
+
+def with_cells(frame: pd.DataFrame, columns: Mapping[int, Any]) -> pd.DataFrame:
+    """Put other cells in the columns at some places. The frame that is given may change too."""
+    if len(columns) <= _FEW_COLUMNS:
+        for at, cells in columns.items():
+            frame.isetitem(at, cells)
+        return frame
+    # Each change in place takes a pass over all columns.
+    parts = {at: columns.get(at, cells) for at, (_, cells) in enumerate(frame.items())}
+    joined = pd.DataFrame(parts, frame.index, copy=False)
+    joined.columns = frame.columns
+    return joined
 
 
 def place(cells: pd.Series) -> str:

@@ -1,22 +1,21 @@
 """CSV and TSV: one row for each record, or a message that gives the line."""
 
 import re
-from collections import Counter
 from dataclasses import replace
-from itertools import dropwhile, islice
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from knoop_torch.data.cells import plain_number
 from knoop_torch.files.dialect import find_delimiter, usual_mark
-from knoop_torch.files.grid import from_grid, turned
 from knoop_torch.files.head import Head
 from knoop_torch.files.layout import Cells, Layout, Request
-from knoop_torch.files.lines import Lines, records
+from knoop_torch.files.lines import Lines
 from knoop_torch.files.parsing import Parser, ParserFault
 from knoop_torch.files.sample import Sample
 from knoop_torch.files.text import Text, count_of, each_line
+from knoop_torch.files.transposing import transposed
 from knoop_torch.runtime.messages import counted, warn
 
 _DECLARED = re.compile(rb'"?sep=(.)"?[^\n\w]*\n')
@@ -28,7 +27,8 @@ def read_delimited(data: Text, source: str, layout: Layout, request: Request) ->
     if declared := _DECLARED.match(data):
         delimiter, data = delimiter or declared[1].decode(), data[declared.end() - 1 :]
     if layout.transpose:
-        return _read_turned(data, delimiter, source, layout, request)
+        delimiter = delimiter or find_delimiter(Head.of(data, None), Request(), source)
+        data = transposed(data, Head.of(data, None), delimiter, source)
     head = Head.of(data, layout.header)
     delimiter = delimiter or find_delimiter(head, request, source)
     sample = Sample.of(head, delimiter, layout, request, source)
@@ -48,7 +48,7 @@ def read_delimited(data: Text, source: str, layout: Layout, request: Request) ->
         frame = replace(parser, text=text | late).parse(lines, whole=spans.max() > 1)
     firsts = spans.cumsum() - spans
     bare = _check_lengths(frame, lines, firsts, spans, sample.names, source)
-    frame.index = pd.Index(firsts + lines.first, name="line")
+    frame.index = pd.Index(firsts + lines.first, name="column" if layout.transpose else "line")
     frame.columns = pd.Index([*sample.names, *[""] * (width - len(sample.names))], dtype=object)
     return Cells(frame, mark, by_hand=True, bare=bare)
 
@@ -154,27 +154,3 @@ def _all_full(lines: Lines, rows: int, width: int) -> bool:
     if width == 1 or lines.delimiter not in "\t;|," or lines.data.find(b'"', lines.start) >= 0:
         return False
     return count_of(lines.data, lines.delimiter, lines.start) == rows * (width - 1)
-
-
-def _read_turned(
-    data: Text, delimiter: str | None, source: str, layout: Layout, request: Request
-) -> Cells:
-    head = Head.of(data, None)
-    delimiter = delimiter or find_delimiter(head, Request(), source)
-    first = head.first + head.comments
-    text = (line.decode() for line in islice(each_line(data), first - 1, None))
-    rows = {n: cells for n, cells in records(text, delimiter, first) if any(cells)}
-    width = Counter(map(len, rows.values())).most_common(1)[0][0] if rows else 0
-    table = [(n, cells) for n, cells in rows.items() if len(cells) > 1 or width == 1]
-    table = list(dropwhile(lambda row: 2 * len(row[1]) < width, table))
-    if table and len(table[0][1]) == width - 1:
-        table[0][1].insert(0, "")
-    for line, cells in table:
-        if (len(cells) < width and any(cells[1:])) or any(cells[width:]):
-            raise ValueError(
-                f"{source} has {counted(len(cells), 'cell')} on line {line} and {width:,} on most, "
-                "so they cannot be matched to samples. Check the quotes there, or the --delimiter."
-            )
-    grid = [cells for _, cells in table]
-    mark = layout.decimal or usual_mark([cells[:300] for cells in grid[:300]], delimiter)
-    return Cells(from_grid(turned(grid), source, layout, request, "column"), mark, by_hand=True)

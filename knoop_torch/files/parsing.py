@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from knoop_torch.data.cells import MISSING_AMONG_NUMBERS
+from knoop_torch.data.cells import MISSING_AMONG_NUMBERS, with_cells
 from knoop_torch.files.lines import Lines
 
 # Each piece costs some time for each column, so a wide table gets fewer pieces.
@@ -68,11 +68,12 @@ class Parser:
             low_memory=False,
             **({} if _parses_exactly() else {"float_precision": "round_trip"}),
         )
+        text = {}
         for at, found in codes.items():
             cells = np.array([cell or np.nan for cell in found], dtype=object)
             places = frame[at].to_numpy(dtype=np.int64) - _FIRST_CODE
-            frame.isetitem(at, pd.Series(cells[places], dtype=object))
-        return frame
+            text[at] = pd.Series(cells[places], frame.index, object, copy=False)
+        return with_cells(frame, text)
 
 
 class _Window:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from knoop_torch.data.cells import ZERO_PADDED, mapped, plain_number
+from knoop_torch.data.cells import ZERO_PADDED, mapped, plain_number, with_cells
 from knoop_torch.data.names import find_columns, folded, listed_names
 from knoop_torch.data.tasks import MOST_GUESSED_CLASSES
 from knoop_torch.files.escapes import unguarded
@@ -59,21 +59,21 @@ def read_file(
         levels, subjects = (set(find_columns(n, names)) for n in (layout.categorical, labels))
         typed = _as_typed(frame, outputs, reader)
         objects = {at for at, dtype in enumerate(frame.dtypes) if dtype.kind == "O"}
-        nested = [at for at in sorted(objects) if is_nested(frame.iloc[:, at])]
-        _refuse_nested([names[at] for at in nested if at in {*outputs, *levels, *subjects}], path)
-        changing = range(len(names)) if reader.codes else objects | levels | subjects
-        for at in set(changing) - set(nested):
-            cells = frame.iloc[:, at]
-            if at in levels:
-                values = reader.as_levels(cells)
+        changed, nested = {}, []
+        for at in range(len(names)) if reader.codes else sorted(objects | levels | subjects):
+            if is_nested(cells := frame.iloc[:, at]):
+                nested.append(at)
+            elif at in levels:
+                changed[at] = reader.as_levels(cells)
             elif at in subjects:
-                values = reader.as_labels(cells)
-            else:
-                values = reader.as_found(cells, is_feature=at not in outputs)
-            if [at] == outputs and is_text(cells) and at not in levels:
-                values = _checked_target(cells, values, layout)
-            if values is not cells:
-                frame.isetitem(at, values)
+                changed[at] = reader.as_labels(cells)
+            elif (values := reader.as_found(cells, is_feature=at not in outputs)) is not cells:
+                changed[at] = values
+        _refuse_nested([names[at] for at in nested if at in {*outputs, *levels, *subjects}], path)
+        for at in set(outputs) - levels if len(outputs) == 1 else ():
+            if is_text(cells := frame.iloc[:, at]):
+                changed[at] = _checked_target(cells, changed.get(at, cells), layout)
+        frame = with_cells(frame, changed)
     if nested:
         warn(
             f"{path}: left out {counted(len(nested), 'column')} of nested lists or records: "
@@ -101,16 +101,16 @@ def read_every_row(
         names = list(frame.columns)
         typed = _as_typed(frame, find_columns(listed_names(keep, names), names), reader)
         frame = frame.loc[:, [request.expects(name) for name in names]].copy()
-        levels = Request(categories)
+        levels, changed = Request(categories), {}
         for at, (name, dtype) in enumerate(frame.dtypes.items()):
             if dtype.kind == "O" or reader.codes:
                 cells = frame.iloc[:, at]
                 _refuse_nested([name] if is_nested(cells) else [], path)
                 if levels.expects(name):
-                    frame.isetitem(at, reader.as_levels(cells, among_numbers=True))
+                    changed[at] = reader.as_levels(cells, among_numbers=True)
                 else:
-                    frame.isetitem(at, reader.as_found(cells, is_feature=False))
-    return FileTable(frame, typed, reader.guarded)
+                    changed[at] = reader.as_found(cells, is_feature=False)
+    return FileTable(with_cells(frame, changed), typed, reader.guarded)
 
 
 def without_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

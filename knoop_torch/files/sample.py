@@ -39,7 +39,9 @@ class Sample:
             rows.insert(0, (head.first + head.comments - 1, [f"x{at}" for at in range(width)]))
         elif layout.header is None:
             rows = _commented_header(head, delimiter, rows, request) + rows
-            rows = rows[find_header([cells for _, cells in rows], request, source) :]
+            rows = rows[
+                find_header([cells for _, cells in rows], request, source, layout.transpose) :
+            ]
         (line, names), *rest = rows or [(0, [])]
         body = [c for _, c in rest if c and not is_comment(c, len(names), delimiter)]
         if not any(map(any, body)) and not (request.every_row and rest):

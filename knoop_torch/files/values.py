@@ -18,6 +18,7 @@ from knoop_torch.data.cells import (
     numbers_in_text,
     plain_number,
 )
+from knoop_torch.data.frames import is_plain
 from knoop_torch.data.numerals import parse, with_numbers
 from knoop_torch.files.layout import Layout
 from knoop_torch.files.tidying import trimmed
@@ -47,10 +48,17 @@ class Interpreter:
         """The numbers that the user has named as marks of a missing cell."""
         return [code for w in self.layout.missing if (code := parse(w.strip(), ".")) is not None]
 
+    @cached_property
+    def _words(self) -> set[object]:
+        """Cells that are known to stay as they are. A wide table has the same in every column."""
+        return set()
+
     def as_found(self, cells: pd.Series, is_feature: bool) -> pd.Series:
         """Return numbers or truth values if the column holds them, and else its words."""
         if not is_text(cells):
             return self._without_codes(cells)
+        if self._words and cells.dtype == object and self._words.issuperset(cells.to_numpy()):
+            return cells
         first = [cell for cell in cells.iloc[:_FIRST_CELLS].tolist() if isinstance(cell, str)]
         padded = any(map(ZERO_PADDED.fullmatch, first))
         if (self.layout.decimal or self.mark) == "." and not (padded or self.layout.missing):
@@ -61,7 +69,10 @@ class Interpreter:
         found = text.dropna().unique()
         if len(found) and all(str(cell).casefold() in _TRUTH for cell in found):
             return mapped(text, lambda cell: _TRUTH[str(cell).casefold()]).infer_objects()
-        if not _are_words(found):
+        if _are_words(found):
+            same = [c for c in found[:FEW_LEVELS] if "'" not in c and c.casefold() not in _TRUTH]
+            self._words.update([np.nan, *same])
+        else:
             parsed = with_numbers(text, self.layout.decimal, self.mark)
             numbers = numbers_in_text(parsed, f"Column {cells.name!r}", self.remedy)
             if numbers is not None:
@@ -107,7 +118,11 @@ class Interpreter:
         return mapped(cells, clean)
 
     def _without_codes(self, cells: pd.Series) -> pd.Series:
-        return cells.mask(cells.isin(self.codes)) if self.codes else cells
+        if not self.codes or (
+            is_plain(cells.dtype) and not np.isin(cells.to_numpy(), self.codes).any()
+        ):
+            return cells
+        return cells.mask(cells.isin(self.codes))
 
 
 def exact_numbers(cells: pd.Series) -> pd.Series:
