@@ -61,10 +61,11 @@ class Interpreter:
             return cells
         first = [cell for cell in cells.iloc[:_FIRST_CELLS].tolist() if isinstance(cell, str)]
         padded = any(map(ZERO_PADDED.fullmatch, first))
-        if (self.layout.decimal or self.mark) == "." and not (padded or self.layout.missing):
+        simple = (self.layout.decimal or self.mark) == "." and not (padded or self.layout.missing)
+        # Python's float also takes 1_000, which is more likely a code.
+        if simple and first and all(plain_number(cell) is not None for cell in first):
             with suppress(ValueError, TypeError):
-                if not any("_" in cell or not cell.isascii() for cell in first) and first:
-                    return cells.astype(object).astype(float).pipe(_whole_if_typed_so, first)
+                return _whole_if_typed_so(cells.astype(object).astype(float), first)
         text = self._cleaned(cells, MISSING_MARKS)
         found = text.dropna().unique()
         if len(found) and all(str(cell).casefold() in _TRUTH for cell in found):
@@ -102,15 +103,13 @@ class Interpreter:
 
     def _cleaned(self, cells: pd.Series, marks: Collection[str], but: str = "") -> pd.Series:
         given = {word.strip().casefold() for word in self.layout.missing}
-
         missing = {"", *given, *marks}
 
         def clean(cell: object) -> object:
             if not isinstance(cell, str):
                 return cell
-            text = (
-                cell.strip() if cell.isascii() and "'" not in cell else trimmed(cell, self.guarded)
-            )
+            plain = cell.isascii() and "'" not in cell
+            text = cell.strip() if plain else trimmed(cell, self.guarded)
             if (key := text.casefold()) not in missing:
                 return text
             return text if text == but != "" and key not in given else None
@@ -118,9 +117,9 @@ class Interpreter:
         return mapped(cells, clean)
 
     def _without_codes(self, cells: pd.Series) -> pd.Series:
-        if not self.codes or (
-            is_plain(cells.dtype) and not np.isin(cells.to_numpy(), self.codes).any()
-        ):
+        if not self.codes:
+            return cells
+        if is_plain(cells.dtype) and not np.isin(cells.to_numpy(), self.codes).any():
             return cells
         return cells.mask(cells.isin(self.codes))
 

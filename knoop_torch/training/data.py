@@ -88,7 +88,8 @@ class TableDataModule(LightningDataModule):
             check_integer("seed", seed),
         )
         declared = Declared(sample_weight, clusters, series)
-        found = read_training_table(table, target, exclude, task, declared, Layout(**file_options))
+        layout = Layout(**file_options)
+        found = read_training_table(table, target, exclude, task, declared, layout)
         self._frame, self._target, self.facts = found.frame, found.target, found.facts
         with naming(table):
             self.task_given, self.task = task, resolve_task(self._target, task)
@@ -107,7 +108,7 @@ class TableDataModule(LightningDataModule):
         frame, known = self._frame.iloc[train.numpy()], self._target.rows(train)
         columns = _described(frame, known, self.facts.rows(train), self.task)
         encoding = Encoding.learn(frame, columns, known, classes)
-        self._use(replace(encoding, labels=labels, spellings=spellings))
+        self._use(replace(encoding, labels=labels, spellings=spellings, missing=[*layout.missing]))
 
     @property
     def in_features(self) -> int:

@@ -1,7 +1,7 @@
 """How a table's columns and target become a network's numbers, kept as plain values."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,8 @@ class Encoding:
     """The columns with their scaling, and the target's `classes` or else its own scaling.
 
     The classes of an ordinal target are in their order. A `censored` one is not scaled.
-    `labels` are the classes as the user gave them, and `spellings` as a file had them.
+    `labels` are the classes as the user gave them, and `spellings` as a file had them. The words
+    that the user named as `missing` in that file are so in later files too.
     """
 
     columns: list[Column]
@@ -40,6 +41,7 @@ class Encoding:
     censored: bool = False
     labels: list[Given] | None = None
     spellings: list[str] | None = None
+    missing: list[str] = field(default_factory=list)
 
     @classmethod
     def learn(

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,7 @@ def _read_inputs(
     if isinstance(table, str | os.PathLike):
         columns = [encoding.columns[at] for at in needed]
         categories = [column.name for column in columns if column.kind == "category"]
+        layout = replace(layout, missing=[*encoding.missing, *layout.missing])
         found = read_every_row(table, layout, [c.name for c in columns], categories, keep)
         frame, kept = (
             found.frame,

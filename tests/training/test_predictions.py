@@ -1,5 +1,6 @@
 import io
 import shutil
+from contextlib import redirect_stdout
 
 import numpy as np
 import pandas as pd
@@ -111,6 +112,12 @@ def test_an_unseen_level_is_missing_and_never_another():
         assert model.predict(new)[:4] == pytest.approx([male, male, female, female])
 
 
+def test_the_marks_of_missing_cells_are_remembered(tmp_path):
+    model = model_for(saved(tmp_path, TABLE.to_csv(index=False)), missing="-999")
+    coded, blank = model.predict(saved(tmp_path, "a,b\n-999,0\n,0\n"))
+    assert coded == pytest.approx(blank)
+
+
 def test_na_and_blank_are_learned_as_levels(tmp_path):
     rows = "EU,,0\nNA,yes,9\nAPAC,,1\nNA,yes,8\n" * 10
     model = model_for(saved(tmp_path, "zone,smoker,y\n" + rows), columns=5, task="regression")
@@ -205,7 +212,11 @@ def test_control_characters_reach_no_terminal_and_break_no_file(tmp_path, capsys
     assert "\\x1b[31mred" in printed.out and "--out" in printed.err
     assert not {"\x1b", "\x0b"} & set(printed.out + printed.err)
     for ending in ("xlsx", "parquet", "csv"):
-        assert main([*command, "--out", str(out := tmp_path / f"p.{ending}")]) == 0
+        out = tmp_path / f"p.{ending}"
+        assert main([*command, "--out", str(out)]) == 0
+    assert pd.read_csv(out)["prediction"].tolist() == labels
+    with out.open("w") as file, redirect_stdout(file):
+        assert main(command) == 0
     assert pd.read_csv(out)["prediction"].tolist() == labels
 
 
