@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from knoop_torch.files.formats import failing_as
+from knoop_torch.files.header import has_name
 from knoop_torch.files.layout import Cells, Layout, Request
 from knoop_torch.files.limits import check_cells
 from knoop_torch.runtime.messages import listing
@@ -20,11 +21,18 @@ def read_npz(file: IO[bytes], source: str, layout: Layout, _: Request) -> Cells:
     return _side_by_side(arrays, source, layout.transpose)
 
 
-def read_npy(file: IO[bytes], source: str, layout: Layout, _: Request) -> Cells:
+def read_npy(file: IO[bytes], source: str, layout: Layout, request: Request) -> Cells:
     """Read a matrix as columns x0, x1, ..., and records by their fields."""
     with failing_as("npy", source):
         array = np.load(file, allow_pickle=False)
-    return _side_by_side({"x": array}, source, layout.transpose)
+    cells = _side_by_side({"x": array}, source, layout.transpose)
+    names = list(cells.frame.columns)
+    if request.expected and not array.dtype.names and not has_name(names, request):
+        raise ValueError(
+            f"{source} is a NumPy array (npy), which has no names, so its columns are "
+            f"{names[0]!r} to {names[-1]!r}. Use those, or save X and y in one npz file."
+        )
+    return cells
 
 
 def read_matlab(file: IO[bytes], source: str, layout: Layout, _: Request) -> Cells:

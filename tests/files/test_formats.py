@@ -126,6 +126,8 @@ def test_matlab_and_numpy(tmp_path):
     assert read(path, transpose=True)[["x0", "x1"]].to_numpy().tolist() == X.tolist()
     np.save(path := tmp_path / "t.npy", X.astype(">f8"))
     assert read(path, ["x1"]).to_numpy().tolist() == X.tolist()
+    with pytest.raises(ValueError, match=r"npy.*'x0' to 'x1'"):
+        read(path)
     np.save(path, CLEAN[["age", "price"]].to_records(index=False))
     assert_same(read(path), CLEAN[["age", "price"]])
 
