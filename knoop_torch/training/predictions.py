@@ -49,7 +49,8 @@ def predictions(
             outputs = torch.cat([model.eval()(rows) for rows in features.split(_ROWS_AT_ONCE)])
     finally:
         model.train(training)
-    return Predictions(encoding, outputs.reshape(len(features), model.outputs).cpu(), kept, spelled)
+    outputs = outputs.reshape(len(features), -1 if len(features) else model.outputs)
+    return Predictions(encoding, outputs.cpu(), kept, spelled)
 
 
 def _read_inputs(
@@ -66,10 +67,8 @@ def _read_inputs(
         categories = [column.name for column in columns if column.kind == "category"]
         layout = replace(layout, missing=[*encoding.missing, *layout.missing])
         found = read_every_row(table, layout, [c.name for c in columns], categories, keep)
-        frame, kept = (
-            found.frame,
-            (found.typed if spelled else found.typed_values()).reset_index(drop=True),
-        )
+        frame, kept = found.frame, found.typed if spelled else found.typed_values()
+        kept = kept.reset_index(drop=True)
     else:
         names = list(map(str, (frame := as_frame(table, layout)).columns))
         kept = frame.iloc[:, find_columns(listed_names(keep, names), names)]
