@@ -81,20 +81,20 @@ def _side_by_side(arrays: dict[str, np.ndarray], source: str, transpose: bool) -
     lengths = {len(array) for array in arrays.values()}
     if len(lengths) != 1 or any(array.ndim > 2 for array in arrays.values()):
         shapes = listing([f"{name} {array.shape}" for name, array in arrays.items()])
-        turned = (
-            len(lengths) > 1
-            and len({a.shape[-1] if a.shape[-1] > 1 else len(a) for a in arrays.values()}) == 1
-        )
+        turned = {a.shape[-1] if a.shape[-1] > 1 else len(a) for a in arrays.values()}
         raise ValueError(
             f"{source} must hold vectors and matrices with one number of rows, such as X and y, "
             f"but it has {shapes or 'none'}. "
-            + ("Try --transpose." if turned else "Save just those that make up one table.")
+            + (
+                "Try --transpose."
+                if len(turned) == 1 < len(lengths)
+                else "Save just those that make up one table."
+            )
         )
     parts = []
     for name, array in arrays.items():
-        array = array.astype(
-            str if array.dtype.kind == "S" else array.dtype.newbyteorder("="), copy=False
-        )
+        if array.dtype.kind == "S" or not array.dtype.isnative:
+            array = array.astype(str if array.dtype.kind == "S" else array.dtype.newbyteorder("="))
         columns = array[:, None] if array.ndim == 1 else array
         labels = [f"{name.lower()}{at}" for at in range(columns.shape[1])]
         if len(labels) == 1:
