@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from knoop_torch.data.cells import mapped
+from knoop_torch.data.cells import MISSING_AMONG_NUMBERS, mapped
 
 _GAPS = " '\u2019\u00a0\u202f\u2009"
 _TYPOGRAPHIC = str.maketrans("\u2212\uff0d\uff0e\uff0c", "--.,")
@@ -21,6 +21,10 @@ _FORMS = {
     )
     for mark, other in (".,", ",.")
 }
+# A number without any dressing or padding, for each decimal mark.
+BARE = {mark: re.compile(rf"-?(?:0|[1-9][0-9]*)(?:[{mark}][0-9]+)?") for mark in ".,"}
+# float64 holds every number of so many digits.
+EXACT_DIGITS = 15
 _SEPARATORS = {mark: str.maketrans(mark, ".", other + _GAPS) for mark, other in (".,", ",.")}
 
 
@@ -35,6 +39,18 @@ def parse(cell: str, mark: str) -> float | None:
         return None
     negative = parts["open"] or parts["inner"] or parts["after"] or parts["sign"] == "-"
     return (-value if negative else value) / (100 if parts["unit"] == "%" else 1)
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether the cell is a number under either decimal mark."""
+    return any(parse(cell, mark) is not None for mark in ".,")
+
+
+def is_word(cell: object) -> bool:
+    """Tell whether the cell is text that has no place among numbers, not even as a missing one."""
+    if not isinstance(cell, str):
+        return False
+    return cell.strip().casefold() not in MISSING_AMONG_NUMBERS and not is_number(cell.strip())
 
 
 def evident_mark(cells: Iterable[str]) -> str | None:

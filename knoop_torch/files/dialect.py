@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
-from knoop_torch.data.numerals import evident_mark, parse
+from knoop_torch.data.numerals import evident_mark, is_number
 from knoop_torch.files.head import Head, usual_width
 from knoop_torch.files.header import has_name
 from knoop_torch.files.layout import Request
@@ -75,7 +75,7 @@ def _fit(head: Head, delimiter: str, request: Request) -> _Fit:
     above = [cells for _, cells in comments if abs(len(cells) - width) <= 1]
     named = most and any(has_name(row, request) for row in [*above, *even[:_JUDGED_ROWS]])
     cells = [c.strip() for row in even[1:_JUDGED_ROWS] for c in row[:_JUDGED_CELLS] if c.strip()]
-    numbers = sum(any(parse(cell, mark) is not None for mark in ".,") for cell in cells)
+    numbers = sum(map(is_number, cells))
     equal = sum(len(row) == width for row in rows[1:]) / max(1, len(rows) - 1)
     # Any text splits at its spaces, so they must give the names, or be the only choice.
     space = delimiter == " "

@@ -9,8 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from knoop_torch.data.cells import MISSING_AMONG_NUMBERS
-from knoop_torch.data.numerals import parse
+from knoop_torch.data.numerals import is_word
 from knoop_torch.files.text import Text, blocks, each_line
 
 Row = tuple[int, list[str]]
@@ -82,12 +81,8 @@ class Lines:
 
     def is_row(self, at: int) -> bool:
         """Tell whether a line would be a whole row if its quotes were letters."""
-        cells = [cell.strip() for cell in split_plainly(self.text(at), self.delimiter)]
-        return len(cells) == self.width > 1 and all(
-            cells[column].casefold() in MISSING_AMONG_NUMBERS
-            or any(parse(cells[column], mark) is not None for mark in ".,")
-            for column in self.numeric
-        )
+        cells = split_plainly(self.text(at), self.delimiter)
+        return len(cells) == self.width > 1 and not any(is_word(cells[n]) for n in self.numeric)
 
     def stray_quotes(self) -> dict[int, str]:
         """Return the lines with an unpaired quote, properly quoted, if all of them are rows."""

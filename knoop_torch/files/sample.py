@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import chain, filterfalse
 
 from knoop_torch.data.cells import MISSING_AMONG_NUMBERS, ZERO_PADDED, plain_number
+from knoop_torch.data.numerals import BARE
 from knoop_torch.files.dialect import DELIMITERS
 from knoop_torch.files.head import Head, usual_width
 from knoop_torch.files.header import find_header, has_name
@@ -13,7 +14,6 @@ from knoop_torch.files.lines import Row, is_comment, records
 from knoop_torch.runtime.messages import warn
 
 _MARK = re.compile(r"(?:#+|%|//)\s")
-_SIMPLE = {mark: re.compile(rf"-?(?:0|[1-9][0-9]*)(?:[{mark}][0-9]+)?") for mark in ".,"}
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Sample:
     def kinds(self, mark: str | None) -> tuple[set[int], set[int]]:
         """Return the columns that have a word or a code like 007, and those with numbers only."""
         plain = plain_number if mark != "," else _with_comma
-        cells = set(filterfalse(_SIMPLE[mark or "."].fullmatch, chain.from_iterable(self.rows)))
+        cells = set(filterfalse(BARE[mark or "."].fullmatch, chain.from_iterable(self.rows)))
         others = {cell for cell in cells if plain(cell) is None or cell.lower() == "nan"}
         gaps = {cell for cell in others if cell.strip().casefold() in MISSING_AMONG_NUMBERS}
         text = (others - gaps) | set(filter(ZERO_PADDED.fullmatch, cells))

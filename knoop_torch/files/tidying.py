@@ -6,9 +6,9 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from knoop_torch.data.cells import MISSING_AMONG_NUMBERS, place
+from knoop_torch.data.cells import place
 from knoop_torch.data.names import folded
-from knoop_torch.data.numerals import parse
+from knoop_torch.data.numerals import is_word
 from knoop_torch.files.escapes import unguarded
 from knoop_torch.files.layout import Cells, Request
 from knoop_torch.runtime.messages import counted, listing, warn
@@ -115,23 +115,17 @@ def _notes(
     """
     notes = np.zeros(len(first), dtype=bool)
     for at in (alone & doubtful & ~known).nonzero()[0]:
-        notes[at] = _is_word(cell := first.iloc[at]) and cell.lstrip().startswith("#")
+        notes[at] = is_word(cell := first.iloc[at]) and cell.lstrip().startswith("#")
     for at in reversed((~(known | notes)).nonzero()[0][-_LONGEST_FOOTER:]):
         text = folded(str(cell := first.iloc[at]))
         total = text.rstrip(":") in _TOTALS and (first == cell).sum() == 1
-        note = alone[at] and _is_word(cell) and (" " in text or not spaced)
+        note = alone[at] and is_word(cell) and (" " in text or not spaced)
         if total and not doubtful[at]:
             warn(f"The row at {place(first.iloc[at:])} looks like a total, but gets a prediction.")
         if not ((total or note) and doubtful[at]):
             break
         notes[at] = True
     return notes
-
-
-def _is_word(cell: object) -> bool:
-    if not isinstance(cell, str) or cell.strip().casefold() in MISSING_AMONG_NUMBERS:
-        return False
-    return all(parse(cell.strip(), mark) is None for mark in ".,")
 
 
 def _is_index(cells: pd.Series) -> bool:

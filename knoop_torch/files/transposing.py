@@ -2,11 +2,10 @@
 
 import csv
 import io
-from collections import Counter
 from itertools import dropwhile, islice
 
 from knoop_torch.files.grid import turned
-from knoop_torch.files.head import Head
+from knoop_torch.files.head import Head, usual_width
 from knoop_torch.files.lines import records
 from knoop_torch.files.text import Text, each_line
 from knoop_torch.runtime.messages import counted
@@ -16,9 +15,9 @@ def transposed(data: Text, head: Head, delimiter: str, source: str) -> bytes:
     """Swap rows and columns, without comments and titles. The parser is fastest on text."""
     first = head.first + head.comments
     text = (line.decode() for line in islice(each_line(data), first - 1, None))
-    rows = {n: cells for n, cells in records(text, delimiter, first) if any(cells)}
-    width = Counter(map(len, rows.values())).most_common(1)[0][0] if rows else 0
-    table = [(n, cells) for n, cells in rows.items() if len(cells) > 1 or width == 1]
+    rows = [(n, cells) for n, cells in records(text, delimiter, first) if any(cells)]
+    width = usual_width(rows)
+    table = [(n, cells) for n, cells in rows if len(cells) > 1 or width == 1]
     table = list(dropwhile(lambda row: 2 * len(row[1]) < width, table))
     if table and len(table[0][1]) == width - 1:
         table[0][1].insert(0, "")

@@ -11,7 +11,6 @@ import pandas as pd
 
 from knoop_torch.data.cells import (
     FEW_LEVELS,
-    MISSING_AMONG_NUMBERS,
     MISSING_MARKS,
     ZERO_PADDED,
     mapped,
@@ -19,7 +18,7 @@ from knoop_torch.data.cells import (
     plain_number,
 )
 from knoop_torch.data.frames import is_plain
-from knoop_torch.data.numerals import parse, with_numbers
+from knoop_torch.data.numerals import BARE, EXACT_DIGITS, is_word, parse, with_numbers
 from knoop_torch.files.layout import Layout
 from knoop_torch.files.tidying import trimmed
 
@@ -27,8 +26,7 @@ from knoop_torch.files.tidying import trimmed
 WORDLIKE_MARKS = frozenset(mark for mark in MISSING_MARKS if mark[:1].isalpha())
 _TRUTH = {"true": True, "false": False}
 _CODE = re.compile(r"[A-Z]{2,5}")
-_PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?")
-_FIRST_CELLS, _EXACT_DIGITS = 300, 15
+_FIRST_CELLS = 300
 
 
 @dataclass(frozen=True)
@@ -128,7 +126,7 @@ def exact_numbers(cells: pd.Series) -> pd.Series:
     """Return numbers if all cells are short plain ones. 007 and a long identifier stay text."""
     found = [str(cell) for cell in cells.dropna().unique()]
     if not found or not all(
-        len(cell) <= _EXACT_DIGITS and _PLAIN.fullmatch(cell) for cell in found
+        len(cell) <= EXACT_DIGITS and BARE["."].fullmatch(cell) for cell in found
     ):
         return cells
     if any("." in cell for cell in found):
@@ -151,11 +149,7 @@ def is_nested(cells: pd.Series) -> bool:
 def _are_words(found: np.ndarray) -> bool:
     """Spare the work on each cell where the first ones leave no doubt."""
     first = found[:_FIRST_CELLS]
-    words = [
-        cell for cell in first
-        if isinstance(cell, str) and cell.casefold() not in MISSING_AMONG_NUMBERS
-        and plain_number(cell) is None and all(parse(cell, mark) is None for mark in ".,")
-    ]  # fmt: skip
+    words = [cell for cell in first if is_word(cell) and plain_number(cell) is None]
     return len(words) == len(first) and (len(found) == len(first) > 0 or len(words) > FEW_LEVELS)
 
 

@@ -7,6 +7,7 @@ from typing import IO
 
 import pandas as pd
 
+from knoop_torch.data.numerals import EXACT_DIGITS
 from knoop_torch.files.escapes import for_workbook, guarded
 from knoop_torch.runtime.messages import import_extra, listing
 
@@ -14,7 +15,6 @@ _TEXT_ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 _ENDINGS = (*_TEXT_ENDINGS, ".parquet", ".xlsx")
 # Excel's own limits.
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH = 2**20 - 1, 2**14, 2**15 - 1
-_EXACT_DIGITS = 15
 
 
 def check_writable(path: Path) -> None:
@@ -109,6 +109,6 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
 
 def _for_excel(cell: object) -> object:
     """Make text of what Excel would round or cannot hold: a long integer, a time zone, a list."""
-    long = isinstance(cell, int) and abs(cell) >= 10**_EXACT_DIGITS
+    long = isinstance(cell, int) and abs(cell) >= 10**EXACT_DIGITS
     plain = pd.api.types.is_scalar(cell) and not isinstance(cell, bytes)
     return str(cell) if long or getattr(cell, "tzinfo", None) or not plain else cell
