@@ -7,6 +7,7 @@ from typing import IO
 
 import pandas as pd
 
+from knoop_torch.data.cells import with_cells
 from knoop_torch.data.numerals import EXACT_DIGITS
 from knoop_torch.files.escapes import for_workbook, guarded
 from knoop_torch.runtime.messages import import_extra, listing
@@ -63,12 +64,19 @@ def with_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame
     def changed(cell: object) -> object:
         return change(cell) if isinstance(cell, str) else cell
 
-    result = frame.set_axis(list(map(changed, frame.columns)), axis=1).copy()
-    for at, dtype in enumerate(frame.dtypes):
-        if dtype.kind == "O":
-            cells = [changed(cell) for cell in frame.iloc[:, at].astype(object).tolist()]
-            result.isetitem(at, pd.Series(cells, frame.index, object))
+    result = _with_each(frame, "O", changed)
+    result.columns = list(map(changed, frame.columns))
     return result
+
+
+def _with_each(frame: pd.DataFrame, kinds: str, change: Callable[[object], object]) -> pd.DataFrame:
+    """Return a copy with every cell changed in the columns of these kinds of dtype."""
+    columns = {
+        at: pd.Series([*map(change, frame.iloc[:, at].astype(object))], frame.index, object)
+        for at, dtype in enumerate(frame.dtypes)
+        if dtype.kind in kinds
+    }
+    return with_cells(frame.copy(), columns)
 
 
 def _text_in(frame: pd.DataFrame) -> list[str]:
@@ -91,12 +99,7 @@ def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
 
 
 def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
-    safe = frame.copy()
-    for at, dtype in enumerate(frame.dtypes):
-        if dtype.kind in "iuOM":
-            cells = [_for_excel(cell) for cell in frame.iloc[:, at].astype(object).tolist()]
-            safe.isetitem(at, pd.Series(cells, frame.index, object))
-    safe = with_text(safe, lambda text: for_workbook(guarded(text)))
+    safe = with_text(_with_each(frame, "iuOM", _for_excel), lambda t: for_workbook(guarded(t)))
     longest = max(map(len, [*map(str, safe.columns), *_text_in(safe)]), default=0)
     if len(frame) > _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS or longest > _CELL_LENGTH:
         raise ValueError(
