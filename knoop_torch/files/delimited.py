@@ -27,8 +27,9 @@ def read_delimited(data: Text, source: str, layout: Layout, request: Request) ->
     if declared := _DECLARED.match(data):
         delimiter, data = delimiter or declared[1].decode(), data[declared.end() - 1 :]
     if layout.transpose:
-        delimiter = delimiter or find_delimiter(Head.of(data, None), Request(), source)
-        data = transposed(data, Head.of(data, None), delimiter, source)
+        head = Head.of(data, None)
+        delimiter = delimiter or find_delimiter(head, Request(), source)
+        data = transposed(data, head, delimiter, source)
     head = Head.of(data, layout.header)
     delimiter = delimiter or find_delimiter(head, request, source)
     sample = Sample.of(head, delimiter, layout, request, source)

@@ -9,7 +9,7 @@ from knoop_torch.data.numerals import evident_mark, is_number
 from knoop_torch.files.head import Head, usual_width
 from knoop_torch.files.header import has_name
 from knoop_torch.files.layout import Request
-from knoop_torch.files.lines import records
+from knoop_torch.files.lines import records, split_plainly
 
 # In order of preference: a file with tabs or semicolons may well have commas in its cells.
 DELIMITERS = "\t;|, "
@@ -66,13 +66,14 @@ def find_delimiter(head: Head, request: Request, source: str) -> str:
 
 
 def _fit(head: Head, delimiter: str, request: Request) -> _Fit:
-    comments, lines = head.split(delimiter)
+    lines = head.split(delimiter)
     rows = [cells for _, cells in lines if any(cells)]
     width = usual_width([row for row in lines if len(row[1]) > 1])
     # R leaves the row names out of the header, and some programs end each row with one more.
     even = [row for row in rows if len(row) > 1 and abs(len(row) - width) <= 1]
     most = 2 * len(even) > len(rows)
-    above = [cells for _, cells in comments if abs(len(cells) - width) <= 1]
+    comments = (split_plainly(line, delimiter) for line in head.lines[: head.comments])
+    above = [cells for cells in comments if abs(len(cells) - width) <= 1]
     named = most and any(has_name(row, request) for row in [*above, *even[:_JUDGED_ROWS]])
     cells = [c.strip() for row in even[1:_JUDGED_ROWS] for c in row[:_JUDGED_CELLS] if c.strip()]
     numbers = sum(map(is_number, cells))

@@ -36,15 +36,14 @@ class Head:
                 break
         return cls(lines, skipped + 1, comments)
 
-    def split(self, delimiter: str) -> tuple[list[Row], list[Row]]:
-        """Return the comments and the records. Rows with a stray quote are left out."""
-        above, lines = self.lines[: self.comments], self.lines[self.comments :]
-        comments = [(self.first + at, split_plainly(c, delimiter)) for at, c in enumerate(above)]
+    def split(self, delimiter: str) -> list[Row]:
+        """Return the records below the comments. Rows with a stray quote are left out."""
+        lines = self.lines[self.comments :]
         if odd := {at for at, line in enumerate(lines) if line.count('"') % 2}:
             widths = {len(split_plainly(lines[at], delimiter)) for at in {0, *odd}}
             if len(widths) == 1 and 0 not in odd and len(odd) < len(lines) - 1:
                 lines = ["\n" if at in odd else line for at, line in enumerate(lines)]
-        return comments, list(records(lines, delimiter, self.first + self.comments))
+        return list(records(lines, delimiter, self.first + self.comments))
 
 
 def usual_width(rows: Sequence[Row]) -> int:

@@ -24,12 +24,9 @@ def find_header(rows: Rows, request: Request, source: str, turned: bool = False)
         raise ValueError(f"{source} is empty. Pass a table with a header and rows.")
     usual = Counter(sorted(filter(None, filled), reverse=True)).most_common(1)[0][0]
     full = [at for at, count in enumerate(filled) if 2 * count > usual or count == usual - 1 > 0]
-    header = None
-    for at in full[:_LOOKED_AT]:
-        if has_name(rows[at], request) and (header is None or filled[at] >= usual - 1):
-            header = at
-            if filled[at] >= usual - 1:
-                break
+    # A title can have the name too, so a row that is as full as the others comes first.
+    fullest_first = sorted(full[:_LOOKED_AT], key=lambda at: filled[at] < usual - 1)
+    header = next((at for at in fullest_first if has_name(rows[at], request)), None)
     if header is None:
         cells = [cell.strip() for cell in rows[full[0]] if cell.strip()]
         measured = sum(bool(_MEASUREMENT.fullmatch(cell)) for cell in cells)

@@ -33,7 +33,7 @@ class Sample:
         cls, head: Head, delimiter: str, layout: Layout, request: Request, source: str
     ) -> "Sample":
         """Find the header, which may be the last of the comments."""
-        rows = head.split(delimiter)[1]
+        rows = head.split(delimiter)
         if layout.header == 0:
             width = usual_width(rows)
             rows.insert(0, (head.first + head.comments - 1, [f"x{at}" for at in range(width)]))

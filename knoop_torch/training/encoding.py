@@ -153,8 +153,8 @@ def _warn_of_levels(column: Column, text: pd.Series) -> int:
             f"Column {column.name!r} has {counted(len(unseen), 'cell')} with a level that training "
             f"did not see: {listing(list(unseen.unique()))}. Those were treated as missing."
         )
-    others = list(text[codes == OTHER].unique())
-    if column.others is None and len(column.levels) == 1 and len(others) > 1:
+    unrecorded = column.others is None and len(column.levels) == 1
+    if unrecorded and len(others := list(text[codes == OTHER].unique())) > 1:
         warn(
             f"Column {column.name!r} had at most one level besides {column.levels[0]!r}, which "
             f"this older model did not record. {counted(int((codes == OTHER).sum()), 'cell')} with "
