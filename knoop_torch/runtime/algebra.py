@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-_PANEL = 256
+_PANEL, _STRIP = 256, 96
 # cuSOLVER is reported to fail on a batch of more than about 32,000.
 _MATRICES_AT_ONCE = 2**13
 
@@ -34,6 +34,24 @@ def squared_norms(columns: Tensor, left: Tensor | None = None) -> Tensor:
     left = left.to(columns)
     blocks = columns.split(max(1024, 2**20 // len(columns)), dim=1)
     return torch.cat([(left @ block).square_().sum(dim=0) for block in blocks])
+
+
+def inverse_factor(matrix: Tensor) -> Tensor:
+    """Return the lower triangle W with WᵀW the inverse of a positive definite matrix."""
+    factor = torch.linalg.cholesky_ex(matrix).L
+    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
+def triangular_norms(lower: Tensor, columns: Tensor) -> Tensor:
+    """Return the squared column norms of `lower @ columns`, skipping most of the zeros."""
+    if len(lower) < 2 * _STRIP:
+        return squared_norms(columns, lower)
+    lower, norms = lower.to(columns), columns.new_zeros(columns.shape[1])
+    for start in range(0, len(lower), _STRIP):
+        stop = start + _STRIP
+        norms += squared_norms(columns[:stop], lower[start:stop, :stop])
+    return norms
 
 
 def running_sums(values: Tensor) -> Tensor:

@@ -1,11 +1,16 @@
-"""What the data say about each column, given Gaussian priors on all the others."""
+"""What the data say about each column, given Gaussian priors on all the others.
+
+With A the active columns and D their prior variances over the noise's, y has the covariance
+K = I + A D Aᵀ in units of the noise. A column c outside A has the precision cᵀK⁻¹c and the pull
+cᵀK⁻¹y. For a column of A both are divided by 1 - d·cᵀK⁻¹c, which takes its own prior out.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from knoop_torch.runtime.algebra import squared_norms
+from knoop_torch.runtime.algebra import gram, inverse_factor, triangular_norms
 from knoop_torch.runtime.precision import precise
 
 _LEAST_NOISE = 1e-6
@@ -13,6 +18,10 @@ _OVERSHOOT = 2.0
 # With more columns than rows the fitted noise drifts to zero, and takes the power with it. So it
 # is kept above this share of the blur, which leaves the fit that share of its degrees of freedom.
 _LEAST_FREEDOM = 0.3
+# Up to so many active columns for each row, Woodbury's identity is cheaper than K itself.
+FEW_PER_ROW = 2 / 3
+# That identity divides by D. A ratio this small is as good as none, and leaves eight digits.
+_LEAST_RATIO = 1e-8
 
 
 class Cavities(NamedTuple):
@@ -28,62 +37,101 @@ class Cavities(NamedTuple):
 
 
 class Regression:
-    """The regression on the active columns, seen from every column.
+    """The regression on the `active` of some `(rows, count)` unit columns, seen from all of them.
 
-    `columns` is `(rows, count)` with unit norms. When few are active, the rows are rotated so that
-    only as many as there are active columns need any work.
+    Active columns lose digits as their own prior is divided out, so they get float64. Products
+    that the regression `before` has formed with the same columns are not formed again.
     """
 
-    def __init__(self, columns: Tensor, target: Tensor, degrees: int, active: Tensor) -> None:
+    def __init__(
+        self, columns: Tensor, target: Tensor, degrees: int, active: Tensor,
+        before: "Regression | None" = None,
+    ) -> None:  # fmt: skip
         self.active, self.degrees = active, degrees
         self.columns, self.target = columns, precise(target)
-        self.chosen = precise(columns.index_select(1, active.to(columns.device)))
-        self.outside_norm = self.outside_pull = self.outside_squares = self.target.new_zeros(())
-        if 2 * len(active) <= len(columns):
-            frame, self.chosen = torch.linalg.qr(self.chosen)
-            inside = frame.T @ self.target
-            outside = self.target - frame @ inside
-            products = torch.cat([frame, outside], dim=1).to(columns).T @ columns
-            self.columns, self.target = products[: len(active)], inside
-            self.outside_norm = (1 - precise(squared_norms(self.columns))).clamp_min(0)
-            self.outside_pull = precise(products[len(active) :].T)
-            self.outside_squares = outside.square().sum()
-        self.identity = torch.eye(len(self.chosen), dtype=torch.float64, device=self.chosen.device)
+        chosen = columns.index_select(1, active.to(columns.device))
+        self.chosen = precise(chosen)
+        self.partial = len(active) < columns.shape[1]
+        self.gram = gram(self.chosen.T) if len(active) <= FEW_PER_ROW * len(columns) else None
+        self.products: Tensor | None = None
+        if self.gram is not None and self.partial:
+            self.products = before.products_of(active, chosen) if before else chosen.T @ columns
+
+    def products_of(self, active: Tensor, chosen: Tensor) -> Tensor:
+        """Return the products of other active columns with all columns."""
+        if self.products is None:
+            return chosen.T @ self.columns
+        seats = torch.searchsorted(self.active, active).clamp_max_(len(self.active) - 1)
+        new = (self.active[seats] != active).nonzero()[:, 0].to(chosen.device)
+        products = self.products.index_select(0, seats.to(chosen.device))
+        return products.index_copy_(0, new, chosen.index_select(1, new).T @ self.columns)
 
     def cavities(self, variance: Tensor, mean: Tensor | None, noise: Tensor) -> Cavities:
         """Condition on each column's prior `variance` and `mean`, which None sets to zero."""
         ratio = variance.index_select(0, self.active).div_(noise)
-        kernel = torch.addmm(self.identity, self.chosen * ratio, self.chosen.T)
-        factor = torch.linalg.cholesky_ex(kernel).L
-        whiten = torch.linalg.solve_triangular(factor, self.identity, upper=False)
-        residual = whiten.T @ (whiten @ self.target)
-        squares = residual.square().sum().add_(self.outside_squares)
+        kernel = _ByRows(self, ratio) if self.gram is None else _ByColumns(self, self.gram, ratio)
+        residual, pull = kernel.solve(self.target)
+        squares = residual.square().sum()
         if mean is not None:
             mean = mean.index_select(0, self.active)
-            shifted = residual - whiten.T @ (whiten @ (self.chosen @ mean))
+            shifted, shifted_pull = kernel.solve(self.target - self.chosen @ mean)
             # Means updated in parallel overshoot on strongly correlated columns. Zeros cannot.
-            shifted_squares = shifted.square().sum().add_(self.outside_squares)
-            stable = shifted_squares <= _OVERSHOOT * squares
-            residual, squares = (
-                shifted.where(stable, residual),
-                shifted_squares.where(stable, squares),
-            )
-            mean = mean * stable
+            stable = shifted.square().sum() <= _OVERSHOOT * squares
+            residual = shifted.where(stable, residual)
+            pull = shifted_pull.addcmul_(kernel.own[:, None], mean).where(stable, pull)
+            squares = residual.square().sum()
 
-        # Active columns lose digits as their own prior is divided out, so they get float64.
-        own = (whiten @ self.chosen).square_().sum(dim=0)
-        used = ratio * own
-        remaining = used.neg().add_(1).clamp_min_(1e-14)
-        pull = self.chosen.T @ residual
-        pull = pull if mean is None else pull.addcmul_(own[:, None], mean)
-        precision, pull = own.div_(remaining), pull.div_(remaining[:, None])
-        if len(self.active) < self.columns.shape[1]:
-            norms = precise(squared_norms(self.columns, whiten)).add_(self.outside_norm)
-            products = precise(residual.to(self.columns).T @ self.columns).T + self.outside_pull
-            precision = norms.index_copy_(0, self.active, precision)
+        precision, pull = kernel.own / kernel.remaining, pull / kernel.remaining[:, None]
+        if self.partial:
+            products = precise(residual.to(self.columns).T @ self.columns).T
+            precision = precise(kernel.of_all()).index_copy_(0, self.active, precision)
             pull = products.index_copy_(0, self.active, pull)
 
-        free = used.sum().neg_().add_(self.degrees).clamp_min_(1)
+        free = (self.degrees - (1 - kernel.remaining).sum()).clamp_min_(1)
         blur = noise * self.degrees / free
         refitted = (squares / free / residual.shape[1]).maximum(_LEAST_FREEDOM * blur)
         return Cavities(precision / noise, pull / noise, refitted.clamp_(_LEAST_NOISE, 1), blur)
+
+
+class _ByRows:
+    """K⁻¹ = WᵀW. An active column has cᵀK⁻¹c as its `own`, and 1 - d·cᵀK⁻¹c `remaining`."""
+
+    def __init__(self, regression: Regression, ratio: Tensor) -> None:
+        self._chosen, self._columns = regression.chosen, regression.columns
+        kernel = gram(self._chosen * ratio.sqrt())
+        kernel.diagonal().add_(1)
+        self._whiten = inverse_factor(kernel)
+        self.own = triangular_norms(self._whiten, self._chosen)
+        self.remaining = (1 - ratio * self.own).clamp_min_(1e-14)
+
+    def solve(self, target: Tensor) -> tuple[Tensor, Tensor]:
+        """Return K⁻¹y and AᵀK⁻¹y."""
+        residual = self._whiten.T @ (self._whiten @ target)
+        return residual, self._chosen.T @ residual
+
+    def of_all(self) -> Tensor:
+        """Return cᵀK⁻¹c for every column."""
+        return triangular_norms(self._whiten, self._columns)
+
+
+class _ByColumns:
+    """The same from K⁻¹ = I - A WᵀW Aᵀ, where WᵀW = (D⁻¹ + AᵀA)⁻¹ is the posterior covariance."""
+
+    def __init__(self, regression: Regression, gram: Tensor, ratio: Tensor) -> None:
+        self._chosen, self._products = regression.chosen, regression.products
+        self._ratio = ratio = ratio.clamp_min(_LEAST_RATIO)
+        information = gram.clone()
+        information.diagonal().add_(ratio.reciprocal())
+        self._whiten = inverse_factor(information)
+        self.remaining = self._whiten.square().sum(dim=0).div_(ratio)
+        self.own = (1 - self.remaining).div_(ratio).clamp_min_(0)
+
+    def solve(self, target: Tensor) -> tuple[Tensor, Tensor]:
+        """Return K⁻¹y and AᵀK⁻¹y, which are the residual and the coefficients over D."""
+        coefficients = self._whiten.T @ (self._whiten @ (self._chosen.T @ target))
+        return target - self._chosen @ coefficients, coefficients / self._ratio[:, None]
+
+    def of_all(self) -> Tensor:
+        """Return cᵀK⁻¹c for every column."""
+        assert self._products is not None
+        return (1 - triangular_norms(self._whiten, self._products)).clamp_min_(0)

@@ -65,6 +65,7 @@ class Propagation:
         self.grouped = self.n_groups < width or bool((self.groups.diff() < 0).any())
         logits = torch.linspace(-math.log(self.n_groups) - 1, 1.5, 24, device=self.groups.device)
         self._share_grid = logits.sigmoid()[:, None]
+        self._last: Regression | None = None
 
     def start(self) -> Belief:
         """Return the belief that the marginal correlations alone support."""
@@ -84,7 +85,8 @@ class Propagation:
         if most_active < len(weight):
             threshold = threshold.maximum(weight.topk(most_active).values[-1])
         active = (weight >= threshold).nonzero()[:, 0]
-        regression = Regression(self.columns, self.target, self.n_rows - 1, active)
+        regression = Regression(self.columns, self.target, self.n_rows - 1, active, self._last)
+        self._last = regression
         for _ in range(steps):
             cavities = regression.cavities(belief.variance, belief.mean, belief.cavities.noise)
             belief = self._update(belief, cavities, means)

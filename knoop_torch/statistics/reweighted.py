@@ -11,6 +11,7 @@ from knoop_torch.knockoffs.design import Design
 from knoop_torch.runtime.messages import check_integer
 from knoop_torch.runtime.progress import track
 from knoop_torch.statistics.base import Evidence, Statistic, coefficient_evidence, column_leads
+from knoop_torch.statistics.cavities import FEW_PER_ROW
 from knoop_torch.statistics.forward import forward_evidence
 from knoop_torch.statistics.propagation import Belief, Propagation
 
@@ -75,7 +76,7 @@ class Reweighted(Statistic):
 
     def _extra_bytes(self, rows: int, columns: float) -> float:
         active = min(columns, _MOST_ACTIVE)
-        return 32 * rows * active + 4 * min(active, rows / 2) * columns
+        return 32 * rows * active + 12 * min(active, FEW_PER_ROW * rows) * columns
 
 
 def copies_to_keep(belief: Belief) -> int:
