@@ -4,9 +4,15 @@ import torch
 from torch import Tensor
 
 from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.progress import track
 
 _MOST_STEPS = 30
+_LENGTHS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.12, 0.06, 0.02, 0.005)
+# The search ends once a step promises less entropy than this for each column.
 _TOLERANCE = 2e-3
+# With many columns a step is dear. One that promises less than this is then the last, and so is a
+# full one that promises twice as much. That leaves s within a few percent, and any s is valid.
+_MANY_COLUMNS, _LAST_GAIN = 48, 0.3
 
 
 def maximum_entropy(precision: Tensor, copies: int, exact: bool = False) -> tuple[Tensor, Tensor]:
@@ -18,12 +24,12 @@ def maximum_entropy(precision: Tensor, copies: int, exact: bool = False) -> tupl
     """
     knockoffs, width = copies - 1, len(precision)
     scale = precision.diagonal().rsqrt()
-    partial = (precision * scale * scale[:, None]).float()
-    identity = torch.eye(width, dtype=partial.dtype, device=partial.device)
+    partial = (precision * scale).mul_(scale[:, None]).float()
 
     def evaluate(share: Tensor) -> tuple[Tensor, float]:
         root = share.sqrt()
-        slack = torch.addcmul(identity, partial * root, root[:, None], value=-1)
+        slack = (partial * -root).mul_(root[:, None])
+        slack.diagonal().add_(1)
         factor, failed = torch.linalg.cholesky_ex(slack)
         entropy = knockoffs * share.log().sum() + 2 * factor.diagonal().log().sum()
         return factor, float(torch.where(failed > 0, -torch.inf, entropy))
@@ -33,15 +39,11 @@ def maximum_entropy(precision: Tensor, copies: int, exact: bool = False) -> tupl
     while entropy == -torch.inf:
         share = share * 0.8
         factor, entropy = evaluate(share)
-    for _ in range(_MOST_STEPS):
-        pressure = torch.cholesky_inverse(factor).sub_(identity)
-        gradient = knockoffs - pressure.diagonal()
-        hessian = pressure.square_().add_(identity, alpha=knockoffs)
-        step = torch.cholesky_solve(gradient[:, None], torch.linalg.cholesky_ex(hessian).L)[:, 0]
-        gain = float(gradient @ step)
+    for _ in track(range(_MOST_STEPS), "Spreading the knockoffs"):
+        step, gain = _newton_step(factor, knockoffs)
         if not gain > _TOLERANCE * width:
             break
-        for length in (1.0, 0.7, 0.5, 0.35, 0.25, 0.12, 0.06, 0.02, 0.005):
+        for length in _LENGTHS:
             trial = share * (1 + length * step).clamp_min(0.1)
             trial_factor, trial_entropy = evaluate(trial)
             if trial_entropy > entropy + 0.3 * length * gain:
@@ -49,7 +51,26 @@ def maximum_entropy(precision: Tensor, copies: int, exact: bool = False) -> tupl
                 break
         else:
             break
+        if width > _MANY_COLUMNS and gain < _LAST_GAIN * width * (2 if length == 1 else 1):
+            break
     return share * (scale.square() * copies / knockoffs).float(), factor
+
+
+def _newton_step(factor: Tensor, knockoffs: int) -> tuple[Tensor, float]:
+    """Return the relative change of s, and the entropy that it promises.
+
+    With the pressure P = slack⁻¹ - I, the gradient is k - diag P and the curvature P∘P + kI. Far
+    from the edge that curvature is too low, and steps overshoot. So P is first scaled up to the
+    diagonal k that it has at the optimum, as in a primal-dual method.
+    """
+    pressure = torch.cholesky_inverse(factor)
+    own = pressure.diagonal().sub_(1)
+    gradient, lift = knockoffs - own, (knockoffs / own.clamp(1e-6, knockoffs)).sqrt()
+    curvature = pressure.square_().mul_(lift).mul_(lift[:, None])
+    curvature.diagonal().add_(knockoffs)
+    root = torch.linalg.cholesky_ex(curvature).L
+    half = torch.linalg.solve_triangular(root, gradient[:, None], upper=False)
+    return torch.linalg.solve_triangular(root.T, half, upper=True)[:, 0], float(half.square().sum())
 
 
 def _feasible_start(partial: Tensor, exact: bool) -> Tensor:

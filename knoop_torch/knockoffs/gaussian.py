@@ -3,7 +3,7 @@
 With m copies, the paper's recursion gives covariance Σ within a copy and Σ - S between any two.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -20,11 +20,14 @@ class DenseModel:
 
     precision: Tensor
     known: bool = False
+    _spreads: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False, repr=False)
 
     def condition(self, columns: Tensor, noise: Tensor, generator: torch.Generator) -> None:
         """Turn standard normal `(rows, knockoffs, width)` noise into knockoffs, in place."""
         knockoffs = noise.shape[1]
-        s, slack = maximum_entropy(self.precision, knockoffs + 1, self.known)
+        if knockoffs not in self._spreads:
+            self._spreads[knockoffs] = maximum_entropy(self.precision, knockoffs + 1, self.known)
+        s, slack = self._spreads[knockoffs]
         root = single(s.sqrt(), columns.device)
         # The noise's mean over the copies is independent of its deviations from that mean,
         # so it can serve again as the noise that all copies share.
