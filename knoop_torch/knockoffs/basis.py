@@ -65,14 +65,19 @@ class Basis:
         values = values.clone()
         for blocks in self._blocks:
             _mix(values, blocks.members, blocks.to_components)
-        return values[..., self._kept]
+        if len(self._kept) == values.shape[-1]:
+            return values
+        return values.index_select(-1, self._kept)
 
     def columns(self, components: Tensor) -> Tensor:
         """Map the last dimension from components back to columns."""
         if not self._blocks:
             return components
-        values = components.new_zeros(*components.shape[:-1], len(self.column_groups))
-        values[..., self._kept] = components
+        if len(self._kept) == len(self.column_groups):
+            values = components.clone(memory_format=torch.contiguous_format)
+        else:
+            values = components.new_zeros(*components.shape[:-1], len(self.column_groups))
+            values[..., self._kept] = components
         for blocks in self._blocks:
             _mix(values, blocks.members, blocks.to_columns)
         return values

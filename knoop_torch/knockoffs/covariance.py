@@ -18,6 +18,8 @@ _COLUMNS_PER_ROW = 4
 # floor, one linear dependence among the columns would leave all of them untestable.
 _FLOOR_ROWS = 6
 _SINGULAR = 1e-7
+# Up to this condition number, an inverse in float32 keeps three digits or more.
+_SINGLE_CONDITION = 1e4
 
 
 def is_wide(n_rows: int, width: int) -> bool:
@@ -33,13 +35,17 @@ def estimated_model(
     if is_wide(n_rows, width):
         return _factor_model(columns)
     correlation = correlation_of(columns, n_rows)
-    correlation = released(correlation, n_rows) if release else correlation
+    if release:
+        variances, vectors = released(correlation, n_rows)
+        weight = shrinkage(variances.clamp_min(0), n_rows, width)
+        return DenseModel(gram(vectors * (weight + (1 - weight) * variances).rsqrt()))
     smaller = correlation if width <= rows else gram(columns.to(correlation)).div_(n_rows)
     eigenvalues = torch.linalg.eigvalsh(smaller.cpu() if smaller.is_mps else smaller)
-    weight = shrinkage(precise(eigenvalues).clamp_min(0), n_rows, width)
-    covariance = precise(correlation).mul_(1 - weight)
-    covariance.diagonal().add_(weight)
-    return DenseModel(torch.cholesky_inverse(torch.linalg.cholesky(covariance)))
+    weight = float(shrinkage(precise(eigenvalues).clamp_min(0), n_rows, width))
+    if correlation.is_mps or eigenvalues[-1] > _SINGLE_CONDITION * weight:
+        correlation = precise(correlation)
+    correlation.mul_(1 - weight).diagonal().add_(weight)
+    return DenseModel(precise(torch.cholesky_inverse(torch.linalg.cholesky(correlation))))
 
 
 def shrinkage(eigenvalues: Tensor, n_rows: int, width: int) -> Tensor:

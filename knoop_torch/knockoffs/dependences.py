@@ -105,8 +105,7 @@ def _joined(sets: list[set[int]], sizes: list[int], dummies: list[bool]) -> list
     return labels
 
 
-def released(correlation: Tensor, n_rows: int) -> Tensor:
-    """Return the correlation matrix with every relation given the variance of a single column."""
+def released(correlation: Tensor, n_rows: int) -> tuple[Tensor, Tensor]:
+    """Return the eigenvalues and vectors, with every relation given the variance of one column."""
     variances, vectors = torch.linalg.eigh(precise(correlation))
-    lift = (1 - variances) * (variances < negligible_variance(n_rows, len(variances)))
-    return correlation + ((vectors * lift) @ vectors.T).to(correlation)
+    return variances.where(variances >= negligible_variance(n_rows, len(variances)), 1), vectors

@@ -28,14 +28,7 @@ def linked_sets(unit: Tensor, threshold: float) -> Tensor:
             similarity.diagonal().zero_()
             linked[start : start + _BLOCK] |= similarity.amax(dim=1) >= threshold
             linked[start:] |= similarity.amax(dim=0) >= threshold
-        members = linked.nonzero()[:, 0]
-        vectors, before = unit[members], None
-        while len(members) and (before is None or not parent.equal(before)):
-            before = parent.clone()
-            for block in members.split(_BLOCK):
-                _join(parent, block, members, (unit[block] @ vectors.T).abs_() >= threshold)
-            parent = _roots(parent)
-        return parent
+        return _components(parent, linked.nonzero()[:, 0], unit, threshold)
     # The groups are a property of X, so the hashes do not follow the user's seed.
     generator = make_generator(0, "hashes", unit.device)
     for _ in track(range(_TABLES), "Finding near-duplicates"):
@@ -53,6 +46,20 @@ def linked_sets(unit: Tensor, threshold: float) -> Tensor:
             vectors = unit.index_select(0, batch.flatten()).view(*batch.shape, -1)
             _join(parent, batch, batch, (vectors @ vectors.mT).abs_() >= threshold)
     return _roots(parent)
+
+
+def _components(parent: Tensor, members: Tensor, unit: Tensor, threshold: float) -> Tensor:
+    """Join the members along their links until nothing changes."""
+    if not len(members):
+        return parent
+    vectors, blocks, before = unit[members], members.split(_BLOCK), None
+    links = [(part @ vectors.T).abs_() >= threshold for part in vectors.split(_BLOCK)]
+    while before is None or not parent.equal(before):
+        before = parent.clone()
+        for block, close in zip(blocks, links, strict=True):
+            _join(parent, block, members, close)
+        parent = _roots(parent)
+    return parent
 
 
 def _roots(parent: Tensor) -> Tensor:
