@@ -21,7 +21,7 @@ _DAMPING = 0.6
 _ACTIVE = 0.05
 _SETTLED, _MOST_ROUNDS = 0.9, 6
 # Beyond _ROOMY columns, the model takes only this many for each signal that it expects.
-_ROOMY, _ACTIVE_PER_SIGNAL = 512, 2.5
+_ROOMY, _ACTIVE_PER_SIGNAL = 256, 2.5
 # A slab this near the blur could not be told from it, and would take every feature for a signal.
 _LEAST_SLAB = 4.0
 

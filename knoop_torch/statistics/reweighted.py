@@ -17,7 +17,7 @@ from knoop_torch.statistics.propagation import Belief, Propagation
 
 _MOST_ACTIVE = 4096
 # Stages of (steps, most active columns). At first most columns look promising, and few are.
-_WARM_UP = ((1, 128), (2, 512))
+_WARM_UP = ((1, 128), (1, 512), (1, 512))
 # Pairs of (expected signals, copies to keep), for signals whose mean squared z is below _STRONG.
 _THINNING = ((23, 2), (15, 3))
 _STRONG = 30
