@@ -22,6 +22,7 @@ from knoop_torch.options import Options, read_device
 from knoop_torch.preparation import prepared, standardised
 from knoop_torch.record import Record
 from knoop_torch.result import Screening
+from knoop_torch.runtime.memory import keep_freed_memory
 from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import reporting
@@ -105,6 +106,7 @@ def screen(
         keep,
     )  # fmt: skip
     declared, home = Declared(sample_weight, clusters, series), read_device(device)
+    keep_freed_memory()
     with reporting(progress):
         if y is None:
             record = _from_stream(as_batches(X, declared), declared, rule, options, home)

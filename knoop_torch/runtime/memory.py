@@ -1,4 +1,4 @@
-"""Refusing work that cannot fit, before any of it is allocated."""
+"""Refusing work that cannot fit before any of it is allocated, and reusing what is freed."""
 
 from pathlib import Path
 
@@ -6,6 +6,15 @@ import torch
 
 _ALWAYS_FITS = 64 * 2**20
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from handing every temporary of a few megabytes back to the system.
+
+    Fetching those pages again takes up to a tenth of a screening. Its threshold for that rises to
+    the largest block under 32 MiB that was freed, and an untouched block costs nothing.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def require_memory(size: float, device: torch.device, what: str, remedy: str) -> None:
