@@ -18,7 +18,7 @@ from knoop_torch.learner.ranking import merits, signals
 from knoop_torch.learner.search import learn
 from knoop_torch.learner.terms import Columns
 from knoop_torch.options import Options
-from knoop_torch.selection.confirmation import confirmed, with_clear_signals
+from knoop_torch.selection.confirmation import confirmed, decided, with_clear_signals
 from knoop_torch.selection.fdr import contest
 from knoop_torch.selection.findings import (
     Findings,
@@ -125,7 +125,8 @@ def _by_learner(problem: Problem, options: Options) -> Inference:
     if options.groups == "auto":
         study.join_rivals()
         grouping.regroup(study.groups)
-    evidences = knockoffs.draw(lambda design, _: study.evidence(design))
+    clear, hopeless = decided(study.p_values())
+    evidences = knockoffs.draw(lambda design, _: study.evidence(design, clear, hopeless))
     tests, p_values = knockoffs.test(evidences), knockoffs.tested(study.p_values())
     q_values = with_clear_signals(confirmed(tests.q_values, p_values), p_values)
     findings = conclude(replace(tests, q_values=q_values), evidences[0], grouping)

@@ -94,16 +94,16 @@ def coarse_gains(fit: Fit, parents: Sequence[Term], count: int) -> Tensor:
     return torch.cat(gains, dim=1)
 
 
-def main_gains(fit: Fit, focus: Focus) -> Tensor:
+def main_gains(fit: Fit, seen: Shapes) -> Tensor:
     """Return the `(1, columns, shapes)` χ² of each shape alone, given all the fit's terms."""
-    squares = focus.seen.sums(torch.cat([fit.weights, fit.noise]), squared=True).flatten(1)
+    squares = seen.sums(torch.cat([fit.weights, fit.noise]), squared=True).flatten(1)
     information, noise = squares.split([len(fit.weights), len(fit.noise)])
-    sums = focus.seen.sums(torch.cat([fit.residual, *fit.weighted])).flatten(1)
+    sums = seen.sums(torch.cat([fit.residual, *fit.weighted])).flatten(1)
     scores, products = sums[: fit.outputs], sums[fit.outputs :].unflatten(0, (-1, len(fit.terms)))
     held = fit.whitened(products).square().sum(dim=1)
     left = (information - held.to(information)).clamp_min(0) + NOVELTY_FLOOR * information + 1e-6
     gains = scores.square() / left / unevenness(noise, information)
-    return gains.sum(dim=0).view(1, len(focus.chosen), -1)
+    return gains.sum(dim=0).view(1, len(seen.values), -1)
 
 
 def unevenness(noise: Tensor, information: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A target fitted on given terms, by least squares, logistic regression or proportional hazards."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -51,6 +52,14 @@ class Fit:
     def on(self, terms: Sequence[Term]) -> "Fit":
         """Fit the same target on other terms."""
         return Fit(self.columns, self.outcome, terms, self)
+
+    def with_residual(self, residual: Tensor) -> "Fit":
+        """Return a fit that scores vectors against what its terms leave of another residual."""
+        other = copy.copy(self)
+        slopes = torch.cholesky_solve(precise(residual @ self.values.T)[..., None], self.factor)
+        other.residual = residual - self.weights * (slopes[..., 0].to(residual) @ self.values)
+        vars(other).pop("pull", None)
+        return other
 
     @cached_property
     def pull(self) -> Tensor:
@@ -136,7 +145,8 @@ class Fit:
         self.residual = misses / scale
         self.coefficients /= precise(scale)
         # A fit bends towards rows of high leverage h, so their residuals are divided by 1 - h.
-        leverage = (torch.linalg.inv(self.factor).to(y) @ self.values).square_().sum(dim=1)
+        identity = torch.eye(len(self.terms), dtype=self.factor.dtype, device=self.factor.device)
+        leverage = (self.whitened(identity).to(y) @ self.values).square_().sum(dim=1)
         self.leverage: Tensor = leverage.clamp_max_(_MOST_LEVERAGE)
         self.squares = (self.residual / (1 - self.leverage)).square_() * (freedom / count)
         noise = self.squares.mean(dim=0, keepdim=True) if seen is None else self.squares

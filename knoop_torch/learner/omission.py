@@ -6,20 +6,23 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from knoop_torch.learner.candidates import parents_of, product_gains
+from knoop_torch.learner.candidates import main_gains, parents_of, product_gains
 from knoop_torch.learner.fit import Fit
-from knoop_torch.learner.focus import Focus, Shapes
+from knoop_torch.learner.focus import Shapes
 from knoop_torch.learner.roughness import smoothed_residual
 from knoop_torch.learner.scores import joint_surprise, surprise
-from knoop_torch.learner.search import choose, close_list, column_costs
+from knoop_torch.learner.search import choose, close_list, column_costs, focus_of
 from knoop_torch.learner.shapes import COARSE, COUNT, LOG_PRIOR, VALUE, first_shapes, ranks
-from knoop_torch.learner.terms import columns_in, log_prior
+from knoop_torch.learner.terms import Term, columns_in, log_prior
 
 # The other columns get so many rounds to make up for the group, at this share of the usual cost.
 _ROUNDS, _DISCOUNT = 2, 0.7
-# They give up if this much χ² for each output would be missing after two more rounds like the last.
-_HOPELESS = 60.0
-_PARENTS, _PRODUCTS = 24, 32
+# In χ² for each output: they give up if this much would be missing after two more rounds like the
+# last, and after a round that brings less than this.
+_HOPELESS, _LITTLE = 60.0, 25.0
+_PARENTS = 24
+# So many shapes alone and so many products get the full test, after a quick look at all.
+_SHAPES, _PRODUCTS = 4, 12
 # The shares of the test's level: for shapes alone, for products, and for a group's values together.
 # As among the shapes, the tests overlap, so the shares add up to more than one.
 _ALONE, _IN_PRODUCTS, _JOINTLY = 0.7, 0.6, 0.3
@@ -28,87 +31,111 @@ _MOST_SHAPED = 8
 _CELLS_AT_ONCE = 2**21
 
 
-class Omission:
-    """The search carried on without some `members`. It keeps no terms' values, so many fit."""
+class Omissions:
+    """Leaves groups out of a `fit`. What the lower cost adds in any case is searched for once."""
 
-    def __init__(self, fit: Fit, focus: Focus, members: Sequence[int]) -> None:
-        self._full, self._members, gone = fit, members, set(members)
-        rests = [tuple(factor for factor in term if factor[0] not in gone) for term in fit.terms]
-        kept = [term for term, rest in zip(fit.terms, rests, strict=True) if term == rest]
-        partners = [rest for term, rest in zip(fit.terms, rests, strict=True) if term != rest]
-        if partners:
-            fit = fit.on(kept)
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self._focus = fit, focus_of(fit)
+        self._found: dict[tuple[int, ...], Omission] = {}
+        self._whole = fit
         for _ in range(_ROUNDS):
-            costs = column_costs(fit).index_fill_(0, fit.columns.index(members), torch.inf)
-            listed = close_list(fit, focus, parents_of(fit, _PARENTS, partners), costs)
-            if not (added := choose(fit, listed, columns_in(self._full.terms), _DISCOUNT)):
+            self._whole, before = self._extended(self._whole, (), ()), self._whole
+            if self._whole is before:
                 break
-            before, fit = fit.deviance(), fit.on(fit.terms + added)
-            after = fit.deviance()
-            if after - 2 * (before - after) > self._full.deviance() + _HOPELESS * fit.outputs:
+
+    def without(self, members: Sequence[int]) -> "Omission":
+        """Carry the search on without some columns."""
+        if (key := tuple(members)) not in self._found:
+            gone = set(members)
+            rests = (tuple(f for f in term if f[0] not in gone) for term in self.fit.terms)
+            partners = [r for term, r in zip(self.fit.terms, rests, strict=True) if term != r]
+            self._found[key] = Omission(self._whole, self._made_up(key, partners), key, partners)
+        return self._found[key]
+
+    def _made_up(self, members: Sequence[int], partners: Sequence[Term]) -> Fit:
+        whole, gone = self._whole, set(members)
+        kept = [term for term in whole.terms if gone.isdisjoint(column for column, _ in term)]
+        if len(kept) == len(whole.terms):
+            return whole
+        fit, goal = whole.on(kept), whole.deviance()
+        for _ in range(_ROUNDS):
+            before, fit = fit.deviance(), self._extended(fit, members, partners)
+            gain, missing = before - fit.deviance(), fit.deviance() - goal
+            if gain < _LITTLE * fit.outputs or missing - 2 * gain > _HOPELESS * fit.outputs:
                 break
-        self._terms = fit.terms
-        self._residual: Tensor | None = None
-        self._surprise: float | None = None
+        return fit
+
+    def _extended(self, fit: Fit, members: Sequence[int], partners: Sequence[Term]) -> Fit:
+        costs = column_costs(fit).index_fill_(0, fit.columns.index(members), torch.inf)
+        listed = close_list(fit, self._focus, parents_of(fit, _PARENTS, partners), costs)
+        added = choose(fit, listed, columns_in(self.fit.terms), _DISCOUNT)
+        return fit.on(fit.terms + added) if added else fit
+
+
+class Omission:
+    """A `fit` without some `members`, whose terms in the `whole` had these `partners`.
+
+    `surprise` is -log p for the members. No terms' values are kept, so that many omissions fit.
+    """
+
+    def __init__(
+        self, whole: Fit, fit: Fit, members: Sequence[int], partners: Sequence[Term]
+    ) -> None:
+        self._whole, self._terms = whole, fit.terms
+        plain = fit.outcome.linear and not fit.columns.whitening
+        self._residual = smoothed_residual(fit) if plain else None
         # A parent that is listed only because it worked with the group was found by a search.
         used, own = set(columns_in(fit.terms)), parents_of(fit, _PARENTS)
-        self._priors = {
-            term: math.log(_IN_PRODUCTS) + log_prior(term, used, fit.columns.width)
-            for term in partners
+        priors = {
+            t: math.log(_IN_PRODUCTS) + log_prior(t, used, fit.columns.width) for t in partners
         }
-        self._priors |= dict.fromkeys(own, math.log(_IN_PRODUCTS / len(own)))
-        self._priors = {(): math.log(_ALONE)} | {t: p for t, p in self._priors.items() if t}
+        priors |= dict.fromkeys(own, math.log(_IN_PRODUCTS / len(own)))
+        self._priors = {(): math.log(_ALONE)} | {t: p for t, p in priors.items() if t}
+        at = fit.columns.index(members)
+        originals = (part[at][None] for part in (fit.columns.values, fit.columns.ranks))
+        self.surprise = float(self._surprises(fit, *originals))
 
     def refit(self) -> Fit:
         """Return the model without the members."""
-        return self._full.on(self._terms)
-
-    def surprise(self) -> float:
-        """Return -log p for the members themselves."""
-        if self._surprise is None:
-            columns = self._full.columns
-            self._surprise = float(
-                self.surprises(columns.values[columns.index(self._members)][None])
-            )
-        return self._surprise
+        return self._whole if self._terms is self._whole.terms else self._whole.on(self._terms)
 
     def surprises(self, copies: Tensor) -> Tensor:
         """Return -log p for each of `(copies, members, rows)` centred versions of the group.
 
         That is the best of its shapes, alone or times a parent, by Bonferroni's rule with weights.
         """
-        fit = self.refit()
-        if fit.outcome.linear and not fit.columns.whitening:
-            self._residual = smoothed_residual(fit) if self._residual is None else self._residual
-            fit.residual = self._residual
+        copies = copies.contiguous()
+        return self._surprises(self.refit(), copies, ranks(copies.flatten(0, 1)).view(copies.shape))
+
+    def _surprises(self, fit: Fit, copies: Tensor, rank: Tensor) -> Tensor:
+        if self._residual is not None:
+            fit = fit.with_residual(self._residual)
         parents, members = fit.columns.terms([*self._priors]), copies.shape[1]
         count = COUNT if members <= _MOST_SHAPED else COARSE
         prior = parents.new_tensor([*self._priors.values()])[:, None] - math.log(members)
         prior = prior + parents.new_tensor(LOG_PRIOR[:count]).repeat(members)
-        found, cells = [], (count * members + _PRODUCTS) * copies.shape[2] * len(fit.weights)
-        for block in copies.split(max(1, _CELLS_AT_ONCE // cells)):
-            values = block.flatten(0, 1).contiguous()
-            shapes = first_shapes(values, ranks(values), count)
-            gains = product_gains(fit, parents, Shapes(shapes)).reshape(
-                len(parents), len(block), -1
-            )
-            own = shapes.unflatten(0, (len(block), members))
-            found.append(_best_surprises(fit, parents, own, gains.transpose(0, 1), prior))
+        cells = count * members + (_SHAPES + _PRODUCTS) * len(fit.weights)
+        step, found = max(1, _CELLS_AT_ONCE // (cells * copies.shape[2])), []
+        for block in zip(copies.split(step), rank.split(step), strict=True):
+            shapes = first_shapes(*(part.flatten(0, 1) for part in block), count)
+            found.append(_best_surprises(fit, parents, shapes.unflatten(0, (-1, members)), prior))
         return torch.cat(found)
 
 
-def _best_surprises(
-    fit: Fit, parents: Tensor, shapes: Tensor, gains: Tensor, prior: Tensor
-) -> Tensor:
-    """Test each copy's shapes, and its products with a parent that have the most `gains`.
+def _best_surprises(fit: Fit, parents: Tensor, shapes: Tensor, prior: Tensor) -> Tensor:
+    """Test each copy's most promising `(copies, members, shapes, rows)`, alone and in products.
 
-    `shapes` is `(copies, members, shapes, rows)`, and `gains` `(copies, parents, members·shapes)`.
+    `prior` is `(parents, members·shapes)`, and the first parent is the constant.
     """
-    copies, _, count = gains.shape
-    promise = gains + 2 * prior
-    # A shape alone is always tried: the other terms may hide its gain from the quick look.
-    promise[:, 0] = torch.inf
-    tried = promise.flatten(1).topk(min(prior.numel(), count + _PRODUCTS)).indices
+    copies, count, raw = len(shapes), prior.shape[1], Shapes(shapes.flatten(0, 1))
+    seen = Shapes(fit.columns.seen(raw.values)) if fit.columns.whitening else raw
+    alone = main_gains(fit, seen).reshape(copies, -1) + 2 * prior[0]
+    tried = alone.topk(min(_SHAPES, count)).indices
+    if len(parents) > 1:
+        gains = product_gains(fit, parents[1:], raw).reshape(-1, copies, count).transpose(0, 1)
+        promise = (gains + 2 * prior[1:]).flatten(1)
+        best = promise.topk(min(_PRODUCTS, promise.shape[1])).indices
+        tried = torch.cat([tried, best + count], dim=1)
     own = tried % count + torch.arange(0, copies * count, count, device=tried.device)[:, None]
     vectors = parents.index_select(0, tried.flatten() // count)
     each = surprise(fit, vectors.mul_(shapes.flatten(0, 2).index_select(0, own.flatten())))

@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.importance import losses
-from knoop_torch.learner.omission import Omission
+from knoop_torch.learner.omission import Omissions
 
 # Only a group that carries this share of the model is worth a larger, vaguer discovery.
 _LEADING_SHARE = 0.07
@@ -16,17 +16,14 @@ _ALONE, _TOGETHER = 0.03, 1e-3
 
 
 def rival_sets(
-    fit: Fit,
-    without: Callable[[tuple[int, ...]], Omission],
-    groups: Sequence[int],
-    surprises: Mapping[int, float],
+    omissions: Omissions, groups: Sequence[int], surprises: Mapping[int, float]
 ) -> list[set[int]]:
     """Return sets of groups that surely hold a signal, although no one of them surely does.
 
     A leading group that its `surprises` (-log p) cannot confirm takes in the group that made up for
-    it most, until nothing can make up for the set. `without` refits the model without some columns.
+    it most, until nothing can make up for the set.
     """
-    many = math.log(max(groups) + 1)
+    fit, many = omissions.fit, math.log(max(groups) + 1)
     settled = {group for group, value in surprises.items() if value > many - math.log(_ALONE)}
     steps, whole, found = losses(fit, groups), _worth(fit, groups), []
     for leader in reversed(steps):
@@ -34,10 +31,8 @@ def rival_sets(
             continue
         rivals = {leader}
         for _ in range(_MOST_RIVALS + 1):
-            omission = without(
-                tuple(column for column, group in enumerate(groups) if group in rivals)
-            )
-            if len(rivals) > 1 and omission.surprise() > many - math.log(_TOGETHER):
+            omission = omissions.without([at for at, group in enumerate(groups) if group in rivals])
+            if len(rivals) > 1 and omission.surprise > many - math.log(_TOGETHER):
                 found.append(rivals)
                 settled |= rivals
                 break

@@ -104,7 +104,7 @@ def focus_of(fit: Fit) -> Focus:
 def close_list(fit: Fit, focus: Focus, parents: Sequence[Term], costs: Tensor) -> list[Term]:
     """List the best shapes of the columns in focus: alone, and times each further parent."""
     charges = costs.new_tensor(SHAPE_COST) + costs[focus.at, None]
-    alone = candidates.main_gains(fit, focus) - charges
+    alone = candidates.main_gains(fit, focus.seen) - charges
     products = candidates.product_gains(fit, fit.columns.terms(parents), focus)[1:] - charges
     return [
         *candidates.best_terms(alone[..., : RANK + 1], parents, focus.chosen, 16),

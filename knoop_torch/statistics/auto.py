@@ -9,10 +9,10 @@ from torch import Tensor
 
 from knoop_torch.knockoffs.design import Design, copy_order
 from knoop_torch.learner.adequacy import is_adequate
-from knoop_torch.learner.omission import Omission
+from knoop_torch.learner.omission import Omissions
 from knoop_torch.learner.outcome import is_two_valued
 from knoop_torch.learner.scores import chi_square_surprise
-from knoop_torch.learner.search import focus_of, learn, learn_line
+from knoop_torch.learner.search import learn, learn_line
 from knoop_torch.learner.terms import Columns
 from knoop_torch.statistics.base import Evidence, Statistic
 from knoop_torch.statistics.nonlinear import Study
@@ -69,7 +69,9 @@ class Line:
         top = found.topk(min(_MOST_CLEAR, len(found)))
         clear = top.indices[top.values > math.log(n_groups / _CLEAR_LEVEL)].tolist()
         surprises = found.new_zeros(n_groups)
-        for group in {groups[fit.terms[given + at][0][0]] for at in clear} - {-1}:
-            members = [column for column, owner in enumerate(groups) if owner == group]
-            surprises[group] = Omission(fit, focus_of(fit), members).surprise()
+        if tested := {groups[fit.terms[given + at][0][0]] for at in clear} - {-1}:
+            omissions = Omissions(fit)
+            for group in tested:
+                members = [column for column, owner in enumerate(groups) if owner == group]
+                surprises[group] = omissions.without(members).surprise
         return surprises.clamp_min(0).neg().exp()

@@ -1,7 +1,7 @@
 """The evidence of the learner: what each copy of a group adds to a model without that group."""
 
 import math
-from functools import cache, partial
+from collections.abc import Collection
 
 import torch
 from torch import Tensor
@@ -10,10 +10,9 @@ from torch.nn.functional import softplus
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.knockoffs.groups import numbered
 from knoop_torch.learner.fit import Fit
-from knoop_torch.learner.omission import Omission
+from knoop_torch.learner.omission import Omission, Omissions
 from knoop_torch.learner.rivals import rival_sets
 from knoop_torch.learner.scores import chi_square_surprise, surprise
-from knoop_torch.learner.search import focus_of
 from knoop_torch.learner.shapes import COARSE, LOG_PRIOR, first_shapes
 from knoop_torch.learner.terms import columns_in
 from knoop_torch.runtime.algebra import LabelSums
@@ -24,9 +23,6 @@ from knoop_torch.statistics.base import Evidence
 _CELLS_AT_ONCE = 2**20
 # Outside the model, a group of several columns gets a close look if their p-value is below this.
 _WORTH_A_LOOK, _MOST_LOOKS = 0.01, 32
-# In a study of the originals, a group of this -log p is selected as a clear signal whatever its
-# knockoffs do, so they get no close look.
-_BEYOND_DOUBT = 30.0
 
 
 class Study:
@@ -39,7 +35,7 @@ class Study:
     def __init__(self, fit: Fit, groups: Tensor) -> None:
         self.fit, self.groups = fit, groups.tolist()
         examined = {self.groups[column] for column in columns_in(self.fit.terms)}
-        self._without = cache(partial(Omission, self.fit, focus_of(self.fit)))
+        self._search = Omissions(fit)
         self.n_groups = max(self.groups) + 1
         examined = (examined | self._diffuse(groups)) - self._covariates()
         self.omissions = {g: self._omission(g) for g in track(sorted(examined), "Confirming")}
@@ -48,7 +44,7 @@ class Study:
         return {self.groups[column] for column in self.fit.columns.covariates}
 
     def _surprises(self) -> dict[int, float]:
-        return {group: omission.surprise() for group, omission in self.omissions.items()}
+        return {group: omission.surprise for group, omission in self.omissions.items()}
 
     def p_values(self) -> Tensor:
         """Return each group's p-value, for a study of the originals. Most are 1: not examined."""
@@ -59,7 +55,7 @@ class Study:
     def join_rivals(self) -> None:
         """Make one group of those that stand in for each other, and number the groups anew."""
         surprises = self._surprises() | dict.fromkeys(self._covariates(), math.inf)
-        sets = rival_sets(self.fit, self._without, self.groups, surprises)
+        sets = rival_sets(self._search, self.groups, surprises)
         heads = {group: min(rivals) for rivals in sets for group in rivals}
         before, self.groups = self.groups, numbered(heads.get(g, g) for g in self.groups)
         new, self.n_groups = dict(zip(before, self.groups, strict=True)), max(self.groups) + 1
@@ -69,28 +65,34 @@ class Study:
             self.omissions[group] = self._omission(group)
 
     def _omission(self, group: int) -> Omission:
-        return self._without(
-            tuple(column for column, owner in enumerate(self.groups) if owner == group)
-        )
+        return self._search.without([at for at, owner in enumerate(self.groups) if owner == group])
 
-    def evidence(self, design: Design) -> Evidence:
-        """Weigh every copy in a design with the study's rows. The strength is about -log p."""
+    def evidence(
+        self, design: Design, clear: Collection[int] = (), hopeless: Collection[int] = ()
+    ) -> Evidence:
+        """Weigh every copy in a design with the study's rows. The strength is about -log p.
+
+        In a study of the originals, the knockoffs of `clear` groups get just a glance, and so do
+        all copies of `hopeless` ones.
+        """
         groups, scale = design.basis.column_groups, design.n_rows**0.5
-        examined = [(groups == group).nonzero()[:, 0] for group in self.omissions]
+        close = [group for group in self.omissions if group not in {*clear, *hopeless}]
+        examined = [(groups == group).nonzero()[:, 0] for group in close]
         strengths, kept = [], []
-        for copy in design.columns.unbind(1):
+        for copy in track(design.columns.unbind(1), "Weighing the copies"):
             values = design.basis.columns(copy).T * scale
             strengths.append(self._glance(values, groups))
             kept.append([values[members] for members in examined])
         strength = torch.stack(strengths)
-        for at, (group, omission) in enumerate(track(self.omissions.items(), "Testing")):
-            copies = torch.stack([copy[at] for copy in kept])
+        for at, group in enumerate(track(close, "Testing")):
+            copies, omission = torch.stack([copy[at] for copy in kept]), self.omissions[group]
             if self.fit.columns.width > len(groups):
                 strength[:, group] = omission.surprises(copies)
-                continue
-            strength[0, group] = omission.surprise()
-            if omission.surprise() < _BEYOND_DOUBT:
+            else:
+                strength[0, group] = omission.surprise
                 strength[1:, group] = omission.surprises(copies[1:])
+        for group in clear:
+            strength[0, group] = self.omissions[group].surprise
         return Evidence(softplus(strength), route="nonlinear")
 
     def _glance(self, values: Tensor, groups: Tensor) -> Tensor:
