@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from knoop_torch.learner.fit import OBSERVED_SHARE, Fit
-from knoop_torch.learner.focus import Focus, Shapes, damping
+from knoop_torch.learner.focus import Shapes, damping
 from knoop_torch.learner.shapes import (
     FIRST_STEP,
     LOG_PRIOR,
     RANK,
     first_shapes,
     other_side,
-    smooth_shape,
 )
 from knoop_torch.learner.terms import HIGHEST_DEGREE, Term, columns_in, times
 
@@ -24,9 +23,6 @@ NOVELTY_FLOOR = 1e-3
 SHAPE_COST = tuple(max(LOG_PRIOR) - prior for prior in LOG_PRIOR)
 
 _CELLS_AT_ONCE = 2**21
-# The multiplications that one scan of pairs may take: all pairs of 1,400 columns of 2,000 rows.
-# With few rows, what is done once for each pair costs more than the sums.
-_PAIR_BUDGET, _FEWEST_ROWS = 4e9, 400
 _PAIRED_LEADERS = 5
 
 
@@ -58,11 +54,21 @@ def product_gains(fit: Fit, parents: Tensor, shapes: Shapes) -> Tensor:
 
     Whitening shrinks the second sum of a product by about as much as that of its faster factor.
     """
-    # The pulls r P and the masses w P² share one pass over the shapes.
-    weights = parents * torch.cat([fit.pull, _wary_weights(fit)[None]])[:, None]
-    second = shapes.sums(weights[-1].mul_(parents), squared=True)
-    sums, totals = shapes.sums(weights), weights.sum(dim=2)[..., None, None]
-    gains = _given_parents(sums[:-1], sums[-1], second, totals[:-1], totals[-1])
+    return gains_given_parents(fit, parents, shapes, parent_moments(fit, parents, shapes))
+
+
+def parent_moments(fit: Fit, parents: Tensor, shapes: Shapes) -> Tensor:
+    """Return Σ w P² s, Σ w P² s² and Σ w P², as `(3, parents, columns, shapes)`."""
+    masses = parents.square().mul_(wary_weights(fit))
+    first, second = shapes.sums(masses), shapes.sums(masses, squared=True)
+    return torch.stack([first, second, masses.sum(dim=1)[:, None, None].expand_as(first)])
+
+
+def gains_given_parents(fit: Fit, parents: Tensor, shapes: Shapes, moments: Tensor) -> Tensor:
+    """Return `product_gains`, given the `parent_moments`."""
+    pulls, (first, second, mass) = parents * fit.pull[:, None], moments
+    totals = pulls.sum(dim=2)[..., None, None]
+    gains = given_parents(shapes.sums(pulls), first, second, totals, mass)
     if not ((whitening := fit.columns.whitening) and whitening.mixes):
         return gains
     own, least = shapes.damping(whitening), damping(torch.ones_like(parents[0]), whitening)
@@ -70,7 +76,7 @@ def product_gains(fit: Fit, parents: Tensor, shapes: Shapes) -> Tensor:
     return gains / both.minimum(own.clamp_min(1)).clamp_min(1e-9)
 
 
-def _given_parents(
+def given_parents(
     scores: Tensor, first: Tensor, second: Tensor, pull: Tensor, mass: Tensor
 ) -> Tensor:
     """Form `product_gains` from Σ r P s, Σ w P² s, Σ w P² s², Σ r P and Σ w P²."""
@@ -79,7 +85,8 @@ def _given_parents(
     return scores.addcmul(mean, pull, value=-1).square_().sum(dim=0).div_(variance)
 
 
-def _wary_weights(fit: Fit) -> Tensor:
+def wary_weights(fit: Fit) -> Tensor:
+    """Return one weight for each row, which leans towards its own noise."""
     if (whitening := fit.columns.whitening) is not None:
         return fit.weights[0] if whitening.roots is None else whitening.roots.square()
     return fit.weights.lerp(fit.noise, OBSERVED_SHARE).mean(dim=0)
@@ -96,62 +103,23 @@ def coarse_gains(fit: Fit, parents: Sequence[Term], count: int) -> Tensor:
 
 def main_gains(fit: Fit, seen: Shapes) -> Tensor:
     """Return the `(1, columns, shapes)` χ² of each shape alone, given all the fit's terms."""
-    squares = seen.sums(torch.cat([fit.weights, fit.noise]), squared=True).flatten(1)
+    squares = seen.sums(torch.cat([fit.weights, fit.noise]), squared=True)
+    sums = seen.sums(torch.cat([fit.residual, *fit.weighted]))
+    products = sums[fit.outputs :].unflatten(0, (-1, len(fit.terms)))
+    return gains_given_terms(fit, sums[: fit.outputs], products, squares)
+
+
+def gains_given_terms(fit: Fit, scores: Tensor, products: Tensor, squares: Tensor) -> Tensor:
+    """Form `main_gains` from Σ r s, each term's Σ w t s, and Σ s² under the weights and noise."""
     information, noise = squares.split([len(fit.weights), len(fit.noise)])
-    sums = seen.sums(torch.cat([fit.residual, *fit.weighted])).flatten(1)
-    scores, products = sums[: fit.outputs], sums[fit.outputs :].unflatten(0, (-1, len(fit.terms)))
-    held = fit.whitened(products).square().sum(dim=1)
-    left = (information - held.to(information)).clamp_min(0) + NOVELTY_FLOOR * information + 1e-6
-    gains = scores.square() / left / unevenness(noise, information)
-    return gains.sum(dim=0).view(1, len(seen.values), -1)
+    held = fit.whitened(products.flatten(2)).square().sum(dim=1).to(scores).view(information.shape)
+    left = (information - held).clamp_min(0) + NOVELTY_FLOOR * information + 1e-6
+    return (scores.square() / left / unevenness(noise, information)).sum(dim=0, keepdim=True)
 
 
 def unevenness(noise: Tensor, information: Tensor) -> Tensor:
     """Return the factor by which a vector's χ² is overstated, as it sits on the noisiest rows."""
     return (noise / (information + 1e-6)).clamp_min(1)
-
-
-def best_pairs(fit: Fit, promise: Tensor, costs: Tensor, count: int) -> list[Term]:
-    """Scan products of two ranks. If all are too many, one of the two is a column of `promise`."""
-    columns = fit.columns
-    most = int(_PAIR_BUDGET / (max(_FEWEST_ROWS, columns.n_rows) * columns.width * fit.outputs))
-    firsts = promise.topk(min(columns.width, max(8, most))).indices
-    centred, best = Shapes(smooth_shape(RANK, columns.values, columns.ranks)[:, None]), []
-    step = max(1, _CELLS_AT_ONCE // max(columns.width, columns.n_rows * fit.outputs))
-    for block in firsts.split(step):
-        gains = product_gains(fit, centred.values[block, 0], centred)[..., 0] - costs
-        best.append((gains - costs[block, None]).scatter_(1, block[:, None], -torch.inf).max(dim=1))
-    gains, seconds = (torch.cat(part) for part in zip(*best, strict=True))
-    top = gains.topk(min(count, len(gains))).indices
-    pairs = zip(firsts[top].tolist(), seconds[top].tolist(), strict=True)
-    return [times(((first, RANK),), second, RANK) for first, second in pairs if first != second]
-
-
-def best_triples(fit: Fit, focus: Focus, costs: Tensor, count: int) -> list[Term]:
-    """Scan the products of three ranks in focus, of which no pair need show anything."""
-    pairs = list(combinations(range(len(focus.chosen)), 2))
-    if len(pairs) < 2:
-        return []
-    centred, weights = focus.values[:, RANK], _wary_weights(fit)
-    # The pairs far outnumber the columns, so the weights go onto the columns. The last is constant.
-    thirds = torch.cat([centred, torch.ones_like(centred[:1])])
-    pulls = (thirds * fit.pull[:, None]).flatten(0, 1)
-    masses = torch.cat([thirds, centred.square()]).mul_(weights)
-    scores, moments = [], []
-    for at, first in enumerate(centred[:-1]):
-        products = centred[at + 1 :] * first
-        scores.append(products @ pulls.T)
-        moments.append(products.square_() @ masses.T)
-    width, block, costs = len(centred), fit.columns.index(pairs), costs[focus.at]
-    score, pull = (
-        torch.cat(scores).view(len(pairs), fit.outputs, -1).transpose(0, 1).split(width, 2)
-    )
-    first, mass, second = torch.cat(moments).split([width, 1, width], dim=1)
-    gains = _given_parents(score, first, second, pull, mass) - costs
-    gains = (gains - costs[block].sum(dim=1, keepdim=True)).scatter_(1, block, -torch.inf)
-    top = gains.flatten().topk(min(count, len(pairs))).indices.tolist()
-    triples = ({*pairs[at // len(costs)], at % len(costs)} for at in top)
-    return [tuple((focus.chosen[c], RANK) for c in sorted(t)) for t in triples if len(t) == 3]
 
 
 def best_terms(

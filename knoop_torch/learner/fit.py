@@ -61,6 +61,14 @@ class Fit:
         vars(other).pop("pull", None)
         return other
 
+    def weighed_as(self, other: "Fit") -> "Fit":
+        """Return this fit with the information that it has under the other's weights."""
+        if self.outcome.linear:
+            return self
+        alike = copy.copy(self)
+        alike._weigh(other.weights)
+        return alike
+
     @cached_property
     def pull(self) -> Tensor:
         """The residual carried back through any whitening: v·pull is the score of a raw v."""

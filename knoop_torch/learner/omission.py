@@ -11,8 +11,9 @@ from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.focus import Shapes
 from knoop_torch.learner.roughness import smoothed_residual
 from knoop_torch.learner.scores import joint_surprise, surprise
-from knoop_torch.learner.search import choose, close_list, column_costs, focus_of
+from knoop_torch.learner.search import choose, column_costs, focus_of
 from knoop_torch.learner.shapes import COARSE, COUNT, LOG_PRIOR, VALUE, first_shapes, ranks
+from knoop_torch.learner.survey import Survey
 from knoop_torch.learner.terms import Term, columns_in, log_prior
 
 # The other columns get so many rounds to make up for the group, at this share of the usual cost.
@@ -35,7 +36,7 @@ class Omissions:
     """Leaves groups out of a `fit`. What the lower cost adds in any case is searched for once."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self._focus = fit, focus_of(fit)
+        self.fit, self._survey = fit, Survey(fit, focus_of(fit))
         self._found: dict[tuple[int, ...], Omission] = {}
         self._whole = fit
         for _ in range(_ROUNDS):
@@ -67,7 +68,7 @@ class Omissions:
 
     def _extended(self, fit: Fit, members: Sequence[int], partners: Sequence[Term]) -> Fit:
         costs = column_costs(fit).index_fill_(0, fit.columns.index(members), torch.inf)
-        listed = close_list(fit, self._focus, parents_of(fit, _PARENTS, partners), costs)
+        listed = self._survey.close_list(fit, parents_of(fit, _PARENTS, partners), costs)
         added = choose(fit, listed, columns_in(self.fit.terms), _DISCOUNT)
         return fit.on(fit.terms + added) if added else fit
 

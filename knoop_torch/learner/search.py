@@ -11,6 +11,7 @@ from knoop_torch.learner import candidates
 from knoop_torch.learner.candidates import NOVELTY_FLOOR, SHAPE_COST
 from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.focus import Focus
+from knoop_torch.learner.interactions import best_pairs, best_triples
 from knoop_torch.learner.outcome import Outcome, is_two_valued
 from knoop_torch.learner.shapes import COARSE, COUNT, RANK, VALUE, ranks
 from knoop_torch.learner.terms import Columns, Term, columns_in
@@ -90,8 +91,8 @@ def short_list(fit: Fit, hints: Sequence[int] = ()) -> list[Term]:
     return [
         *candidates.best_terms(gains[:1], parents, everything, 48),
         *candidates.best_terms(gains[1:], parents[1:], everything, 16),
-        *candidates.best_pairs(fit, promise, costs, 24),
-        *candidates.best_triples(fit, focus, costs, 12),
+        *best_pairs(fit, promise, costs, 24),
+        *best_triples(fit, focus, costs, 12),
         *close_list(fit, focus, parents, costs),
     ]
 
@@ -103,9 +104,17 @@ def focus_of(fit: Fit) -> Focus:
 
 def close_list(fit: Fit, focus: Focus, parents: Sequence[Term], costs: Tensor) -> list[Term]:
     """List the best shapes of the columns in focus: alone, and times each further parent."""
+    alone = candidates.main_gains(fit, focus.seen)
+    products = candidates.product_gains(fit, fit.columns.terms(parents), focus)
+    return listed_shapes(alone, products, focus, parents, costs)
+
+
+def listed_shapes(
+    alone: Tensor, products: Tensor, focus: Focus, parents: Sequence[Term], costs: Tensor
+) -> list[Term]:
+    """Draw up the `close_list` from the shapes' gains."""
     charges = costs.new_tensor(SHAPE_COST) + costs[focus.at, None]
-    alone = candidates.main_gains(fit, focus.seen) - charges
-    products = candidates.product_gains(fit, fit.columns.terms(parents), focus)[1:] - charges
+    alone, products = alone - charges, products[1:] - charges
     return [
         *candidates.best_terms(alone[..., : RANK + 1], parents, focus.chosen, 16),
         *candidates.best_terms(alone, parents, focus.chosen, 24),

@@ -30,7 +30,7 @@ Term = tuple[tuple[int, int], ...]
 Factors = tuple[Tensor, dict[tuple[int, int], int]]
 
 HIGHEST_DEGREE = 3
-_CELLS_TO_KEEP = 2**20
+_CELLS_TO_KEEP, _CELLS_TO_REMEMBER = 2**20, 2**23
 
 
 class Columns:
@@ -53,6 +53,7 @@ class Columns:
         self.values = columns.T.contiguous()
         self.ranks = ranks(self.values)
         self.width, self.n_rows = self.values.shape
+        self._remembered: dict[Term, Tensor] = {}
 
     def under(
         self, whitening: Whitening | None, facts: RowFacts, unwhitened: bool = False
@@ -89,6 +90,16 @@ class Columns:
 
     def terms(self, terms: Sequence[Term]) -> Tensor:
         """Return `(terms, rows)` values with a mean square of one, or all zero."""
+        if self._every_factor or len(terms) * self.n_rows > _CELLS_TO_REMEMBER // 4:
+            return self._computed(terms)
+        known = self._remembered
+        if len(known) * self.n_rows > _CELLS_TO_REMEMBER:
+            known.clear()
+        if new := [term for term in dict.fromkeys(terms) if term not in known]:
+            known.update(zip(new, self._computed(new).unbind(), strict=True))
+        return torch.stack([known[term] for term in terms])
+
+    def _computed(self, terms: Sequence[Term]) -> Tensor:
         table, place = self._every_factor or self._factors([f for term in terms for f in term])
         degree = max(1, *map(len, terms))
         slots = self.index(

@@ -1,0 +1,109 @@
+"""Scans for products of two or three ranks, of which no factor need show anything alone."""
+
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from knoop_torch.learner.candidates import given_parents, product_gains, wary_weights
+from knoop_torch.learner.fit import Fit
+from knoop_torch.learner.focus import Focus, Shapes
+from knoop_torch.learner.shapes import RANK, smooth_shape
+from knoop_torch.learner.terms import Term, times
+
+_CELLS_AT_ONCE = 2**21
+# The multiplications that one scan of pairs may take: all pairs of 1,400 columns of 2,000 rows.
+# With few rows, what is done once for each pair costs more than the sums.
+_PAIR_BUDGET, _FEWEST_ROWS = 4e9, 400
+# Among more columns than this, a rough scan picks each one's partner, and so many pairs are tested.
+_FEW_COLUMNS, _ROUGH_PAIRS = 128, 192
+_PANEL = 256
+
+
+def best_pairs(fit: Fit, promise: Tensor, costs: Tensor, count: int) -> list[Term]:
+    """Scan products of two ranks. If all are too many, one of the two is a column of `promise`."""
+    columns = fit.columns
+    most = int(_PAIR_BUDGET / (max(_FEWEST_ROWS, columns.n_rows) * columns.width * fit.outputs))
+    firsts = promise.topk(min(columns.width, max(8, most))).indices
+    if columns.width <= _FEW_COLUMNS or (columns.whitening and columns.whitening.mixes):
+        gains, seconds = _partners(fit, firsts, costs)
+    else:
+        firsts, seconds = _rough_pairs(fit, firsts, costs)
+        gains = _pair_gains(fit, firsts, seconds) - costs[firsts] - costs[seconds]
+    top = gains.topk(min(count, len(gains))).indices
+    pairs = zip(firsts[top].tolist(), seconds[top].tolist(), strict=True)
+    return [times(((first, RANK),), second, RANK) for first, second in pairs if first != second]
+
+
+def _partners(fit: Fit, firsts: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the gain of each first column's best product, and the other column in it."""
+    columns = fit.columns
+    centred, best = Shapes(smooth_shape(RANK, columns.values, columns.ranks)[:, None]), []
+    for block in firsts.split(_rows_at_once(fit)):
+        gains = product_gains(fit, centred.values[block, 0], centred)[..., 0] - costs
+        best.append((gains - costs[block, None]).scatter_(1, block[:, None], -torch.inf).max(dim=1))
+    gains, seconds = (torch.cat(part) for part in zip(*best, strict=True))
+    return gains, seconds
+
+
+def _rough_pairs(fit: Fit, firsts: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the pairs with the largest (Σ r a b)², for ranks of weighted mean 0 and variance 1.
+
+    That takes a and b for independent, and so needs one matrix product in place of three. If all
+    columns are `firsts`, each pair is looked at once only.
+    """
+    weights, rank = wary_weights(fit), fit.columns.ranks
+    shares, best = weights / weights.sum(), []
+    unit = rank - (rank @ shares)[:, None]
+    unit *= (unit.square() @ shares).add_(1e-9).rsqrt_()[:, None]
+    pulls, every = fit.pull[:, None] / weights.sum().sqrt(), len(firsts) == len(rank)
+    firsts, step = firsts.sort().values, min(_PANEL, _rows_at_once(fit))
+    for at, block in enumerate(firsts.split(step)):
+        start = at * step * every
+        scores = (unit.index_select(0, block) * pulls) @ unit[start:].T
+        gains = scores.square_().sum(dim=0).sub_(costs[start:])
+        gain, second = gains.scatter_(1, block[:, None] - start, -torch.inf).max(dim=1)
+        best.append((gain - costs[block], second + start))
+    gains, seconds = (torch.cat(part) for part in zip(*best, strict=True))
+    top = gains.topk(min(_ROUGH_PAIRS, len(gains))).indices
+    return firsts[top], seconds[top]
+
+
+def _pair_gains(fit: Fit, firsts: Tensor, seconds: Tensor) -> Tensor:
+    """Return `product_gains` for just these pairs."""
+    first, second = (fit.columns.ranks.index_select(0, at).sub_(0.5) for at in (firsts, seconds))
+    weights, product = wary_weights(fit), first * second
+    sums = (product * first) @ weights, product.square() @ weights
+    parent = fit.pull @ first.T, first.square() @ weights
+    return given_parents(fit.pull @ product.T, *sums, *parent)
+
+
+def _rows_at_once(fit: Fit) -> int:
+    return max(1, _CELLS_AT_ONCE // max(fit.columns.width, fit.columns.n_rows * fit.outputs))
+
+
+def best_triples(fit: Fit, focus: Focus, costs: Tensor, count: int) -> list[Term]:
+    """Scan the products of three ranks in focus, of which no pair need show anything."""
+    pairs = list(combinations(range(len(focus.chosen)), 2))
+    if len(pairs) < 2:
+        return []
+    centred, weights = focus.values[:, RANK], wary_weights(fit)
+    # The pairs far outnumber the columns, so the weights go onto the columns. The last is constant.
+    thirds = torch.cat([centred, torch.ones_like(centred[:1])])
+    pulls = (thirds * fit.pull[:, None]).flatten(0, 1)
+    masses = torch.cat([thirds, centred.square()]).mul_(weights)
+    scores, moments = [], []
+    for at, first in enumerate(centred[:-1]):
+        products = centred[at + 1 :] * first
+        scores.append(products @ pulls.T)
+        moments.append(products.square_() @ masses.T)
+    width, block, costs = len(centred), fit.columns.index(pairs), costs[focus.at]
+    score, pull = (
+        torch.cat(scores).view(len(pairs), fit.outputs, -1).transpose(0, 1).split(width, 2)
+    )
+    first, mass, second = torch.cat(moments).split([width, 1, width], dim=1)
+    gains = given_parents(score, first, second, pull, mass) - costs
+    gains = (gains - costs[block].sum(dim=1, keepdim=True)).scatter_(1, block, -torch.inf)
+    top = gains.flatten().topk(min(count, len(pairs))).indices.tolist()
+    triples = ({*pairs[at // len(costs)], at % len(costs)} for at in top)
+    return [tuple((focus.chosen[c], RANK) for c in sorted(t)) for t in triples if len(t) == 3]
