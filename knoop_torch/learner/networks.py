@@ -5,16 +5,15 @@ They start from the same weights and see the same rows, so that they differ by t
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import groupby
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from knoop_torch.learner.perceptrons import Fold, Layers, Perceptrons
 from knoop_torch.runtime.progress import track
 
-_FIRST, _SECOND = 48, 24
 # The steps after which the held-out rows are predicted.
 _CHECKS = (4, 8, 16, 30, 50, 80, 120, 170, 240)
 # Networks with more inputs than this are at their best early, and train one fold at a time.
@@ -23,20 +22,6 @@ _BATCHES_AN_EPOCH, _SMALLEST_BATCH, _LARGEST_BATCH = 16, 32, 512
 _RATE, _MOMENTUM, _MEMORY = 0.018, 0.9, 0.99
 # Predictions use the mean of the weights over about the last one in so many steps.
 _AVERAGING = 8
-# Inputs beyond this many are scaled down, or one step of Adam would move a unit too far.
-_FEW_INPUTS = 16
-# A network is padded to the width of its block, and each block is this many times the last.
-_BLOCK_GROWTH = 5
-
-
-@dataclass(frozen=True)
-class Fold:
-    """Rows to `train` on and `held` out, the columns best first, and how many each size has."""
-
-    train: Tensor
-    held: Tensor
-    order: Tensor
-    widths: Sequence[int]
 
 
 def held_out_losses(
@@ -83,11 +68,14 @@ def _checked(
     row_weights: Tensor | None,
 ) -> Tensor:
     """Train, and return the `(checks, sizes, held rows)` losses."""
-    with torch.inference_mode(False), torch.enable_grad():
-        networks = _Networks(columns, target, folds, generator, row_weights)
-        longest = max(len(fold.held) for fold in folds)
-        held = torch.stack([pad(fold.held, (0, longest - len(fold.held))) for fold in folds])
-        found = [networks.losses(w, held) for w in _train(networks, folds, checks, generator)]
+    guess = torch.stack([_constant(target, fold.train, row_weights) for fold in folds])
+    networks = Perceptrons(columns, folds, guess, generator)
+    longest = max(len(fold.held) for fold in folds)
+    held = torch.stack([pad(fold.held, (0, longest - len(fold.held))) for fold in folds])
+    found = [
+        _row_losses(networks.by_fold(networks.forward(weights, held)[-1]), target[held][:, None])
+        for weights in _train(networks, target, folds, checks, generator, row_weights)
+    ]
     by_fold = zip(_capped(torch.stack(found), target).unbind(1), folds, strict=True)
     return torch.cat([losses[..., : len(fold.held)] for losses, fold in by_fold], dim=2)
 
@@ -104,56 +92,6 @@ def _stopped(losses: Tensor, units: Tensor | None = None) -> Tensor:
     return losses.gather(0, best[None, :, half])[0]
 
 
-class _Networks:
-    """Two hidden layers for each fold and size. `start` has all their weights in one vector."""
-
-    def __init__(
-        self, columns: Tensor, target: Tensor, folds: Sequence[Fold], generator: torch.Generator,
-        row_weights: Tensor | None = None,
-    ) -> None:  # fmt: skip
-        def drawn(*shape: int, spread: float) -> Tensor:
-            return columns.new_empty(shape).normal_(std=spread, generator=generator)
-
-        self.columns, self.target, self.row_weights = columns, target, row_weights
-        widths = torch.tensor([list(fold.widths) for fold in folds], device=columns.device)
-        widest = widths.amax(dim=0).tolist()
-        self.order = torch.stack([fold.order[: widest[-1]] for fold in folds])
-        self.batch = len(folds), len(widest)
-        first, self.scales, parts = drawn(_FIRST, widest[-1], spread=_FEW_INPUTS**-0.5), [], []
-        for _, block in groupby(enumerate(widest), lambda size: _block(size[1])):
-            sizes, tops = zip(*block, strict=True)
-            width = widths[:, sizes[0] : sizes[-1] + 1, None, None]
-            used = torch.arange(tops[-1], device=columns.device) < width
-            self.scales.append(used * (_FEW_INPUTS / width).clamp_max(1).sqrt().to(columns))
-            parts.append(first[:, : tops[-1]].expand(*width.shape[:2], -1, -1))
-        guess = torch.stack([_constant(target, fold.train, row_weights) for fold in folds])
-        later = (
-            drawn(_FIRST, 1, spread=0.3),
-            drawn(_SECOND, _FIRST, spread=_FIRST**-0.5),
-            drawn(_SECOND, 1, spread=0.1),
-            columns.new_zeros(guess.shape[1], _SECOND),
-            guess[:, None, :, None],
-        )
-        parts += [part.expand(*self.batch, *part.shape[-2:]).flatten(0, 1) for part in later]
-        self.shapes = [part.shape for part in parts]
-        self.start = torch.cat([part.flatten() for part in parts])
-
-    def losses(self, weights: Tensor, rows: Tensor) -> Tensor:
-        """Map `(folds, rows)` row numbers to `(folds, sizes, rows)` losses."""
-        pieces = weights.split([shape.numel() for shape in self.shapes])
-        *firsts, bias, second, second_bias, last, last_bias = map(Tensor.view, pieces, self.shapes)
-        x = self.columns.index_select(0, rows.flatten()).view(*rows.shape, -1)
-        x = x.gather(2, self.order[:, None].expand(-1, rows.shape[1], -1)).mT
-        sums = [
-            (first * scale).flatten(1, 2) @ x[:, : scale.shape[-1]]
-            for first, scale in zip(firsts, self.scales, strict=True)
-        ]
-        hidden = (torch.cat(sums, dim=1).view(len(bias), _FIRST, -1) + bias).relu_()
-        hidden = torch.baddbmm(second_bias, second, hidden).relu_()
-        outputs = torch.baddbmm(last_bias, last, hidden).unflatten(0, self.batch)
-        return _row_losses(outputs, self.target[rows][:, None])
-
-
 def _constant(target: Tensor, rows: Tensor, row_weights: Tensor | None) -> Tensor:
     """Return the outputs that fit some rows of a target best without any feature."""
     known = target[rows]
@@ -168,31 +106,42 @@ def _row_losses(outputs: Tensor, target: Tensor) -> Tensor:
     """Score `(..., outputs, rows)` against `(..., rows, outputs)` or `(..., rows)` classes."""
     if target.is_floating_point():
         return (outputs - target.mT).square().mean(dim=-2)
-    own = target[..., None, :] == torch.arange(outputs.shape[-2], device=target.device)[:, None]
-    return -(outputs.log_softmax(dim=-2) * own).sum(dim=-2)
+    return -(outputs.log_softmax(dim=-2) * _indicators(target, outputs)).sum(dim=-2)
+
+
+def _errors(outputs: Tensor, target: Tensor) -> Tensor:
+    """Return the derivatives of `_row_losses` by the outputs."""
+    if target.is_floating_point():
+        return (outputs - target.mT).mul_(2 / outputs.shape[-2])
+    return outputs.softmax(dim=-2).sub_(_indicators(target, outputs).to(outputs))
+
+
+def _indicators(classes: Tensor, outputs: Tensor) -> Tensor:
+    return classes[..., None, :] == torch.arange(outputs.shape[-2], device=classes.device)[:, None]
 
 
 def _train(
-    networks: _Networks, folds: Sequence[Fold], checks: Sequence[int], generator: torch.Generator
-) -> Iterator[Tensor]:
+    networks: Perceptrons, target: Tensor, folds: Sequence[Fold], checks: Sequence[int],
+    generator: torch.Generator, row_weights: Tensor | None,
+) -> Iterator[Layers]:  # fmt: skip
     """Yield the averaged weights at each check.
 
     Adam is written out, as the first use of `torch.optim` takes longer than all of this training.
     """
-    weights = networks.start.clone().requires_grad_()
-    mean = networks.start.clone()
-    velocity, power = torch.zeros_like(mean), torch.zeros_like(mean)
+    weights, mean, slope = (networks.layers(networks.start.clone()) for _ in range(3))
+    velocity, power = torch.zeros_like(networks.start), torch.zeros_like(networks.start)
     size = min(_LARGEST_BATCH, max(_SMALLEST_BATCH, len(folds[0].train) // _BATCHES_AN_EPOCH))
     batches = torch.stack([_shuffled(fold.train, size * checks[-1], generator) for fold in folds])
     for step, rows in enumerate(track(batches.split(size, dim=1), "Judging sizes"), 1):
-        losses = networks.losses(weights, rows)
-        if networks.row_weights is not None:
-            losses = losses * networks.row_weights[rows][:, None]
-        (slope,) = torch.autograd.grad(losses.sum(), weights)
-        velocity.lerp_(slope, max(1 - _MOMENTUM, 1 / step))
-        power.lerp_(slope.square_(), max(1 - _MEMORY, 1 / step))
-        weights.detach().addcdiv_(velocity, power.add(1e-12).sqrt_(), value=-_RATE)
-        mean.lerp_(weights.detach(), _AVERAGING / (step + _AVERAGING))
+        passed, own = networks.forward(weights, rows), rows.index_select(0, networks.fold_of)
+        errors = _errors(passed[-1], target[own])
+        errors = errors if row_weights is None else errors.mul_(row_weights[own][:, None])
+        networks.backward(weights, passed, errors, slope)
+        velocity.lerp_(slope.flat, max(1 - _MOMENTUM, 1 / step))
+        power.lerp_(slope.flat.mul_(slope.flat), max(1 - _MEMORY, 1 / step))
+        rates = torch.add(power, 1e-12, out=slope.flat).rsqrt_().mul_(networks.reach)
+        weights.flat.addcmul_(velocity, rates, value=-_RATE)
+        mean.flat.lerp_(weights.flat, _AVERAGING / (step + _AVERAGING))
         if step in checks:
             yield mean
 
@@ -201,10 +150,3 @@ def _shuffled(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Return `count` of the rows, one shuffled pass after another."""
     keys = torch.empty(-(-count // len(rows)), len(rows), device=rows.device)
     return rows[keys.uniform_(generator=generator).argsort(dim=1)].flatten()[:count]
-
-
-def _block(width: int) -> int:
-    block, top = 0, _FEW_INPUTS
-    while top < width:
-        block, top = block + 1, top * _BLOCK_GROWTH
-    return block

@@ -9,7 +9,8 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.scaling import standardise
-from knoop_torch.learner.networks import Fold, constant_losses, held_out_losses
+from knoop_torch.learner.networks import constant_losses, held_out_losses
+from knoop_torch.learner.perceptrons import Fold
 from knoop_torch.learner.ranking import merits
 from knoop_torch.learner.search import learn, learn_line
 from knoop_torch.learner.terms import Columns

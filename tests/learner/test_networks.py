@@ -5,7 +5,8 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from torch.nn.functional import cross_entropy
 
-from knoop_torch.learner.networks import Fold, _Networks, _stopped, held_out_losses
+from knoop_torch.learner.networks import _errors, _row_losses, _stopped, held_out_losses
+from knoop_torch.learner.perceptrons import Fold, Perceptrons
 from knoop_torch.selection.leftover import loo_error
 from tests.helpers import assert_mean_at_least, curved, normal
 
@@ -16,23 +17,35 @@ def seeded():
     return torch.Generator().manual_seed(0)
 
 
-def test_the_batch_matches_each_network_on_its_own():
-    X, y = normal(600, 24), ROWS % 3
+@pytest.mark.parametrize("classes", [True, False])
+def test_the_batch_has_the_losses_and_gradients_of_each_network_on_its_own(classes):
+    X, y = normal(600, 24), ROWS % 3 if classes else normal(600, 3, seed=2)
     orders = torch.arange(24), torch.arange(24).flip(0)
     folds = [Fold(ROWS[100:], ROWS[:100], order, [2, 5, 24]) for order in orders]
-    networks, rows = _Networks(X, y, folds, seeded()), ROWS[:20].view(2, 10)
-    weights = 0.3 * normal(len(networks.start), seed=1)
-    pieces = weights.split([shape.numel() for shape in networks.shapes])
-    narrow, wide, *later = map(torch.Tensor.view, pieces, networks.shapes)
-    found = networks.losses(weights, rows)
+    networks, rows = Perceptrons(X, folds, torch.zeros(2, 3), seeded()), ROWS[:20].view(2, 10)
+    flat = 0.3 * normal(len(networks.start), seed=1) * networks.reach
+    weights, slope = networks.layers(flat), networks.layers(torch.empty_like(flat))
+    passed = networks.forward(weights, rows)
+    found = _row_losses(networks.by_fold(passed[-1]), y[rows][:, None])
+    networks.backward(weights, passed, _errors(passed[-1], y[rows[networks.fold_of]]), slope)
+
+    own, total = networks.layers(flat.clone().requires_grad_()), 0
+    narrow, wide = own.firsts
     for fold, order in enumerate(orders):
-        firsts = narrow[fold, 0, :, :2], narrow[fold, 1], wide[fold, 0] * (16 / 24) ** 0.5
+        firsts = narrow[fold, :48, :3], narrow[fold, 48:], wide[fold]
         for size, first in enumerate(firsts):
-            bias, second, second_bias, last, last_bias = (part[3 * fold + size] for part in later)
-            hidden = (first @ X[rows[fold]][:, order[: first.shape[1]]].T + bias).relu()
-            logits = last @ (second @ hidden + second_bias).relu() + last_bias
-            expected = cross_entropy(logits.T, y[rows[fold]], reduction="none")
+            at = 2 * fold + size if size < 2 else 4 + fold
+            hidden = first[:, 1:] @ X[rows[fold]][:, order[: first.shape[1] - 1]].T + first[:, :1]
+            hidden = (own.second[at] @ hidden.relu() + own.second_bias[at]).relu()
+            outputs, goal = (own.last[at] @ hidden + own.last_bias[at]).T, y[rows[fold]]
+            if classes:
+                expected = cross_entropy(outputs, goal, reduction="none")
+            else:
+                expected = (outputs - goal).square().mean(dim=1)
             torch.testing.assert_close(found[fold, size], expected)
+            total = total + expected.sum()
+    (gradient,) = torch.autograd.grad(total, own.flat)
+    torch.testing.assert_close(slope.flat * (networks.reach > 0), gradient, rtol=1e-4, atol=1e-4)
 
 
 def test_the_networks_learn_a_product_only_from_both_of_its_factors():
