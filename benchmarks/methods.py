@@ -52,15 +52,20 @@ def knoop(X: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> Outcome:
 
 
 def knockpy(
-    X: np.ndarray, y: np.ndarray, seed: int, statistic: str = "lasso", method: str | None = None
-) -> Outcome:
-    """knockpy's Gaussian filter, with its default S unless `method` names another."""
+    X: np.ndarray, y: np.ndarray, seed: int, statistic: str = "lasso", method: str | None = None,
+    as_numbers: bool = False,
+) -> Outcome:  # fmt: skip
+    """knockpy's Gaussian filter, with its default S unless `method` names another.
+
+    Two classes get a logistic lasso, which is far slower than taking them `as_numbers`.
+    """
     from knockpy import KnockoffFilter
 
     np.random.seed(seed)
     settings = {} if method is None else {"method": method}
     selector = KnockoffFilter(ksampler="gaussian", fstat=statistic, knockoff_kwargs=settings)
-    rejected = selector.forward(X=standardised(X)[0], y=_scaled(y), fdr=FDR)
+    family = {"y_dist": "gaussian"} if as_numbers else {}
+    rejected = selector.forward(X=standardised(X)[0], y=_scaled(y), fdr=FDR, fstat_kwargs=family)
     return Outcome(np.nan_to_num(selector.W), rejected > 0)
 
 

@@ -62,7 +62,8 @@ class Omissions:
         for _ in range(_ROUNDS):
             before, fit = fit.deviance(), self._extended(fit, members, partners)
             gain, missing = before - fit.deviance(), fit.deviance() - goal
-            if gain < _LITTLE * fit.outputs or missing - 2 * gain > _HOPELESS * fit.outputs:
+            in_reach = 0 < missing <= 2 * gain + _HOPELESS * fit.outputs
+            if gain < _LITTLE * fit.outputs or not in_reach:
                 break
         return fit
 
