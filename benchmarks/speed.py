@@ -58,7 +58,9 @@ def in_turns(calls: Calls) -> dict[str, float]:
     return times
 
 
-def _screening(X: np.ndarray, y: np.ndarray, home: torch.device, seed: int) -> Callable[..., object]:
+def _screening(
+    X: np.ndarray, y: np.ndarray, home: torch.device, seed: int
+) -> Callable[..., object]:
     X, y = torch.tensor(X, device=home).float(), torch.tensor(y, device=home)
     return partial(screen, X, y, seed=seed, progress=False)
 

@@ -16,7 +16,7 @@ from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import HeldOut
 
 # A fold takes about as long as testing this many groups of the learner.
-_GROUPS_PER_FOLD = 8
+_GROUPS_PER_FOLD = 20
 # Outside these bounds the screening is so quick, or the networks so large, that scores must be
 # asked for.
 _FEWEST_CELLS, _MOST_COLUMNS = 50_000, 10_000

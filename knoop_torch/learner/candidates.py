@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from knoop_torch.learner.fit import OBSERVED_SHARE, Fit
-from knoop_torch.learner.focus import Shapes, damping
 from knoop_torch.learner.shapes import (
     FIRST_STEP,
     LOG_PRIOR,
     RANK,
-    first_shapes,
     other_side,
 )
+from knoop_torch.learner.sums import Shapes, damping
 from knoop_torch.learner.terms import HIGHEST_DEGREE, Term, columns_in, times
 
 # A vector counts as new only beyond this share of its own information, which rounding leaves.
@@ -22,7 +21,6 @@ NOVELTY_FLOOR = 1e-3
 # What the search charges for a shape, in χ², so that plain ones are preferred.
 SHAPE_COST = tuple(max(LOG_PRIOR) - prior for prior in LOG_PRIOR)
 
-_CELLS_AT_ONCE = 2**21
 _PAIRED_LEADERS = 5
 
 
@@ -51,24 +49,20 @@ def product_gains(fit: Fit, parents: Tensor, shapes: Shapes) -> Tensor:
     For a parent P, a shape s and the weighted mean m of s under P², that is
     (Σ r P (s - m))² / Σ w P² (s - m)², summed over the outputs. The weights w lean towards each
     row's own noise. The result is `(parents, columns, shapes)`.
-
-    Whitening shrinks the second sum of a product by about as much as that of its faster factor.
     """
-    return gains_given_parents(fit, parents, shapes, parent_moments(fit, parents, shapes))
+    # The pulls r P and the masses w P² share one pass over the shapes.
+    weights = parents * torch.cat([fit.pull, wary_weights(fit)[None]])[:, None]
+    weights[-1].mul_(parents)
+    (sums, second), totals = shapes.both_sums(weights), weights.sum(dim=2)[..., None, None]
+    gains = given_parents(sums[:-1], sums[-1], second, totals[:-1], totals[-1])
+    return undamped(gains, fit, parents, shapes)
 
 
-def parent_moments(fit: Fit, parents: Tensor, shapes: Shapes) -> Tensor:
-    """Return Σ w P² s, Σ w P² s² and Σ w P², as `(3, parents, columns, shapes)`."""
-    masses = parents.square().mul_(wary_weights(fit))
-    first, second = shapes.sums(masses), shapes.sums(masses, squared=True)
-    return torch.stack([first, second, masses.sum(dim=1)[:, None, None].expand_as(first)])
+def undamped(gains: Tensor, fit: Fit, parents: Tensor, shapes: Shapes) -> Tensor:
+    """Correct `product_gains` for a whitening.
 
-
-def gains_given_parents(fit: Fit, parents: Tensor, shapes: Shapes, moments: Tensor) -> Tensor:
-    """Return `product_gains`, given the `parent_moments`."""
-    pulls, (first, second, mass) = parents * fit.pull[:, None], moments
-    totals = pulls.sum(dim=2)[..., None, None]
-    gains = given_parents(shapes.sums(pulls), first, second, totals, mass)
+    It shrinks the second sum of a product by about as much as that of its faster factor.
+    """
     if not ((whitening := fit.columns.whitening) and whitening.mixes):
         return gains
     own, least = shapes.damping(whitening), damping(torch.ones_like(parents[0]), whitening)
@@ -94,11 +88,8 @@ def wary_weights(fit: Fit) -> Tensor:
 
 def coarse_gains(fit: Fit, parents: Sequence[Term], count: int) -> Tensor:
     """Return `product_gains` for the first `count` shapes of every column."""
-    columns, vectors, gains = fit.columns, fit.columns.terms(parents), []
-    step = max(1, _CELLS_AT_ONCE // (count * columns.n_rows))
-    for values, rank in zip(columns.values.split(step), columns.ranks.split(step), strict=True):
-        gains.append(product_gains(fit, vectors, Shapes(first_shapes(values, rank, count))))
-    return torch.cat(gains, dim=1)
+    vectors = fit.columns.terms(parents)
+    return torch.cat([product_gains(fit, vectors, part) for part in fit.columns.coarse(count)], 1)
 
 
 def main_gains(fit: Fit, seen: Shapes) -> Tensor:

@@ -1,4 +1,4 @@
-"""Weighted sums of many shapes at once, which is most of the search's arithmetic."""
+"""The few columns that the search looks at closely."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,33 +9,10 @@ from torch.nn.functional import embedding_bag
 
 from knoop_torch.data.whitening import Whitening
 from knoop_torch.learner.shapes import COUNT, FIRST_STEP, STEPS
+from knoop_torch.learner.sums import Shapes, damping
 from knoop_torch.learner.terms import Columns, inverse_size
 
 _LOWER_STEPS = sum(knot < 0.5 for knot in STEPS)
-
-
-class Shapes:
-    """Some shapes of some columns, as `(columns, shapes, rows)` `values`."""
-
-    def __init__(self, values: Tensor) -> None:
-        self.values, self.squares = values, values.square()
-
-    def sums(self, weights: Tensor, squared: bool = False) -> Tensor:
-        """Map `(..., rows)` weights w to the `(..., columns, shapes)` sums Σ w s, or Σ w s²."""
-        shapes = self.squares if squared else self.values
-        found = shapes.flatten(0, 1) @ weights.flatten(0, -2).T
-        return found.T.reshape(*weights.shape[:-1], *shapes.shape[:2])
-
-    def damping(self, whitening: Whitening) -> Tensor:
-        """Return the `(columns, shapes)` shares of their squares that a whitening leaves."""
-        return damping(self.values, whitening)
-
-
-def damping(vectors: Tensor, whitening: Whitening, white: Tensor | None = None) -> Tensor:
-    """Return ‖T v‖² / Σ w v² for `(..., rows)` vectors: small for those that vary slowly."""
-    weighted = vectors if whitening.roots is None else vectors * whitening.roots
-    white = whitening(vectors) if white is None else white
-    return (white.norm(dim=-1) / weighted.norm(dim=-1).clamp_min(1e-9)).square_()
 
 
 class Focus(Shapes):
@@ -67,6 +44,11 @@ class Focus(Shapes):
         bins = embedding_bag(self._rows, table, self._starts, mode="sum").T
         bins = bins.reshape(*weights.shape[:-1], len(self.chosen), -1)
         return torch.cat([super().sums(weights, squared), bins @ self._steps], dim=-1)
+
+    def both_sums(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """A step is its own square, so its sums serve twice."""
+        sums, smooth = self.sums(weights), super().sums(weights[-1], squared=True)
+        return sums, torch.cat([smooth, sums[-1, ..., FIRST_STEP:]], dim=-1)
 
     @property
     def seen(self) -> Shapes:

@@ -1,5 +1,6 @@
 """Scans for products of two or three ranks, of which no factor need show anything alone."""
 
+from functools import cache
 from itertools import combinations
 
 import torch
@@ -7,8 +8,9 @@ from torch import Tensor
 
 from knoop_torch.learner.candidates import given_parents, product_gains, wary_weights
 from knoop_torch.learner.fit import Fit
-from knoop_torch.learner.focus import Focus, Shapes
+from knoop_torch.learner.focus import Focus
 from knoop_torch.learner.shapes import RANK, smooth_shape
+from knoop_torch.learner.sums import Shapes
 from knoop_torch.learner.terms import Term, times
 
 _CELLS_AT_ONCE = 2**21
@@ -83,27 +85,27 @@ def _rows_at_once(fit: Fit) -> int:
 
 
 def best_triples(fit: Fit, focus: Focus, costs: Tensor, count: int) -> list[Term]:
-    """Scan the products of three ranks in focus, of which no pair need show anything."""
-    pairs = list(combinations(range(len(focus.chosen)), 2))
-    if len(pairs) < 2:
+    """Scan the products of three ranks in focus, by (Σ r a b c)² / Σ w (a b c)²."""
+    if (width := len(focus.chosen)) < 3:
         return []
-    centred, weights = focus.values[:, RANK], wary_weights(fit)
-    # The pairs far outnumber the columns, so the weights go onto the columns. The last is constant.
-    thirds = torch.cat([centred, torch.ones_like(centred[:1])])
-    pulls = (thirds * fit.pull[:, None]).flatten(0, 1)
-    masses = torch.cat([thirds, centred.square()]).mul_(weights)
-    scores, moments = [], []
-    for at, first in enumerate(centred[:-1]):
-        products = centred[at + 1 :] * first
-        scores.append(products @ pulls.T)
-        moments.append(products.square_() @ masses.T)
-    width, block, costs = len(centred), fit.columns.index(pairs), costs[focus.at]
-    score, pull = (
-        torch.cat(scores).view(len(pairs), fit.outputs, -1).transpose(0, 1).split(width, 2)
-    )
-    first, mass, second = torch.cat(moments).split([width, 1, width], dim=1)
-    gains = given_parents(score, first, second, pull, mass) - costs
-    gains = (gains - costs[block].sum(dim=1, keepdim=True)).scatter_(1, block, -torch.inf)
-    top = gains.flatten().topk(min(count, len(pairs))).indices.tolist()
-    triples = ({*pairs[at // len(costs)], at % len(costs)} for at in top)
-    return [tuple((focus.chosen[c], RANK) for c in sorted(t)) for t in triples if len(t) == 3]
+    weights, rank = wary_weights(fit), focus.values[:, RANK]
+    centred = rank - (rank @ weights / weights.sum())[:, None]
+    squares, pulls = centred.square(), centred[:, None] * fit.pull
+    masses, scores, variances = squares * weights, [], []
+    # For each middle column, one product of those before and those after has each triple once.
+    for at in range(1, width - 1):
+        firsts = (pulls[at] * centred[:at, None]).flatten(0, 1)
+        scores.append((firsts @ centred[at + 1 :].T).view(at, fit.outputs, -1).mT.flatten(0, 1))
+        variances.append(((masses[at] * squares[:at]) @ squares[at + 1 :].T).flatten())
+    triples = _triples(width)
+    gains = torch.cat(scores).square_().sum(dim=1) / torch.cat(variances).add_(1e-6)
+    gains -= costs[focus.at][triples.to(costs.device)].sum(dim=1)
+    top = triples[gains.topk(min(count, len(gains))).indices.cpu()].tolist()
+    return [tuple((focus.chosen[at], RANK) for at in triple) for triple in top]
+
+
+@cache
+def _triples(width: int) -> Tensor:
+    """Return all rising triples, in the order of their middle, first and last number."""
+    triples = sorted(combinations(range(width), 3), key=lambda triple: triple[1])
+    return torch.tensor(triples, device="cpu")

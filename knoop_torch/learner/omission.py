@@ -8,11 +8,11 @@ from torch import Tensor
 
 from knoop_torch.learner.candidates import main_gains, parents_of, product_gains
 from knoop_torch.learner.fit import Fit
-from knoop_torch.learner.focus import Shapes
 from knoop_torch.learner.roughness import smoothed_residual
 from knoop_torch.learner.scores import joint_surprise, surprise
 from knoop_torch.learner.search import choose, column_costs, focus_of
 from knoop_torch.learner.shapes import COARSE, COUNT, LOG_PRIOR, VALUE, first_shapes, ranks
+from knoop_torch.learner.sums import Shapes
 from knoop_torch.learner.survey import Survey
 from knoop_torch.learner.terms import Term, columns_in, log_prior
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.learner.fit import Fit
+from knoop_torch.runtime.algebra import LabelSums
 
 # The leading columns are cut into bins of equal rank, and pairs of the very first into a grid.
 _LEADERS, _PAIRED, _MOST_BINS, _ROWS_PER_BIN = 5, 4, 128, 8
@@ -25,18 +26,12 @@ def smoothed_residual(fit: Fit) -> Tensor:
     side, residual = int(bins**0.5), fit.residual
     cells = (ranks[:_PAIRED] * side).floor()
     first, second = torch.triu_indices(len(cells), len(cells), 1, device=cells.device)
-    places = torch.cat([(ranks * bins).floor(), side * cells[first] + cells[second]])[:, None]
-    # A bin's number has two digits, so two narrow tables of indicators serve for one wide table.
-    digits = torch.arange(side + 1).to(ranks)[:, None]
-    highs = (places / len(digits)).floor() == digits
-    lows = (places % len(digits) == digits).to(residual).mT
-    masses = ((fit.weights[:, None] * highs[:, None]) @ lows[:, None]).flatten(2)
-    by_chance = _SHRINKAGE * (masses > 0).sum(dim=2, keepdim=True)
-    binnings = zip(places[:, 0].long(), highs, lows, masses.clamp_min(1e-9), by_chance, strict=True)
-    for place, high, low, mass, chance in binnings:
-        sums = ((residual[:, None] * high) @ low).flatten(1)
-        means = sums / mass
-        chi_square = (sums * means).sum(dim=1, keepdim=True).clamp_min(1e-9)
-        share = (1 - chance / chi_square).clamp_min(0)
-        residual = residual - fit.weights * (share * means).index_select(1, place)
+    places = torch.cat([(ranks * bins).floor(), side * cells[first] + cells[second]]).long()
+    for place in places:
+        in_bins = LabelSums(place, bins)
+        sums, mass = in_bins(residual), in_bins(fit.weights)
+        means = sums / mass.clamp_min(1e-9)
+        chi_square = (sums * means).sum(dim=1, keepdim=True).clamp_min_(1e-9)
+        share = (1 - _SHRINKAGE * (mass > 0).sum(dim=1, keepdim=True) / chi_square).clamp_min_(0)
+        residual = residual.addcmul(fit.weights, means.mul_(share).index_select(1, place), value=-1)
     return residual

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from knoop_torch.learner.candidates import gains_given_parents, gains_given_terms, parent_moments
+from knoop_torch.learner.candidates import gains_given_terms, given_parents, undamped, wary_weights
 from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.focus import Focus
 from knoop_torch.learner.search import listed_shapes
@@ -35,14 +35,20 @@ class Survey:
             return focus.seen.sums(fit.weighted.index_select(1, places).transpose(0, 1))
 
         def new_moments(places: Tensor) -> Tensor:
-            return parent_moments(base, values.index_select(0, places), focus).transpose(0, 1)
+            masses = values.index_select(0, places).square_().mul_(wary_weights(base))
+            (first,), second = focus.both_sums(masses[None])
+            return torch.stack([first, second, masses.sum(1)[:, None, None].expand_as(first)], 1)
 
         values = fit.columns.terms(parents)
         products = self._kept(self._products, fit.terms, new_products).transpose(0, 1)
-        moments = self._kept(self._moments, parents, new_moments).transpose(0, 1)
-        alone = gains_given_terms(fit, focus.seen.sums(fit.residual), products, self._squares)
-        times = gains_given_parents(fit, values, focus, moments)
-        return listed_shapes(alone, times, focus, parents, costs)
+        first, second, mass = self._kept(self._moments, parents, new_moments).unbind(1)
+        pulls = values * fit.pull[:, None]
+        scores = focus.sums(pulls)
+        times = given_parents(scores, first, second, pulls.sum(dim=2)[..., None, None], mass)
+        # The first parent is the constant, so its scores are those of the shapes alone.
+        own = focus.seen.sums(fit.residual) if fit.columns.whitening else scores[:, 0]
+        alone = gains_given_terms(fit, own, products, self._squares)
+        return listed_shapes(alone, undamped(times, fit, values, focus), focus, parents, costs)
 
     def _kept(
         self, known: dict[Term, Tensor], terms: Sequence[Term], sums: Callable[[Tensor], Tensor]

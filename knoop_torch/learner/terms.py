@@ -23,6 +23,7 @@ from knoop_torch.learner.shapes import (
     ranks,
     smooth_shape,
 )
+from knoop_torch.learner.sums import Shapes
 from knoop_torch.runtime.algebra import LabelSums
 
 # Pairs of (column, shape) in rising order. The empty term is the constant.
@@ -30,7 +31,7 @@ Term = tuple[tuple[int, int], ...]
 Factors = tuple[Tensor, dict[tuple[int, int], int]]
 
 HIGHEST_DEGREE = 3
-_CELLS_TO_KEEP, _CELLS_TO_REMEMBER = 2**20, 2**23
+_CELLS_TO_KEEP, _CELLS_AT_ONCE, _CELLS_TO_REMEMBER = 2**20, 2**21, 2**23
 
 
 class Columns:
@@ -54,6 +55,7 @@ class Columns:
         self.ranks = ranks(self.values)
         self.width, self.n_rows = self.values.shape
         self._remembered: dict[Term, Tensor] = {}
+        self._coarse: dict[int, list[Shapes]] = {}
 
     def under(
         self, whitening: Whitening | None, facts: RowFacts, unwhitened: bool = False
@@ -87,6 +89,17 @@ class Columns:
         """Return the first shapes of some columns, `(columns, count, rows)`."""
         at = self.index(columns)
         return first_shapes(self.values.index_select(0, at), self.ranks.index_select(0, at), count)
+
+    def coarse(self, count: int) -> Iterable[Shapes]:
+        """Return the first shapes of all columns, in blocks. Those of a small table are kept."""
+        if count in self._coarse:
+            return self._coarse[count]
+        step = max(1, _CELLS_AT_ONCE // (count * self.n_rows))
+        parts = zip(self.values.split(step), self.ranks.split(step), strict=True)
+        blocks = (Shapes(first_shapes(values, rank, count)) for values, rank in parts)
+        if 2 * count * self.values.numel() > _CELLS_TO_REMEMBER:
+            return blocks
+        return self._coarse.setdefault(count, [*blocks])
 
     def terms(self, terms: Sequence[Term]) -> Tensor:
         """Return `(terms, rows)` values with a mean square of one, or all zero."""

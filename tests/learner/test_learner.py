@@ -8,13 +8,14 @@ from sklearn.linear_model import LogisticRegression
 
 from knoop_torch.learner.candidates import product_gains
 from knoop_torch.learner.fit import Fit
-from knoop_torch.learner.focus import Focus, Shapes
+from knoop_torch.learner.focus import Focus
 from knoop_torch.learner.importance import losses
 from knoop_torch.learner.outcome import Outcome
 from knoop_torch.learner.roughness import smoothed_residual
 from knoop_torch.learner.scores import chi_square_surprise, joint_surprise, surprise
 from knoop_torch.learner.search import learn
 from knoop_torch.learner.shapes import COUNT, FIRST_STEP, RANK, VALUE, other_side, ranks
+from knoop_torch.learner.sums import Shapes
 from knoop_torch.learner.terms import Columns
 from tests.helpers import assert_mean_at_most, curved, normal
 
