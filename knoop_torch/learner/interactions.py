@@ -11,7 +11,7 @@ from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.focus import Focus
 from knoop_torch.learner.shapes import RANK, smooth_shape
 from knoop_torch.learner.sums import Shapes
-from knoop_torch.learner.terms import Term, times
+from knoop_torch.learner.terms import Pairs, Term, times
 
 _CELLS_AT_ONCE = 2**21
 # The multiplications that one scan of pairs may take: all pairs of 1,400 columns of 2,000 rows.
@@ -20,6 +20,8 @@ _PAIR_BUDGET, _FEWEST_ROWS = 4e9, 400
 # Among more columns than this, a rough scan picks each one's partner, and so many pairs are tested.
 _FEW_COLUMNS, _ROUGH_PAIRS = 128, 192
 _PANEL = 256
+# A rough scan of all pairs serves again for a residual with this cosine to its own.
+_ALIKE = 0.9
 
 
 def best_pairs(fit: Fit, promise: Tensor, costs: Tensor, count: int) -> list[Term]:
@@ -30,11 +32,21 @@ def best_pairs(fit: Fit, promise: Tensor, costs: Tensor, count: int) -> list[Ter
     if columns.width <= _FEW_COLUMNS or (columns.whitening and columns.whitening.mixes):
         gains, seconds = _partners(fit, firsts, costs)
     else:
-        firsts, seconds = _rough_pairs(fit, firsts, costs)
+        if not (columns.last_pairs and _is_like(fit.pull, columns.last_pairs.pull)):
+            columns.last_pairs = Pairs(fit.pull, *_rough_pairs(fit, firsts, costs))
+        _, firsts, seconds = columns.last_pairs
+        if most < columns.width:
+            columns.last_pairs = None
         gains = _pair_gains(fit, firsts, seconds) - costs[firsts] - costs[seconds]
     top = gains.topk(min(count, len(gains))).indices
     pairs = zip(firsts[top].tolist(), seconds[top].tolist(), strict=True)
     return [times(((first, RANK),), second, RANK) for first, second in pairs if first != second]
+
+
+def _is_like(residual: Tensor, other: Tensor) -> bool:
+    if residual.shape != other.shape:
+        return False
+    return bool(torch.cosine_similarity(residual, other, dim=1).min() > _ALIKE)
 
 
 def _partners(fit: Fit, firsts: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:

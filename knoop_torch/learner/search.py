@@ -110,15 +110,16 @@ def close_list(fit: Fit, focus: Focus, parents: Sequence[Term], costs: Tensor) -
 
 
 def listed_shapes(
-    alone: Tensor, products: Tensor, focus: Focus, parents: Sequence[Term], costs: Tensor
-) -> list[Term]:
-    """Draw up the `close_list` from the shapes' gains."""
+    alone: Tensor, products: Tensor, focus: Focus, parents: Sequence[Term], costs: Tensor,
+    length: int = 8,
+) -> list[Term]:  # fmt: skip
+    """Draw up the `close_list` from the shapes' gains, with up to 13 times `length` terms."""
     charges = costs.new_tensor(SHAPE_COST) + costs[focus.at, None]
     alone, products = alone - charges, products[1:] - charges
     return [
-        *candidates.best_terms(alone[..., : RANK + 1], parents, focus.chosen, 16),
-        *candidates.best_terms(alone, parents, focus.chosen, 24),
-        *candidates.best_terms(products, parents[1:], focus.chosen, 64),
+        *candidates.best_terms(alone[..., : RANK + 1], parents, focus.chosen, 2 * length),
+        *candidates.best_terms(alone, parents, focus.chosen, 3 * length),
+        *candidates.best_terms(products, parents[1:], focus.chosen, 8 * length),
     ]
 
 

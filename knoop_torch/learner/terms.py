@@ -5,6 +5,7 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from itertools import chain
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +35,14 @@ HIGHEST_DEGREE = 3
 _CELLS_TO_KEEP, _CELLS_AT_ONCE, _CELLS_TO_REMEMBER = 2**20, 2**21, 2**23
 
 
+class Pairs(NamedTuple):
+    """The pairs of columns that a scan found for the `pull` of some fit."""
+
+    pull: Tensor
+    firsts: Tensor
+    seconds: Tensor
+
+
 class Columns:
     """Standardised columns, held as `(width, rows)` beside their ranks.
 
@@ -47,6 +56,7 @@ class Columns:
     units: LabelSums | None = None
     unwhitened = False
     inflation = 1.0
+    last_pairs: Pairs | None = None
 
     def __init__(self, columns: Tensor, covariates: Sequence[int] = ()) -> None:
         self.covariates = list(covariates)
