@@ -27,7 +27,7 @@ _PAIRED_LEADERS = 5
 def parents_of(fit: Fit, most: int, first: Iterable[Term] = ()) -> list[Term]:
     """Return the terms to extend: the constant, `first`, then the pieces of the best terms."""
     found: list[Term] = [(), *first]
-    for term in fit.best_terms()[:most]:
+    for term in fit.best_terms[:most]:
         found.append(term)
         for at, (column, shape) in enumerate(term):
             rest = term[:at] + term[at + 1 :]

@@ -120,13 +120,14 @@ class Fit:
             return self.outcome.risk_sets.deviance(self.predictor[0])
         return float((self.weights.sum(dim=1, keepdim=True) * self.spread.square().log()).sum())
 
+    @cached_property
     def best_terms(self) -> list[Term]:
-        """Return the terms in falling order of their worth."""
+        """The terms in falling order of their worth."""
         return [self.terms[at] for at in self.worth().argsort(descending=True).tolist()]
 
     def leaders(self) -> list[int]:
         """Return the columns in use, those of the best terms first."""
-        return columns_in(self.best_terms())
+        return columns_in(self.best_terms)
 
     def _values_of(self, terms: Sequence[Term]) -> Tensor:
         """Return the values of some terms, and compute only those that this fit lacks."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,9 +19,9 @@ from knoop_torch.learner.terms import Term, columns_in, log_prior
 
 # The other columns get so many rounds to make up for the group, at this share of the usual cost.
 _ROUNDS, _DISCOUNT = 2, 0.7
-# In χ² for each output: they give up if this much would be missing after two more rounds like the
-# last, and after a round that brings less than this.
-_HOPELESS, _LITTLE = 60.0, 25.0
+# They stop once nothing is missing, and give up if this much χ² for each output would be after two
+# more rounds like the last.
+_HOPELESS = 60.0
 _PARENTS = 24
 # So many shapes alone and so many products get the full test, after a quick look at all.
 _SHAPES, _PRODUCTS = 4, 12
@@ -33,37 +34,40 @@ _CELLS_AT_ONCE = 2**21
 
 
 class Omissions:
-    """Leaves groups out of a `fit`. What the lower cost adds in any case is searched for once."""
+    """Leaves groups out of a `fit`.
+
+    Each search starts from that fit. To add first what the lower cost brings in any case would be
+    quicker, but terms that are chosen beside a useless group make it look useful.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self._survey = fit, Survey(fit, focus_of(fit))
         self._found: dict[tuple[int, ...], Omission] = {}
-        self._whole = fit
-        for _ in range(_ROUNDS):
-            self._whole, before = self._extended(self._whole, (), ()), self._whole
-            if self._whole is before:
-                break
 
     def without(self, members: Sequence[int]) -> "Omission":
         """Carry the search on without some columns."""
         if (key := tuple(members)) not in self._found:
-            gone = set(members)
-            rests = (tuple(f for f in term if f[0] not in gone) for term in self.fit.terms)
-            partners = [r for term, r in zip(self.fit.terms, rests, strict=True) if term != r]
-            self._found[key] = Omission(self._whole, self._made_up(key, partners), key, partners)
+            gone, terms = set(members), self.fit.terms
+            rests = [tuple(factor for factor in term if factor[0] not in gone) for term in terms]
+            kept = [term for term, rest in zip(terms, rests, strict=True) if term == rest]
+            partners = [rest for term, rest in zip(terms, rests, strict=True) if term != rest]
+            if partners or not gone.isdisjoint(columns_in(self._without_none.terms)):
+                fit = self._made_up(self.fit.on(kept), key, partners)
+            else:
+                fit = self._without_none
+            self._found[key] = Omission(self.fit, fit, key, partners)
         return self._found[key]
 
-    def _made_up(self, members: Sequence[int], partners: Sequence[Term]) -> Fit:
-        whole, gone = self._whole, set(members)
-        kept = [term for term in whole.terms if gone.isdisjoint(column for column, _ in term)]
-        if len(kept) == len(whole.terms):
-            return whole
-        fit, goal = whole.on(kept), whole.deviance()
+    @cached_property
+    def _without_none(self) -> Fit:
+        """The search ends here for every group that it would not have used anyway."""
+        return self._made_up(self.fit, (), ())
+
+    def _made_up(self, fit: Fit, members: Sequence[int], partners: Sequence[Term]) -> Fit:
         for _ in range(_ROUNDS):
             before, fit = fit.deviance(), self._extended(fit, members, partners)
-            gain, missing = before - fit.deviance(), fit.deviance() - goal
-            in_reach = 0 < missing <= 2 * gain + _HOPELESS * fit.outputs
-            if gain < _LITTLE * fit.outputs or not in_reach:
+            gain, missing = before - fit.deviance(), fit.deviance() - self.fit.deviance()
+            if not (gain and 0 < missing <= 2 * gain + _HOPELESS * fit.outputs):
                 break
         return fit
 
@@ -99,7 +103,7 @@ class Omission:
 
     def refit(self) -> Fit:
         """Return the model without the members."""
-        return self._whole if self._terms is self._whole.terms else self._whole.on(self._terms)
+        return self._whole.on(self._terms)
 
     def surprises(self, copies: Tensor) -> Tensor:
         """Return -log p for each of `(copies, members, rows)` centred versions of the group.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -110,16 +111,15 @@ def close_list(fit: Fit, focus: Focus, parents: Sequence[Term], costs: Tensor) -
 
 
 def listed_shapes(
-    alone: Tensor, products: Tensor, focus: Focus, parents: Sequence[Term], costs: Tensor,
-    length: int = 8,
-) -> list[Term]:  # fmt: skip
-    """Draw up the `close_list` from the shapes' gains, with up to 13 times `length` terms."""
+    alone: Tensor, products: Tensor, focus: Focus, parents: Sequence[Term], costs: Tensor
+) -> list[Term]:
+    """Draw up the `close_list` from the shapes' gains."""
     charges = costs.new_tensor(SHAPE_COST) + costs[focus.at, None]
     alone, products = alone - charges, products[1:] - charges
     return [
-        *candidates.best_terms(alone[..., : RANK + 1], parents, focus.chosen, 2 * length),
-        *candidates.best_terms(alone, parents, focus.chosen, 3 * length),
-        *candidates.best_terms(products, parents[1:], focus.chosen, 8 * length),
+        *candidates.best_terms(alone[..., : RANK + 1], parents, focus.chosen, 16),
+        *candidates.best_terms(alone, parents, focus.chosen, 24),
+        *candidates.best_terms(products, parents[1:], focus.chosen, 64),
     ]
 
 
@@ -213,6 +213,7 @@ def _focus(fit: Fit, promise: Tensor) -> Focus:
     return Focus(fit.columns, sorted(promise.topk(min(_FOCUS, len(promise))).indices.tolist()))
 
 
+@lru_cache(2**14)
 def term_cost(term: Term, used: int) -> float:
     """Return the χ² that a term must bring. With more columns in use, more terms fit the noise."""
     shape = max((SHAPE_COST[shape % COUNT] for _, shape in term), default=0)

@@ -12,8 +12,6 @@ from knoop_torch.learner.search import listed_shapes
 from knoop_torch.learner.terms import Term
 
 _CELLS_TO_KEEP = 2**22
-# These fits lack only a few terms, so their lists are half as long as the search's.
-_LENGTH = 4
 
 
 class Survey:
@@ -50,9 +48,7 @@ class Survey:
         # The first parent is the constant, so its scores are those of the shapes alone.
         own = focus.seen.sums(fit.residual) if fit.columns.whitening else scores[:, 0]
         alone = gains_given_terms(fit, own, products, self._squares)
-        return listed_shapes(
-            alone, undamped(times, fit, values, focus), focus, parents, costs, _LENGTH
-        )
+        return listed_shapes(alone, undamped(times, fit, values, focus), focus, parents, costs)
 
     def _kept(
         self, known: dict[Term, Tensor], terms: Sequence[Term], sums: Callable[[Tensor], Tensor]
