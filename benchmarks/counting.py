@@ -33,13 +33,28 @@ def counting() -> Iterator[Counter[str]]:
         yield counts
 
 
-class _Operations(TorchDispatchMode):
+class Observer(TorchDispatchMode):
+    """Sees the same operations in inference mode, which leaves composite ones whole, as outside."""
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with self:
+            output = op.decompose(*args, **kwargs or {})
+        if output is NotImplemented:
+            output = op(*args, **kwargs or {})
+            self.observe(op, args, output)
+        return output
+
+    def observe(self, op: Any, args: Any, output: Any) -> None:
+        """Take note of one operation."""
+        raise NotImplementedError
+
+
+class _Operations(Observer):
     def __init__(self, counts: Counter[str]) -> None:
         super().__init__()
         self.counts = counts
 
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        output = op(*args, **kwargs or {})
+    def observe(self, op: Any, args: Any, output: Any) -> None:
         name = op.overloadpacket.__name__.rstrip("_")
         by_mask = name in ("index", "index_put") and any(
             at is not None and at.dtype == torch.bool for at in args[1]
@@ -53,7 +68,6 @@ class _Operations(TorchDispatchMode):
         if floats and (work := _arithmetic(op, name, args, inputs, outputs)):
             double = any(tensor.dtype == torch.float64 for tensor in floats)
             self.counts.update(arithmetic=work, float64=work * double)
-        return output
 
 
 class _Lists(TorchFunctionMode):

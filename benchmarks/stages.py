@@ -9,7 +9,8 @@ from typing import Any
 from unittest import mock
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from benchmarks.counting import Observer
 
 # Each stage is the calls to one or more names.
 _SITES = {
@@ -46,7 +47,7 @@ def fastest(call: Callable[[], Any], repeats: int, device: torch.device) -> floa
     return min(times)
 
 
-class Floor(TorchDispatchMode):
+class Floor(Observer):
     """Add up the seconds that products and factorisations would take at the product rate."""
 
     def __init__(self, device: torch.device) -> None:
@@ -56,7 +57,8 @@ class Floor(TorchDispatchMode):
             matrix = torch.ones(1500, 1500, dtype=dtype, device=device)
             self.rates[dtype] = 2 * 1500**3 / fastest(lambda m=matrix: m @ m, 4, device)
 
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def observe(self, op: Any, args: Any, output: Any) -> None:
+        """Add one operation's seconds."""
         name, count = op.overloadpacket.__name__, 0.0
         if name in ("mm", "bmm", "addmm", "addmm_"):
             count = 2 * args[-2].numel() * args[-1].shape[-1]
@@ -67,7 +69,6 @@ class Floor(TorchDispatchMode):
         elif name == "linalg_solve_triangular":
             count = args[1].numel() * args[0].shape[-1]
         self.seconds += count and count / self.rates[args[0].dtype]
-        return op(*args, **(kwargs or {}))
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from knoop_torch.learner.ranking import merits, signals
 from knoop_torch.learner.search import learn
 from knoop_torch.learner.terms import Columns
 from knoop_torch.options import Options
+from knoop_torch.runtime.precision import without_bookkeeping
 from knoop_torch.selection.confirmation import confirmed, decided, with_clear_signals
 from knoop_torch.selection.fdr import contest
 from knoop_torch.selection.findings import (
@@ -62,7 +63,13 @@ def infer(data: Dataset, table: Table | None, options: Options) -> Inference:
     """Screen a data set. The table has its rows, or a sample, for the steps that need any."""
     if data.schema.keep and len(data.covariates) == len(data.kept):
         raise ValueError("No column is left to test beside those in keep. Keep fewer.")
-    found = (_by_default if options.checks_fit else _by_statistic)(data, table, options)
+    if options.checks_fit:
+        with without_bookkeeping(data.columns.device):
+            found = _by_default(data, table, options)
+        clones = {name: part.clone() for name, part in vars(found.findings).items()}
+        found = replace(found, findings=Findings(**clones))
+    else:
+        found = _by_statistic(data, table, options)
     if not (keep := data.schema.keep):
         return found
     findings = with_covariates(found.findings, keep)

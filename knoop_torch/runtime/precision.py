@@ -1,7 +1,7 @@
 """Keeping float32 work at full precision, and moving small problems to float64."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -27,6 +27,14 @@ def full_precision(device: torch.device) -> Iterator[None]:
                 stack.callback(setattr, level, "fp32_precision", level.fp32_precision)
                 level.fp32_precision = "ieee"
         yield
+
+
+def without_bookkeeping(device: torch.device) -> AbstractContextManager[object]:
+    """Use inference mode on the CPU, where it saves a fourteenth of the learner's time.
+
+    Tensors from there are barred from autograd, so no user may get one: hand out clones.
+    """
+    return torch.inference_mode() if device.type == "cpu" else nullcontext()
 
 
 def precise(tensor: Tensor) -> Tensor:

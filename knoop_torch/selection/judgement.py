@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from knoop_torch.learner.ranking import merits
 from knoop_torch.learner.search import learn, learn_line
 from knoop_torch.learner.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
-from knoop_torch.runtime.precision import single
+from knoop_torch.runtime.precision import single, without_bookkeeping
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection.cross_validation import FOLDS, assign_folds
@@ -57,7 +58,8 @@ def judge(data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed:
     )
     units = _units(facts, torch.cat([fold.held for fold in folds])) if facts.dependent else None
     columns = data.columns.clamp(-_CLIP, _CLIP)
-    losses = held_out_losses(columns, target, folds, generator, weights, units)
+    with without_bookkeeping(device):
+        losses = held_out_losses(columns, target, folds, generator, weights, units)
     losses = torch.cat([constant_losses(target, folds, weights)[None], losses])
     losses /= losses[0].mean().clamp_min(1e-12)
     means = losses.mean(dim=1)
@@ -93,11 +95,12 @@ def learner_rank(data: Dataset, linear: bool) -> Rank:
     """Return the default statistic's ranking for a fold, from a short search and no knockoffs."""
 
     def rank(rows: Tensor) -> Tensor:
-        columns = Columns(standardise(data.columns[rows])[0])
-        target, scaling = standardise(data.target[rows])
-        target = target[:, scaling.spread.to(target.device) > 0]
-        fit = learn_line(columns, target) if linear else learn(columns, target, rounds=_FOLD_ROUNDS)
-        merit = merits(fit, data.owners, len(data.schema.names))
+        with without_bookkeeping(rows.device):
+            columns = Columns(standardise(data.columns[rows])[0])
+            target, scaling = standardise(data.target[rows])
+            target = target[:, scaling.spread.to(target.device) > 0]
+            fit = (learn_line if linear else partial(learn, rounds=_FOLD_ROUNDS))(columns, target)
+            merit = merits(fit, data.owners, len(data.schema.names))
         return merit.argsort(descending=True, stable=True)
 
     return rank
