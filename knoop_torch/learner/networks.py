@@ -16,8 +16,10 @@ from knoop_torch.runtime.progress import track
 
 # The steps after which the held-out rows are predicted.
 _CHECKS = (4, 8, 16, 30, 50, 80, 120, 170, 240)
-# Networks with more inputs than this are at their best early, and train one fold at a time.
-_WIDE, _WIDE_CHECKS, _WIDE_EPOCHS = 300, (2, *_CHECKS[:6]), 15
+# A network is wide with more than an input for every so many rows, within these bounds. It is then
+# at its best early. Beyond so many inputs, the folds train one at a time to save memory.
+_ROWS_PER_INPUT, _NEVER_WIDE, _ALWAYS_WIDE, _INPUTS_AT_ONCE = 8, 80, 300, 2000
+_WIDE_CHECKS, _WIDE_EPOCHS = (2, *_CHECKS[:6]), 15
 _BATCHES_AN_EPOCH, _SMALLEST_BATCH, _LARGEST_BATCH = 16, 32, 512
 _RATE, _MOMENTUM, _MEMORY = 0.018, 0.9, 0.99
 # Predictions use the mean of the weights over about the last one in so many steps.
@@ -33,7 +35,8 @@ def held_out_losses(
     The target is class numbers, for the log loss, or `(rows, outputs)`, for the squared error.
     Losses are times the `row_weights`. Held rows of one of the `units` depend on each other.
     """
-    narrow = min(sum(width <= _WIDE for width in fold.widths) for fold in folds)
+    limit = min(_ALWAYS_WIDE, max(_NEVER_WIDE, len(folds[0].train) // _ROWS_PER_INPUT))
+    narrow = min(sum(width <= limit for width in fold.widths) for fold in folds)
     found = []
     if narrow:
         cut = [replace(fold, widths=fold.widths[:narrow]) for fold in folds]
@@ -42,7 +45,8 @@ def held_out_losses(
         cut = [replace(fold, widths=fold.widths[narrow:]) for fold in folds]
         most = _WIDE_EPOCHS * len(folds[0].train) / _SMALLEST_BATCH
         checks = [check for check in _WIDE_CHECKS if check <= most]
-        each = [_checked(columns, target, [fold], checks, generator, row_weights) for fold in cut]
+        parts = [cut] if cut[0].widths[-1] <= _INPUTS_AT_ONCE else [[fold] for fold in cut]
+        each = [_checked(columns, target, part, checks, generator, row_weights) for part in parts]
         found.append(torch.cat(each, dim=2))
     weights = _held_weights(row_weights, folds)
     return torch.cat([_stopped(losses * weights, units) for losses in found])

@@ -52,7 +52,7 @@ def smooth_shape(shape: int, values: Tensor, rank: Tensor) -> Tensor:
     return curve.sub_(curve.mean(dim=1, keepdim=True))
 
 
-def knotted_shapes(numbers: list[int], rank: Tensor) -> Tensor:
+def knotted_shapes(numbers: list[int], rank: Tensor, out: Tensor | None = None) -> Tensor:
     """Return these hinges and steps, for ranks that broadcast to `(numbers, rows)`.
 
     Each is zero on the larger side of its knot.
@@ -64,14 +64,17 @@ def knotted_shapes(numbers: list[int], rank: Tensor) -> Tensor:
     # A step is a hinge so steep that it is at its ceiling within one rank.
     slopes = [s * (1e9 if n >= FIRST_STEP else 1) for s, n in zip(sides, numbers, strict=True)]
     knot, slope = rank.new_tensor([knots, slopes])[..., None]
-    return (rank - knot).mul_(slope).clamp_(0, 1)
+    return torch.sub(rank, knot, out=out).mul_(slope).clamp_(0, 1)
 
 
 def first_shapes(values: Tensor, rank: Tensor, count: int) -> Tensor:
     """Map `(columns, rows)` values and ranks to their first shapes, `(columns, count, rows)`."""
-    smooth = [smooth_shape(shape, values, rank)[:, None] for shape in range(min(count, SMOOTH))]
-    knotted = [knotted_shapes([*range(SMOOTH, count)], rank[:, None])] if count > SMOOTH else []
-    return torch.cat(smooth + knotted, dim=1)
+    shapes = values.new_empty(len(values), count, values.shape[1])
+    for shape in range(min(count, SMOOTH)):
+        shapes[:, shape] = smooth_shape(shape, values, rank)
+    if count > SMOOTH:
+        knotted_shapes([*range(SMOOTH, count)], rank[:, None], out=shapes[:, SMOOTH:])
+    return shapes
 
 
 def other_side(step: int) -> int:
