@@ -63,9 +63,9 @@ def infer(data: Dataset, table: Table | None, options: Options) -> Inference:
     """Screen a data set. The table has its rows, or a sample, for the steps that need any."""
     if data.schema.keep and len(data.covariates) == len(data.kept):
         raise ValueError("No column is left to test beside those in keep. Keep fewer.")
-    if options.checks_fit:
+    if options.runs_own_code:
         with without_bookkeeping(data.columns.device):
-            found = _by_default(data, table, options)
+            found = (_by_default if options.checks_fit else _by_statistic)(data, table, options)
         clones = {name: part.clone() for name, part in vars(found.findings).items()}
         found = replace(found, findings=Findings(**clones))
     else:

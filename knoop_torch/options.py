@@ -104,6 +104,12 @@ class Options:
         return isinstance(self.statistic, Auto) and self.approximate
 
     @property
+    def runs_own_code(self) -> bool:
+        """Whether the default or the reweighted statistic runs, and no code of the user's."""
+        plain = type(self.statistic) is Reweighted and self.sampler is None
+        return self.checks_fit or plain
+
+    @property
     def needs_rows(self) -> bool:
         """Whether the moments of the rows are of no use."""
         if self.checks_fit:

@@ -17,7 +17,9 @@ from knoop_torch.learner.shapes import ranks
 from knoop_torch.learner.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
 
-_FEWEST_ROWS, _MOST_COLUMNS = 40, 64
+_FEWEST_ROWS = 40
+# The columns looked at: half as many in a table with so many rows that each column tells more.
+_MOST_COLUMNS, _MANY_ROWS = 64, 1000
 # A long table is looked at in so many stretches of so many rows.
 _STRETCHES, _STRETCH = 8, 500
 # A resemblance counts from so many standard errors, and from this size: unsorted, and sorted.
@@ -35,7 +37,8 @@ def dependence_note(table: Table, task: str, device: torch.device) -> str | None
     table = _stretches(table).to(device)
     values = table.values.to_dense()
     values = values if values.is_floating_point() else values.float()
-    some = ranks(standardise(values[:, :: -(-values.shape[1] // _MOST_COLUMNS)])[0].T.contiguous())
+    most = _MOST_COLUMNS // (2 if len(values) > _MANY_ROWS else 1)
+    some = ranks(standardise(values[:, :: -(-values.shape[1] // most)])[0].T.contiguous())
     if (period := _period(some)) > 1:
         order = (torch.arange(len(values), device=device) % period).argsort(stable=True)
         table, values, some = table.rows(order), values[order], some[:, order]
@@ -78,7 +81,8 @@ def _period(rank: Tensor) -> int:
     That is the number of subjects in a table that goes visit by visit.
     """
     count = rank.shape[1]
-    spectrum = torch.fft.rfft(rank - 0.5, 2 * count).abs().square().sum(dim=0)
+    spectrum = torch.fft.rfft(rank - 0.5, 2 << (count - 1).bit_length())
+    spectrum = torch.view_as_real(spectrum).square().sum(dim=0).sum(dim=1)
     sums = torch.fft.irfft(spectrum)[: count // 2 + 1]
     best, at = (sums[1:] - sums[1]).max(dim=0)
     return 1 + int(at) if best > _LEAST * sums[0] else 1
