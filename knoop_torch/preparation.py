@@ -22,11 +22,13 @@ from knoop_torch.data.table import Table
 from knoop_torch.data.tasks import resolve_task
 from knoop_torch.options import Options
 from knoop_torch.runtime.messages import counted, listing
+from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.gaps import plain_gaps, telling_gaps, with_gaps
 
 
+@stage("Preparing the columns")
 def prepared(source: Stream, options: Options) -> tuple[Table | None, Dataset, Table | None]:
     """Return the mended table, the data set to screen, and the rows for the steps that need any.
 

@@ -9,6 +9,7 @@ from knoop_torch.data.sampling import sample_size, sampled
 from knoop_torch.data.table import Table
 from knoop_torch.inference import Inference
 from knoop_torch.options import Options
+from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection import leftover
 from knoop_torch.selection.judgement import FEWEST_ROWS, folds_needed, judge, learner_rank
@@ -31,6 +32,7 @@ def scored_rows(table: Table, task: str, seed: int, most: int | None = None) -> 
     return sampled(table, size, table.may_be_balanced(task), generator)
 
 
+@stage("Looking for lost signal")
 def is_worth_scoring(
     table: Table, data: Dataset, found: Inference, rule: Rule, options: Options
 ) -> bool:
@@ -53,6 +55,7 @@ def is_worth_scoring(
     return few is not None and leftover.others_help(few, mask)
 
 
+@stage("Scoring")
 def held_out_scores(
     table: Table, task: str, found: Inference, rank: Callable[[Table], Tensor], seed: int
 ) -> HeldOut:

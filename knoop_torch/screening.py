@@ -25,7 +25,7 @@ from knoop_torch.result import Screening
 from knoop_torch.runtime.memory import keep_freed_memory
 from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.precision import full_precision
-from knoop_torch.runtime.progress import reporting
+from knoop_torch.runtime.progress import reporting, stage
 from knoop_torch.scoring import held_out_scores, is_worth_scoring, scored_rows
 from knoop_torch.selection.cross_validation import cross_validate
 from knoop_torch.selection.rules import Rule
@@ -107,7 +107,7 @@ def screen(
     )  # fmt: skip
     declared, home = Declared(sample_weight, clusters, series), read_device(device)
     keep_freed_memory()
-    with reporting(progress):
+    with reporting(progress), stage("Screening"):
         if y is None:
             record = _from_stream(as_batches(X, declared), declared, rule, options, home)
         else:
@@ -177,6 +177,7 @@ def _record(source: Stream, noun: str, rule: Rule, options: Options) -> Record:
     )  # fmt: skip
 
 
+@stage("Checking the rows")
 def _notes(
     head: Table | None, table: Table | None, rows: Table | None, data: Dataset, device: torch.device
 ) -> list[str]:

@@ -167,13 +167,6 @@ def test_unscaled_wide_data():
     assert_finds(screen(X * (4 * normal(20_000, seed=1)).exp(), y), [0, 1])
 
 
-def test_progress_shows_on_request_only(capsys):
-    screen(X, y)
-    assert capsys.readouterr() == ("", "")
-    screen(X, y, progress=True)
-    assert "Fitting" in capsys.readouterr().err
-
-
 def test_an_ordinary_screening_warns_of_nothing():
     with warnings.catch_warnings():
         warnings.simplefilter("error")

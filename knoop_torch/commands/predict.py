@@ -21,6 +21,7 @@ from knoop_torch.files.writing import (
 )
 from knoop_torch.runtime.files import replacing
 from knoop_torch.runtime.messages import escaped, warn
+from knoop_torch.runtime.progress import reporting, stage
 from knoop_torch.training import GatedModel
 from knoop_torch.training.predictions import predictions
 
@@ -33,12 +34,15 @@ def run(options: Namespace) -> None:
         check_writable(out)
     model, layout = _load(options.checkpoint), Layout(**file_options(options))
     spelled = out is None or is_text_format(out)
-    found = predictions(model, options.file, options.keep, options.probabilities, layout, spelled)
-    table = found.table(options.probabilities)
-    if out:
-        with replacing(out) as scratch:
-            write_table(table, scratch)
-    else:
+    with reporting(None), stage("Predicting"):
+        found = predictions(
+            model, options.file, options.keep, options.probabilities, layout, spelled
+        )
+        table = found.table(options.probabilities)
+        if out:
+            with replacing(out) as scratch:
+                write_table(table, scratch)
+    if not out:
         _print(table)
 
 

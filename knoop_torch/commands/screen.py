@@ -16,6 +16,7 @@ from knoop_torch.files.reading import read_file, split_target
 from knoop_torch.files.writing import check_writable, is_text_format, write_table
 from knoop_torch.runtime.files import replacing
 from knoop_torch.runtime.messages import import_extra, naming
+from knoop_torch.runtime.progress import reporting
 from knoop_torch.screening import screen
 from knoop_torch.selection.rules import Rule
 
@@ -35,7 +36,7 @@ def run(options: Namespace) -> None:
         check_writable(Path(wanted[flag]))
     if options.plot:
         _check_picture(Path(options.plot))
-    with ExitStack() as outputs, naming(options.file):
+    with ExitStack() as outputs, naming(options.file), reporting(None):
         scratch = {flag: outputs.enter_context(replacing(name)) for flag, name in wanted.items()}
         layout = Layout(**file_options(options))
         roles = {name: getattr(options, name) for name in ROLES}

@@ -17,6 +17,7 @@ from knoop_torch.data.survival import looks_censored
 from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.data.targets import Target, output_names, read_target
 from knoop_torch.runtime.messages import listing
+from knoop_torch.runtime.progress import stage
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Declared:
         return {role: name for role in ROLES if isinstance(name := getattr(self, role), str)}
 
 
+@stage("Reading the table")
 def read_table(
     X: Any, y: Any, task: str, declared: Declared, schema: Schema | None = None,
     is_batch: bool = False,

@@ -15,6 +15,7 @@ from knoop_torch.data.table import Table, concatenated
 from knoop_torch.data.targets import Label
 from knoop_torch.data.tasks import contrasted_classes, task_for_counts
 from knoop_torch.runtime.precision import full_precision
+from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import borrowed_global_generators
 
 _CPU = torch.device("cpu")
@@ -34,6 +35,7 @@ class Stream:
     head: Table | None
 
 
+@stage("Reading the stream")
 def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> Stream:
     """Read this rank's batches, and join them with those of the other ranks."""
     shards: list[Shard] = []

@@ -18,6 +18,7 @@ from knoop_torch.files.tidying import tidy
 from knoop_torch.files.values import WORDLIKE_MARKS, Interpreter, exact_numbers, is_nested, is_text
 from knoop_torch.runtime.files import PathLike
 from knoop_torch.runtime.messages import counted, listing, warn
+from knoop_torch.runtime.progress import stage
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class FileTable:
         return values
 
 
+@stage("Reading the file")
 def read_file(
     path: PathLike,
     layout: Layout,
@@ -83,6 +85,7 @@ def read_file(
     return FileTable(frame, typed, reader.guarded)
 
 
+@stage("Reading the file")
 def read_every_row(
     path: PathLike,
     layout: Layout,

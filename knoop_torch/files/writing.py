@@ -11,6 +11,7 @@ from knoop_torch.data.cells import with_cells
 from knoop_torch.data.numerals import EXACT_DIGITS
 from knoop_torch.files.escapes import for_workbook, guarded
 from knoop_torch.runtime.messages import import_extra, listing
+from knoop_torch.runtime.progress import stage
 
 _TEXT_ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 _ENDINGS = (*_TEXT_ENDINGS, ".parquet", ".xlsx")
@@ -35,6 +36,7 @@ def is_text_format(path: Path) -> bool:
     return path.name.lower().endswith(_TEXT_ENDINGS)
 
 
+@stage("Writing the file")
 def write_table(frame: pd.DataFrame, path: Path) -> None:
     """Write the frame without its index, in the format that the name asks for."""
     check_writable(path)

@@ -25,6 +25,7 @@ from knoop_torch.knockoffs.recursion import Sampler, recursive_copies
 from knoop_torch.runtime.memory import require_memory
 from knoop_torch.runtime.messages import check_integer, warn
 from knoop_torch.runtime.precision import full_precision, precise, working_dtype
+from knoop_torch.runtime.progress import reporting, stage
 
 
 class Population:
@@ -54,6 +55,7 @@ class Population:
                     f"of {worst:.3g}, which voids the FDR guarantee. Give it in the units of X."
                 )
 
+    @stage("Estimating the covariance")
     def model(self, basis: Basis, release: bool = False) -> DenseModel | FactorModel:
         """Return the Gaussian law of the components."""
         if self.known:
@@ -143,7 +145,7 @@ def sample_knockoffs(
     values = values.to_dense().to(working_dtype(values))
     if not values.isfinite().all():
         raise ValueError("X holds NaN or infinite values. Fill or drop them first.")
-    with full_precision(values.device):
+    with full_precision(values.device), reporting(None):
         if sampler is not None:
             return recursive_copies(values, sampler, layers, seed)
         result = values[:, None].repeat(1, 2**layers, 1)

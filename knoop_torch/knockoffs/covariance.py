@@ -37,7 +37,7 @@ def estimated_model(
     correlation = correlation_of(columns, n_rows)
     if release:
         variances, vectors = released(correlation, n_rows)
-        weight = shrinkage(variances.clamp_min(0), n_rows, width)
+        weight = float(shrinkage(variances.clamp_min(0), n_rows, width))
         return DenseModel(gram(vectors * (weight + (1 - weight) * variances).rsqrt()))
     smaller = correlation if width <= rows else gram(columns.to(correlation)).div_(n_rows)
     eigenvalues = torch.linalg.eigvalsh(smaller.cpu() if smaller.is_mps else smaller)

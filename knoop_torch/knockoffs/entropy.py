@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.runtime.precision import precise
-from knoop_torch.runtime.progress import track
+from knoop_torch.runtime.progress import stage
 
 _MOST_STEPS = 30
 _LENGTHS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.12, 0.06, 0.02, 0.005)
@@ -15,6 +15,7 @@ _TOLERANCE = 2e-3
 _MANY_COLUMNS, _LAST_GAIN = 48, 0.3
 
 
+@stage("Choosing S")
 def maximum_entropy(precision: Tensor, copies: int, exact: bool = False) -> tuple[Tensor, Tensor]:
     """Maximise k Σ log s + log det((m/k) Σ - S) for m copies, k = m - 1, by damped Newton steps.
 
@@ -39,7 +40,7 @@ def maximum_entropy(precision: Tensor, copies: int, exact: bool = False) -> tupl
     while entropy == -torch.inf:
         share = share * 0.8
         factor, entropy = evaluate(share)
-    for _ in track(range(_MOST_STEPS), "Spreading the knockoffs"):
+    for _ in range(_MOST_STEPS):
         step, gain = _newton_step(factor, knockoffs)
         if not gain > _TOLERANCE * width:
             break

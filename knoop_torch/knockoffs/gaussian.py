@@ -11,6 +11,7 @@ from torch import Tensor
 
 from knoop_torch.knockoffs.entropy import maximum_entropy
 from knoop_torch.runtime.precision import precise, single
+from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import derive_seed, make_generator
 
 
@@ -63,6 +64,7 @@ class FactorModel:
         torch.addcmul(shared[:, None], noise, self.residual.sqrt(), out=noise)
 
 
+@stage("Sampling knockoffs")
 def gaussian_copies(
     columns: Tensor, model: DenseModel | FactorModel, copies: int, seed: int, unseen_rows: int = 0
 ) -> Tensor:

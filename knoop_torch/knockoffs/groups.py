@@ -9,6 +9,7 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.knockoffs.dependences import related_groups
 from knoop_torch.knockoffs.neighbours import linked_sets
+from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
 
 # Two columns are near-duplicates if what sets them apart, 1 - r², amounts to less than so many
@@ -31,6 +32,7 @@ class Grouping:
     any other, but only the `free` groups are tested, and `place` is among those.
     """
 
+    @stage("Grouping the columns")
     def __init__(
         self, data: Dataset, rows: Tensor, groups: str | list[int] | None, known: bool
     ) -> None:

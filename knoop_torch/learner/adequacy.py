@@ -12,6 +12,7 @@ from knoop_torch.learner.scores import surprise
 from knoop_torch.learner.search import short_list
 from knoop_torch.learner.shapes import VALUE, ranks
 from knoop_torch.learner.terms import columns_in, log_prior
+from knoop_torch.runtime.progress import stage
 
 # About the chance of doubting a fit that is right.
 _LEVEL = 0.01
@@ -24,6 +25,7 @@ _STANDARD_ERRORS, _UNEVEN_ERRORS = 3, 3.5
 _TOLERANCE = 0.02
 
 
+@stage("Checking the line")
 def is_adequate(line: Fit, classes: bool) -> bool:
     """Tell whether a linear fit leaves no signal over, and a residual with tame tails."""
     values, residual = line.columns.seen(line.columns.values), line.residual
@@ -108,6 +110,7 @@ def _is_bent(line: Fit) -> bool:
     return False
 
 
+@stage("Looking for curves")
 def misses_a_term(line: Fit, level: float) -> bool:
     """Tell whether a curve, step or product would improve a fit, at a level over all of them."""
     listed = [term for term in short_list(line) if len(term) > 1 or term[0][1] != VALUE]

@@ -122,8 +122,8 @@ class Omission:
         prior = prior + parents.new_tensor(LOG_PRIOR[:count]).repeat(members)
         cells = count * members + (_SHAPES + _PRODUCTS) * len(fit.weights)
         step, found = max(1, _CELLS_AT_ONCE // (cells * copies.shape[2])), []
-        for block in zip(copies.split(step), rank.split(step), strict=True):
-            shapes = first_shapes(*(part.flatten(0, 1) for part in block), count)
+        for values, own in zip(copies.split(step), rank.split(step), strict=True):
+            shapes = first_shapes(values.flatten(0, 1), own.flatten(0, 1), count)
             found.append(_best_surprises(fit, parents, shapes.unflatten(0, (-1, members)), prior))
         return torch.cat(found)
 

@@ -24,6 +24,7 @@ from knoop_torch.learner.search import for_outputs, term_cost
 from knoop_torch.learner.shapes import COARSE, VALUE
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.progress import stage
 
 # A term was the best of many, so it gets no credit for this many times its cost in the search.
 _SEARCH_CHARGE = 2.0
@@ -36,6 +37,7 @@ _FAMILIARITY, _LEAST_NOVELTY = 3.0, 0.01
 _CLOSENESS = 3.0
 
 
+@stage("Ranking")
 def merits(fit: Fit, owners: Sequence[int], n_features: int) -> Tensor:
     """Return each feature's merit, given the feature of each column. Only signals reach 1."""
     clear, faint = signals(fit, owners)

@@ -12,6 +12,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
 
+from knoop_torch.runtime.progress import clear_line
+
+# A stage that decorates a function puts a frame of contextlib around it.
+_OUR_FRAMES = ("knoop_torch", "contextlib")
 # Control characters, and those that turn the direction of the text.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
@@ -34,8 +38,9 @@ def naming(source: object) -> Iterator[None]:
 def warn(message: str) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("knoop_torch"):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OUR_FRAMES):
         frame, level = frame.f_back, level + 1
+    clear_line()
     warnings.warn(escaped(message), UserWarning, stacklevel=level)
 
 

@@ -11,12 +11,14 @@ from knoop_torch.data.dataset import Dataset
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.statistics.base import Evidence
 
 CustomStatistic = Callable[[Tensor, Tensor], Any]
 
 
+@stage("Running your statistic")
 def custom_evidence(
     function: CustomStatistic, design: Design, data: Dataset, seed: int
 ) -> Evidence:

@@ -17,7 +17,7 @@ from knoop_torch.learner.shapes import COARSE, LOG_PRIOR, first_shapes
 from knoop_torch.learner.terms import columns_in
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import precise
-from knoop_torch.runtime.progress import track
+from knoop_torch.runtime.progress import stage, track
 from knoop_torch.statistics.base import Evidence
 
 _CELLS_AT_ONCE = 2**20
@@ -52,6 +52,7 @@ class Study:
         found = [surprises.get(group, 0) for group in range(self.n_groups)]
         return precise(self.fit.values.new_tensor(found)).clamp_min(0).neg().exp()
 
+    @stage("Joining rivals")
     def join_rivals(self) -> None:
         """Make one group of those that stand in for each other, and number the groups anew."""
         surprises = self._surprises() | dict.fromkeys(self._covariates(), math.inf)

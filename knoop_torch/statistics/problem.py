@@ -21,6 +21,7 @@ from knoop_torch.learner.shapes import VALUE
 from knoop_torch.learner.terms import Columns
 from knoop_torch.learner.working import censored_target, filled_target
 from knoop_torch.runtime.algebra import LabelSums
+from knoop_torch.runtime.progress import stage
 from knoop_torch.statistics.auto import Line
 
 # The fit and its noise's dependence are estimated in turn, from the target's own dependence on.
@@ -40,6 +41,7 @@ class Problem:
     `line` is its sparse linear fit, under the `whitening` that its residual calls for.
     """
 
+    @stage("Fitting a line")
     def __init__(self, data: Dataset) -> None:
         self._given, self._columns = data, Columns(data.columns, data.covariates)
         self.data = replace(data, target=self._numbers())

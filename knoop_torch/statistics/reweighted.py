@@ -9,7 +9,7 @@ from torch.nn.functional import softplus
 
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.runtime.messages import check_integer
-from knoop_torch.runtime.progress import track
+from knoop_torch.runtime.progress import stage, track
 from knoop_torch.statistics.base import Evidence, Statistic, coefficient_evidence, column_leads
 from knoop_torch.statistics.cavities import FEW_PER_ROW
 from knoop_torch.statistics.forward import forward_evidence
@@ -49,10 +49,11 @@ class Reweighted(Statistic):
         if not isinstance(self.thinning, bool):
             raise TypeError(f"thinning must be True or False, but it is {self.thinning!r}.")
 
+    @stage("Fitting")
     def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
         propagation = Propagation(design)
         belief = propagation.start()
-        for steps, most_active in track((*_WARM_UP, (self.steps, _MOST_ACTIVE)), "Fitting"):
+        for steps, most_active in track((*_WARM_UP, (self.steps, _MOST_ACTIVE)), "Rounds"):
             belief = propagation.refine(belief, steps, most_active, means=False)
         if not calibrated:
             precision, pull, *_ = belief.cavities

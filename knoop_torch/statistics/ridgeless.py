@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.runtime.messages import check_choice, check_number
+from knoop_torch.runtime.progress import stage
 from knoop_torch.statistics.base import Evidence, Statistic, coefficient_evidence
 from knoop_torch.statistics.solvers import SOLVERS, solve
 
@@ -28,6 +29,7 @@ class Ridgeless(Statistic):
         check_number("ridge", self.ridge)
         check_choice("solver", self.solver, SOLVERS)
 
+    @stage("Fitting")
     def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
         solution = solve(design.columns.flatten(1), design.white_target(), self.ridge, self.solver)
         return coefficient_evidence(design, solution.reshape(*design.columns.shape[1:], -1))
