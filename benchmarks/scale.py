@@ -5,6 +5,7 @@ import multiprocessing
 import resource
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -60,9 +61,47 @@ def stream(rows: int) -> dict[str, float]:
     return {"signals found": int(screen(batches()).mask[:5].sum())}
 
 
+def _curved(rows: int, columns: int) -> dict[str, float]:
+    """Screen a nonlinear target. The memory is the peak beyond that of a small screening."""
+    screen(*_curved_draw(200, 20), top_k=1)
+    idle = _peak()
+    X, y = _curved_draw(rows, columns)
+    mask = screen(X, y).mask
+    return {
+        "seconds": fastest(lambda: screen(X, y), 3, CPU),
+        "GiB for the data and the work": _peak() - idle,
+        "of 6 signals found": int(mask[:6].sum()),
+        "others": int(mask[6:].sum()),
+    }
+
+
+def _curved_draw(rows: int, columns: int) -> tuple[Tensor, Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(rows, columns, generator=generator).T
+    signal = x[0] + x[1].abs() + (x[2] > 0) + x[3] * x[4] + (2 * x[5]).sin()
+    return x.T, signal + 0.5 * torch.randn(rows, generator=generator)
+
+
+# Each kind's function of the size, and its sizes.
+KINDS = {
+    "wide": (wide, (10_000, 100_000)),
+    "tall": (tall, (1_000_000,)),
+    "stream": (stream, (100_000, 1_000_000)),
+    "nonlinear, rows of 100 columns": (partial(_curved, columns=100), (20_000, 200_000)),
+    "nonlinear, rows of 1,000 columns": (partial(_curved, columns=1000), (20_000, 200_000)),
+    "nonlinear, columns of 500 rows": (partial(_curved, 500), (1000, 10_000)),
+    "nonlinear, columns of 1,000 rows": (partial(_curved, 1000), (1000, 10_000)),
+    "nonlinear, columns of 2,000 rows": (partial(_curved, 2000), (1000, 10_000)),
+    "nonlinear, columns of 5,000 rows": (partial(_curved, 5000), (1000, 10_000)),
+}
+
+
+def _peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def _with_peak(kind: str, size: int) -> dict[str, float]:
-    result = {"wide": wide, "tall": tall, "stream": stream}[kind](size)
-    return result | {"peak GiB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}
+    return KINDS[kind][0](size) | {"peak GiB": _peak()}
 
 
 def work(options: argparse.Namespace, _: str, kind: str, sizes: tuple[int, ...]) -> dict:
@@ -76,8 +115,8 @@ def work(options: argparse.Namespace, _: str, kind: str, sizes: tuple[int, ...])
 def main() -> None:
     """Run and report."""
     options = harness.parser(__doc__, runs=1).parse_args()
-    sizes = {"wide": (10_000, 100_000), "tall": (1_000_000,), "stream": (100_000, 1_000_000)}
-    jobs = [("knoop", kind, (5000,) if options.quick else both) for kind, both in sizes.items()]
+    jobs = [("knoop", kind, sizes) for kind, (_, sizes) in KINDS.items()]
+    jobs = [("knoop", kind, (5000,)) for _, kind, _ in jobs[:4]] if options.quick else jobs
     for (_, kind, _), result in harness.run("scale", work, jobs, options).items():
         rows = [[size, *(f"{value:.3g}" for value in row.values())] for size, row in result.items()]
         harness.table(kind, ["size", *next(iter(result.values()))], rows)
