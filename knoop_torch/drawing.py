@@ -62,8 +62,8 @@ class Knockoffs:
             return frozenset()
         return frozenset(data.owners) - {*self.data.owners, *data.schema.keep}
 
-    def draw(self, weigh: Weigh, table: Table | None = None) -> list[Evidence]:
-        """Weigh each draw of the knockoffs. Only one design is held at a time."""
+    def draw(self, weigh: Weigh, table: Table | None = None, rough: bool = False) -> list[Evidence]:
+        """Weigh each draw, holding one at a time. See `estimated_model` for `rough`."""
         data, options, groups = self.data, self._options, self.grouping.of_columns
 
         def by_sampler(seed: int) -> Design:
@@ -74,7 +74,7 @@ class Knockoffs:
         if options.sampler is None:
             design_for = gaussian_designs(
                 data, self._population, groups, options.copies, self.grouping.related,
-                self._adjustment,
+                self._adjustment, rough,
             )  # fmt: skip
 
         def one(seed: int) -> Evidence:

@@ -133,7 +133,9 @@ def _by_learner(problem: Problem, options: Options) -> Inference:
         study.join_rivals()
         grouping.regroup(study.groups)
     clear, hopeless = decided(study.p_values())
-    evidences = knockoffs.draw(lambda design, _: study.evidence(design, clear, hopeless))
+    evidences = knockoffs.draw(
+        lambda design, _: study.evidence(design, clear, hopeless), rough=True
+    )
     tests, p_values = knockoffs.test(evidences), knockoffs.tested(study.p_values())
     q_values = with_clear_signals(confirmed(tests.q_values, p_values), p_values)
     findings = conclude(replace(tests, q_values=q_values), evidences[0], grouping)

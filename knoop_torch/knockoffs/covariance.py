@@ -11,9 +11,13 @@ from knoop_torch.knockoffs.gaussian import DenseModel, FactorModel
 from knoop_torch.runtime.algebra import gram, squared_norms
 from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.seeding import make_generator
 
 _WIDEST_DENSE = 512
 _COLUMNS_PER_ROW = 4
+_WIDEST_ROUGH = 2048
+# Beyond so many rows, only so many leading components are found, by rounds of subspace iteration.
+_MOST_EXACT_ROWS, _LEADING, _ROUNDS = 2560, 256, 3
 # Directions with less variance than this many rows' worth cannot tell copies apart. Without the
 # floor, one linear dependence among the columns would leave all of them untestable.
 _FLOOR_ROWS = 6
@@ -28,11 +32,14 @@ def is_wide(n_rows: int, width: int) -> bool:
 
 
 def estimated_model(
-    columns: Tensor, n_rows: int, release: bool = False
+    columns: Tensor, n_rows: int, release: bool = False, rough: bool = False
 ) -> DenseModel | FactorModel:
-    """Estimate the law of standardised columns. `release` leaves their linear relations out."""
+    """Estimate the law of standardised columns. `release` leaves their linear relations out.
+
+    A `rough` law will do where each selection must be confirmed. Its time is linear in the width.
+    """
     rows, width = columns.shape
-    if is_wide(n_rows, width):
+    if is_wide(n_rows, width) or (rough and width > _WIDEST_ROUGH):
         return _factor_model(columns)
     correlation = correlation_of(columns, n_rows)
     if release:
@@ -67,10 +74,12 @@ def shrinkage(eigenvalues: Tensor, n_rows: int, width: int) -> Tensor:
 def _factor_model(columns: Tensor) -> FactorModel:
     """Keep the principal components that stand out of the Marchenko-Pastur bulk."""
     n_rows, width = columns.shape
-    variances, scores = torch.linalg.eigh(precise(gram(columns)) / n_rows)
-    variances, scores = variances.flip(0)[: n_rows - 1].clamp_min(0), scores.flip(1)
-    taken = torch.arange(n_rows // 4 + 1, device=variances.device)
-    bulk = variances.expand(len(taken), -1).triu().sum(dim=1) / (width - taken)
+    variances, scores = _components(columns)
+    taken = torch.arange(min(n_rows // 4 + 1, len(variances)), device=variances.device)
+    explained = variances.expand(len(taken), -1).tril(-1).sum(dim=1)
+    bulk = (precise(squared_norms(columns)).sum() / n_rows - explained).clamp_min(0) / (
+        width - taken
+    )
     edge = 1.05 * bulk * (1 + ((width - taken) / (n_rows - 1 - taken)).sqrt()) ** 2
     count = int((variances[taken] > edge.clamp_min(1e-4))[:-1].cumprod(0).sum())
     loadings = columns.T @ scores[:, :count].to(columns) / n_rows**0.5
@@ -79,6 +88,22 @@ def _factor_model(columns: Tensor) -> FactorModel:
     # Part of each leading eigenvalue is noise that happens to point its way.
     signal = (1 - bulk[count] * width / (n_rows - 1) / variances[:count]).clamp_min(0)
     return FactorModel(loadings * signal.sqrt().to(columns), residual.clamp_min(1e-3))
+
+
+def _components(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the falling variances of the principal components, and their unit scores."""
+    if len(columns) <= _MOST_EXACT_ROWS:
+        variances, scores = torch.linalg.eigh(precise(gram(columns)))
+    else:
+        # The law is a property of X, so the start does not follow the user's seed.
+        generator = make_generator(0, "components", columns.device)
+        products = columns.new_empty(_LEADING, columns.shape[1]).normal_(generator=generator)
+        for _ in range(_ROUNDS):
+            frame = torch.linalg.qr(precise(columns @ products.T)).Q
+            products = frame.T.to(columns) @ columns
+        variances, vectors = torch.linalg.eigh(gram(precise(products)))
+        scores = frame @ vectors
+    return variances.flip(0).clamp_min(0) / len(columns), scores.flip(1)
 
 
 def read_covariance(covariance: Any, width: int, device: torch.device) -> Tensor:
