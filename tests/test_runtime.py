@@ -18,6 +18,13 @@ LEVELS = (
 )  # fmt: skip
 
 
+@pytest.mark.parametrize("statistic", ["auto", "reweighted"])
+def test_a_result_can_take_part_in_autograd(statistic):
+    result = screen(*curved(200, 8), statistic=statistic, top_k="auto")
+    for name in ("scores", "p_values", "q_values", "mask", "ranking", "groups"):
+        assert not getattr(result, name).is_inference()
+
+
 def shown():
     return [level.fp32_precision for level in LEVELS]
 

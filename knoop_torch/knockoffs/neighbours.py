@@ -6,7 +6,8 @@ from torch import Tensor
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import make_generator
 
-EXACT_WIDTH = 8192
+# Up to about here, comparing all pairs is no slower than hashing.
+EXACT_WIDTH = 12_288
 _BLOCK = 256
 _WINDOW = 128
 _TABLES = 24

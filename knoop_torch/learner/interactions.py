@@ -20,6 +20,8 @@ _PAIR_BUDGET, _FEWEST_ROWS = 4e9, 400
 # Among more columns than this, a rough scan picks each one's partner, and so many pairs are tested.
 _FEW_COLUMNS, _ROUGH_PAIRS = 128, 192
 _PANEL = 256
+# A column can be constant in a fold, and rounding would then pass for its variation.
+_LEAST_VARIANCE = 1e-6
 # A rough scan of all pairs serves again for a residual with this cosine to its own.
 _ALIKE = 0.9
 
@@ -68,14 +70,22 @@ def _rough_pairs(fit: Fit, firsts: Tensor, costs: Tensor) -> tuple[Tensor, Tenso
     """
     weights, rank = wary_weights(fit), fit.columns.ranks
     shares, best = weights / weights.sum(), []
-    unit = rank - (rank @ shares)[:, None]
-    unit *= (unit.square() @ shares).add_(1e-9).rsqrt_()[:, None]
+    means, rows = rank @ shares, max(1, _CELLS_AT_ONCE // len(shares))
+    parts = zip(rank.split(rows), means[:, None].split(rows), strict=True)
+    variances = torch.cat([(part - mean).square_() @ shares for part, mean in parts]).add_(
+        _LEAST_VARIANCE
+    )
     pulls, every = fit.pull[:, None] / weights.sum().sqrt(), len(firsts) == len(rank)
     firsts, step = firsts.sort().values, min(_PANEL, _rows_at_once(fit))
     for at, block in enumerate(firsts.split(step)):
         start = at * step * every
-        scores = (unit.index_select(0, block) * pulls) @ unit[start:].T
-        gains = scores.square_().sum(dim=0).sub_(costs[start:])
+        unit = rank[block].sub_(means[block, None]).mul_(variances[block, None].rsqrt())
+        # Centring these takes the second column's mean out of the sums.
+        left = unit * pulls
+        left.addcmul_(left.sum(dim=2, keepdim=True), shares, value=-1)
+        gains = (
+            (left @ rank[start:].T).square_().sum(dim=0).div_(variances[start:]).sub_(costs[start:])
+        )
         gain, second = gains.scatter_(1, block[:, None] - start, -torch.inf).max(dim=1)
         best.append((gain - costs[block], second + start))
     gains, seconds = (torch.cat(part) for part in zip(*best, strict=True))

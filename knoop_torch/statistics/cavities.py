@@ -22,6 +22,8 @@ _LEAST_FREEDOM = 0.3
 FEW_PER_ROW = 2 / 3
 # That identity divides by D. A ratio this small is as good as none, and leaves eight digits.
 _LEAST_RATIO = 1e-8
+# What float32 leaves of a column in the active ones' span. A precision of zero would pass any pull.
+_ROUNDING = 1e-6
 
 
 class Cavities(NamedTuple):
@@ -134,4 +136,4 @@ class _ByColumns:
     def of_all(self) -> Tensor:
         """Return cᵀK⁻¹c for every column."""
         assert self._products is not None
-        return (1 - triangular_norms(self._whiten, self._products)).clamp_min_(0)
+        return (1 - triangular_norms(self._whiten, self._products)).clamp_min_(_ROUNDING)

@@ -4,6 +4,8 @@ import torch
 from scipy import optimize, stats
 
 from knoop_torch import sample_knockoffs
+from knoop_torch.knockoffs import covariance as laws
+from knoop_torch.knockoffs import entropy
 from knoop_torch.knockoffs.covariance import estimated_model, shrinkage
 from knoop_torch.knockoffs.entropy import maximum_entropy
 from knoop_torch.knockoffs.gaussian import DenseModel, FactorModel, gaussian_copies
@@ -35,6 +37,46 @@ def test_s_matches_a_general_optimiser(copies):
     best = optimize.minimize(loss, np.full(6, -3.0), method="Powell", options={"ftol": 1e-12})
     s = maximum_entropy(covariance.inverse(), copies)[0]
     assert loss(s.double().log().numpy()) <= best.fun + 0.02
+
+
+def test_s_for_many_collinear_columns_is_near_the_full_search(monkeypatch):
+    X = normal(400, 8) @ normal(8, 120, seed=1) + normal(400, 120, seed=2).cumsum(dim=1) / 5
+    precision = X.T.corrcoef().double().inverse()
+    s = maximum_entropy(precision, 8)[0]
+    monkeypatch.setattr(entropy, "_LAST_GAIN", 0)
+    monkeypatch.setattr(entropy, "_TOLERANCE", 1e-6)
+    best = maximum_entropy(precision, 8)[0].double()
+    # At the optimum, each k / s is the diagonal entry of ((m/k) Σ - S)⁻¹.
+    balance = best * (8 / 7 * precision.inverse() - best.diag()).inverse().diagonal() / 7
+    assert (balance - 1).abs().mean() < 0.05
+    assert (s / best).log().square().mean().sqrt() < 0.08
+
+
+@pytest.mark.parametrize("release", [False, True])
+def test_the_estimated_precision_matches_the_dense_inverse(release):
+    X = draw(autoregressive(30, 0.8), rows=300)
+    X = X - X.mean(dim=1, keepdim=True)
+    X = (X - X.mean(0)) / X.std(0, correction=0)
+    values, vectors = np.linalg.eigh((X.T @ X / 300).numpy())
+    values[0] = 1 if release else 0
+    weight = float(shrinkage(torch.tensor(values), 300, 30))
+    expected = np.linalg.inv((1 - weight) * vectors * values @ vectors.T + weight * np.eye(30))
+    found = estimated_model(X.float(), 300, release).precision
+    np.testing.assert_allclose(found, expected, atol=1e-3 * expected.max())
+
+
+def test_iterated_components_give_the_factor_model_of_the_exact_ones(monkeypatch):
+    X = normal(300, 3) @ normal(3, 200, seed=1).sign() + 2 * normal(300, 200, seed=2)
+    X = (X - X.mean(0)) / X.std(0, correction=0)
+    monkeypatch.setattr(laws, "_WIDEST_ROUGH", 100)
+    exact = estimated_model(X, 300, rough=True)
+    monkeypatch.setattr(laws, "_MOST_EXACT_ROWS", 100)
+    monkeypatch.setattr(laws, "_LEADING", 20)
+    found = estimated_model(X, 300, rough=True)
+    assert found.loadings.shape == exact.loadings.shape == (200, 3)
+    products = [model.loadings @ model.loadings.T for model in (found, exact)]
+    torch.testing.assert_close(*products, rtol=0, atol=0.01)
+    assert isinstance(estimated_model(X, 300), DenseModel)
 
 
 def test_near_duplicates_leave_the_other_columns_their_s():

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from knoop_torch import KnoopGate, Neural, Ridgeless, sample_knockoffs, screen, solve_ridgeless
+from knoop_torch.knockoffs import covariance
 from knoop_torch.knockoffs.basis import Basis
 from tests.helpers import batches, curved, leaders, normal, planted, route
 
@@ -46,6 +47,8 @@ def check(device):
         screen(batches(Z, bent)),
         screen(Z, bent > 0, top_k="auto"),
     ]
+    with patch.multiple(covariance, _WIDEST_ROUGH=100, _MOST_EXACT_ROWS=100, _LEADING=8):
+        nonlinear.append(screen(*(part.to(device) for part in curved(400, 140))))
     assert all(route(result) == "nonlinear" for result in nonlinear)
     results += nonlinear
     results += studies(X, y, Z, bent)

@@ -82,6 +82,34 @@ def test_cavities_match_leaving_each_column_out(count):
         )
 
 
+@pytest.mark.parametrize("first", [[0, 3, 9, 39], [20, 21], [*range(30)]])
+def test_a_regression_may_start_from_the_products_of_another(first):
+    A, y, variance = normal(30, 40), normal(30, 2, seed=1), normal(40, seed=2).double().exp()
+    A, active = A / A.norm(dim=0), torch.tensor([1, 3, 9, 12, 38])
+    fresh, reusing = (
+        Regression(A, y, 29, active, before).cavities(variance, None, torch.tensor(0.4).double())
+        for before in (None, Regression(A, y, 29, torch.tensor(first)))
+    )
+    torch.testing.assert_close(reusing, fresh, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [200, 320])
+def test_large_cavities_match_the_dense_inverse_with_duplicates_and_little_noise(count):
+    A = normal(400, 500) + normal(400, 1, seed=1)
+    A[:, 1] = A[:, 0]
+    A /= A.norm(dim=0)
+    y, variance = 20 * A[:, 2:3] + 0.01 * normal(400, 1, seed=2), normal(500, seed=3).double().exp()
+    variance[count:], noise = 0, torch.tensor(1e-4).double()
+    found = Regression(A, y, 399, torch.arange(count)).cavities(variance, None, noise)
+    A = A.double()
+    solved = torch.linalg.solve(noise * torch.eye(400) + A * variance @ A.T, A)
+    own = (solved * A).sum(dim=0)
+    remaining = 1 - variance * own
+    torch.testing.assert_close(found.precision, own / remaining, rtol=1e-3, atol=0)
+    errors = (found.pull[:, 0] - solved.T @ y[:, 0].double() / remaining) / found.precision.sqrt()
+    assert errors.abs().max() < 0.01
+
+
 def test_the_networks_gradients_match_autograd():
     network = Network(normal(5, 7), 2, torch.Generator().manual_seed(0))
     x, y = normal(20, 5, seed=1), normal(20, 2, seed=2)
