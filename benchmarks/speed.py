@@ -49,12 +49,16 @@ def boruta(X: np.ndarray, y: np.ndarray, classes: bool, rounds: int) -> None:
 
 
 def in_turns(calls: Calls) -> dict[str, float]:
-    """Return each call's least time. With turns, a slow spell of the machine falls on all."""
+    """Return each call's least time. With turns, a slow spell of the machine falls on all.
+
+    A short call is repeated within its turn, as the threads of the call before spin for a while.
+    """
     times: dict[str, float] = {}
     for turn in range(max(turns for *_, turns in calls.values())):
         for name, (call, device, turns) in calls.items():
             if turn < turns:
-                times[name] = min(fastest(call, 1, device), times.get(name, np.inf))
+                best = times.get(name, np.inf)
+                times[name] = min(best, fastest(call, 3 if best < 1 else 1, device))
     return times
 
 

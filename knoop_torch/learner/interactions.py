@@ -72,9 +72,8 @@ def _rough_pairs(fit: Fit, firsts: Tensor, costs: Tensor) -> tuple[Tensor, Tenso
     shares, best = weights / weights.sum(), []
     means, rows = rank @ shares, max(1, _CELLS_AT_ONCE // len(shares))
     parts = zip(rank.split(rows), means[:, None].split(rows), strict=True)
-    variances = torch.cat([(part - mean).square_() @ shares for part, mean in parts]).add_(
-        _LEAST_VARIANCE
-    )
+    variances = torch.cat([(part - mean).square_() @ shares for part, mean in parts])
+    variances += _LEAST_VARIANCE
     pulls, every = fit.pull[:, None] / weights.sum().sqrt(), len(firsts) == len(rank)
     firsts, step = firsts.sort().values, min(_PANEL, _rows_at_once(fit))
     for at, block in enumerate(firsts.split(step)):
@@ -83,9 +82,7 @@ def _rough_pairs(fit: Fit, firsts: Tensor, costs: Tensor) -> tuple[Tensor, Tenso
         # Centring these takes the second column's mean out of the sums.
         left = unit * pulls
         left.addcmul_(left.sum(dim=2, keepdim=True), shares, value=-1)
-        gains = (
-            (left @ rank[start:].T).square_().sum(dim=0).div_(variances[start:]).sub_(costs[start:])
-        )
+        gains = (left @ rank[start:].T).square_().sum(dim=0) / variances[start:] - costs[start:]
         gain, second = gains.scatter_(1, block[:, None] - start, -torch.inf).max(dim=1)
         best.append((gain - costs[block], second + start))
     gains, seconds = (torch.cat(part) for part in zip(*best, strict=True))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-_PANEL, _STRIP = 256, 96
+_PANEL, _STRIP = 256, 128
 # cuSOLVER is reported to fail on a batch of more than about 32,000.
 _MATRICES_AT_ONCE = 2**13
 
@@ -45,7 +45,7 @@ def inverse_factor(matrix: Tensor) -> Tensor:
 
 def triangular_norms(lower: Tensor, columns: Tensor) -> Tensor:
     """Return the squared column norms of `lower @ columns`, skipping most of the zeros."""
-    if len(lower) < 2 * _STRIP:
+    if len(lower) <= _STRIP:
         return squared_norms(columns, lower)
     lower, norms = lower.to(columns), columns.new_zeros(columns.shape[1])
     for start in range(0, len(lower), _STRIP):
