@@ -76,10 +76,9 @@ def _factor_model(columns: Tensor) -> FactorModel:
     n_rows, width = columns.shape
     variances, scores = _components(columns)
     taken = torch.arange(min(n_rows // 4 + 1, len(variances)), device=variances.device)
-    explained = variances.expand(len(taken), -1).tril(-1).sum(dim=1)
-    bulk = (precise(squared_norms(columns)).sum() / n_rows - explained).clamp_min(0) / (
-        width - taken
-    )
+    total = precise(squared_norms(columns)).sum() / n_rows
+    left = (total - variances.expand(len(taken), -1).tril(-1).sum(dim=1)).clamp_min(0)
+    bulk = left / (width - taken)
     edge = 1.05 * bulk * (1 + ((width - taken) / (n_rows - 1 - taken)).sqrt()) ** 2
     count = int((variances[taken] > edge.clamp_min(1e-4))[:-1].cumprod(0).sum())
     loadings = columns.T @ scores[:, :count].to(columns) / n_rows**0.5

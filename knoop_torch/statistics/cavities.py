@@ -19,7 +19,7 @@ _OVERSHOOT = 2.0
 # is kept above this share of the blur, which leaves the fit that share of its degrees of freedom.
 _LEAST_FREEDOM = 0.3
 # Up to so many active columns for each row, Woodbury's identity is cheaper than K itself.
-FEW_PER_ROW = 2 / 3
+_FEW_PER_ROW = 2 / 3
 # That identity divides by D. A ratio this small is as good as none, and leaves eight digits.
 _LEAST_RATIO = 1e-8
 # What float32 leaves of a column in the active ones' span. A precision of zero would pass any pull.
@@ -54,7 +54,7 @@ class Regression:
         chosen = columns.index_select(1, active.to(columns.device))
         self.chosen = precise(chosen)
         self.partial = len(active) < columns.shape[1]
-        self.gram = gram(self.chosen.T) if len(active) <= FEW_PER_ROW * len(columns) else None
+        self.gram = gram(self.chosen.T) if len(active) <= _FEW_PER_ROW * len(columns) else None
         self.products: Tensor | None = None
         if self.gram is not None and self.partial:
             self.products = before.products_of(active, chosen) if before else chosen.T @ columns

@@ -20,9 +20,9 @@ _DAMPING = 0.6
 # A column joins the model once its stand-in variance is this share of the noise variance.
 _ACTIVE = 0.05
 _SETTLED, _MOST_ROUNDS = 0.9, 6
-# Beyond _ROOMY columns, the model takes only this many for each signal that it expects. With no
+# Beyond ROOMY columns, the model takes only this many for each signal that it expects. With no
 # more rows than that, a step costs little for any number of columns, and it takes twice as many.
-_ROOMY, _ACTIVE_PER_SIGNAL = 256, 2.5
+ROOMY, _ACTIVE_PER_SIGNAL = 256, 2.5
 # A slab this near the blur could not be told from it, and would take every feature for a signal.
 _LEAST_SLAB = 4.0
 
@@ -82,7 +82,7 @@ class Propagation:
         weight = belief.variance / belief.cavities.noise
         threshold = weight.max().clamp_max(_ACTIVE)
         expected = float(belief.share) * self.n_groups
-        roomy = _ROOMY * (2 if self.n_rows <= _ROOMY else 1)
+        roomy = ROOMY * (2 if self.n_rows <= ROOMY else 1)
         most_active = min(most_active, max(roomy, round(_ACTIVE_PER_SIGNAL * expected)))
         if most_active < len(weight):
             threshold = threshold.maximum(weight.topk(most_active).values[-1])

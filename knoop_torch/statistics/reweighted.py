@@ -11,9 +11,8 @@ from knoop_torch.knockoffs.design import Design
 from knoop_torch.runtime.messages import check_integer
 from knoop_torch.runtime.progress import stage, track
 from knoop_torch.statistics.base import Evidence, Statistic, coefficient_evidence, column_leads
-from knoop_torch.statistics.cavities import FEW_PER_ROW
 from knoop_torch.statistics.forward import forward_evidence
-from knoop_torch.statistics.propagation import Belief, Propagation
+from knoop_torch.statistics.propagation import ROOMY, Belief, Propagation
 
 _MOST_ACTIVE = 4096
 # Stages of (steps, most active columns). At first most columns look promising, and few are.
@@ -77,7 +76,8 @@ class Reweighted(Statistic):
 
     def _extra_bytes(self, rows: int, columns: float) -> float:
         active = min(columns, _MOST_ACTIVE)
-        return 32 * rows * active + 12 * min(active, FEW_PER_ROW * rows) * columns
+        # Beside the active columns' products with all, a round holds those of the round before.
+        return 32 * rows * active + 4 * min(active, rows / 2 + ROOMY) * columns
 
 
 def copies_to_keep(belief: Belief) -> int:
