@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import resource
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -101,6 +102,7 @@ def _peak() -> float:
 
 
 def _with_peak(kind: str, size: int) -> dict[str, float]:
+    warnings.simplefilter("ignore")
     return KINDS[kind][0](size) | {"peak GiB": _peak()}
 
 
