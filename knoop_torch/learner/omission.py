@@ -19,8 +19,7 @@ from knoop_torch.learner.terms import Term, columns_in, log_prior
 
 # The other columns get so many rounds to make up for the group, at this share of the usual cost.
 _ROUNDS, _DISCOUNT = 2, 0.7
-# They stop once nothing is missing, and give up if this much χ² for each output would be after two
-# more rounds like the last.
+# They give up if this much χ² for each output would be missing after two more rounds like the last.
 _HOPELESS = 60.0
 _PARENTS = 24
 # So many shapes alone and so many products get the full test, after a quick look at all.
@@ -64,10 +63,12 @@ class Omissions:
         return self._made_up(self.fit, (), ())
 
     def _made_up(self, fit: Fit, members: Sequence[int], partners: Sequence[Term]) -> Fit:
+        # Plain least squares can stop once nothing is missing. In other fits that raises the FDR.
+        enough = 0 if _is_plain(fit) and fit.columns.units is None else -math.inf
         for _ in range(_ROUNDS):
             before, fit = fit.deviance(), self._extended(fit, members, partners)
             gain, missing = before - fit.deviance(), fit.deviance() - self.fit.deviance()
-            if not (gain and 0 < missing <= 2 * gain + _HOPELESS * fit.outputs):
+            if not (gain and enough < missing <= 2 * gain + _HOPELESS * fit.outputs):
                 break
         return fit
 
@@ -88,8 +89,7 @@ class Omission:
         self, whole: Fit, fit: Fit, members: Sequence[int], partners: Sequence[Term]
     ) -> None:
         self._whole, self._terms = whole, fit.terms
-        plain = fit.outcome.linear and not fit.columns.whitening
-        self._residual = smoothed_residual(fit) if plain else None
+        self._residual = smoothed_residual(fit) if _is_plain(fit) else None
         # A parent that is listed only because it worked with the group was found by a search.
         used, own = set(columns_in(fit.terms)), parents_of(fit, _PARENTS)
         priors = {
@@ -126,6 +126,10 @@ class Omission:
             shapes = first_shapes(values.flatten(0, 1), own.flatten(0, 1), count)
             found.append(_best_surprises(fit, parents, shapes.unflatten(0, (-1, members)), prior))
         return torch.cat(found)
+
+
+def _is_plain(fit: Fit) -> bool:
+    return fit.outcome.linear and not fit.columns.whitening
 
 
 def _best_surprises(fit: Fit, parents: Tensor, shapes: Tensor, prior: Tensor) -> Tensor:
