@@ -11,7 +11,7 @@ EXACT_WIDTH = 12_288
 _BLOCK = 256
 _WINDOW = 128
 _TABLES = 24
-_HASHES, _DIRECTIONS = 3, 32
+_HASHES, _DIRECTIONS, _HASHED_AT_ONCE = 3, 32, 4096
 
 
 def linked_sets(unit: Tensor, threshold: float) -> Tensor:
@@ -36,7 +36,8 @@ def linked_sets(unit: Tensor, threshold: float) -> Tensor:
         directions = unit.new_empty(unit.shape[1], _HASHES * _DIRECTIONS).normal_(
             generator=generator
         )
-        nearest = (unit @ directions).abs_().view(width, _HASHES, _DIRECTIONS).max(dim=2).indices
+        sizes = ((part @ directions).abs_() for part in unit.split(_HASHED_AT_ONCE))
+        nearest = torch.cat([size.view(-1, _HASHES, _DIRECTIONS).max(dim=2)[1] for size in sizes])
         order = (
             (nearest * _DIRECTIONS ** torch.arange(_HASHES, device=unit.device))
             .sum(1)

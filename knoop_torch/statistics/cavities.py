@@ -22,6 +22,8 @@ _LEAST_FREEDOM = 0.3
 _FEW_PER_ROW = 2 / 3
 # That identity divides by D. A ratio this small is as good as none, and leaves eight digits.
 _LEAST_RATIO = 1e-8
+# With fewer rows, forming a product again is as quick as copying it.
+_ROWS_TO_REUSE = 256
 # What float32 leaves of a column in the active ones' span. A precision of zero would pass any pull.
 _ROUNDING = 1e-6
 
@@ -61,7 +63,7 @@ class Regression:
 
     def products_of(self, active: Tensor, chosen: Tensor) -> Tensor:
         """Return the products of other active columns with all columns."""
-        if self.products is None:
+        if self.products is None or len(self.columns) < _ROWS_TO_REUSE:
             return chosen.T @ self.columns
         seats = torch.searchsorted(self.active, active).clamp_max_(len(self.active) - 1)
         new = (self.active[seats] != active).nonzero()[:, 0].to(chosen.device)

@@ -83,7 +83,8 @@ def test_cavities_match_leaving_each_column_out(count):
 
 
 @pytest.mark.parametrize("first", [[0, 3, 9, 39], [20, 21], [*range(30)]])
-def test_a_regression_may_start_from_the_products_of_another(first):
+def test_a_regression_may_start_from_the_products_of_another(first, monkeypatch):
+    monkeypatch.setattr("knoop_torch.statistics.cavities._ROWS_TO_REUSE", 0)
     A, y, variance = normal(30, 40), normal(30, 2, seed=1), normal(40, seed=2).double().exp()
     A, active = A / A.norm(dim=0), torch.tensor([1, 3, 9, 12, 38])
     fresh, reusing = (
