@@ -160,7 +160,7 @@ def main() -> None:
     flags.add_argument("--device", default="cpu", help="where Knoop runs; the peers use the CPU")
     flags.add_argument("--threads", type=int, default=torch.get_num_threads())
     flags.add_argument("--recursion", action="store_true", help="the authors' way at p = 1,000 too")
-    flags.add_argument("--boruta-rounds", type=int, default=100, help="100 is Boruta's default")
+    flags.add_argument("--boruta-rounds", type=int, default=40, help="Boruta's own default is 100")
     options = flags.parse_args()
     extras = dict.fromkeys(TABLES, options.boruta_rounds) | {2: 1, 13: options.recursion, 11: 0}
     extras = {TABLES[0]: 2, 2: 1} if options.quick else extras
