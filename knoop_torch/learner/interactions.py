@@ -34,11 +34,12 @@ def best_pairs(fit: Fit, promise: Tensor, costs: Tensor, count: int) -> list[Ter
     if columns.width <= _FEW_COLUMNS or (columns.whitening and columns.whitening.mixes):
         gains, seconds = _partners(fit, firsts, costs)
     else:
-        if not (columns.last_pairs and _is_like(fit.pull, columns.last_pairs.pull)):
-            columns.last_pairs = Pairs(fit.pull, *_rough_pairs(fit, firsts, costs))
-        _, firsts, seconds = columns.last_pairs
-        if most < columns.width:
-            columns.last_pairs = None
+        found = columns.last_pairs
+        if not (found and _is_like(fit.pull, found.pull)):
+            found = Pairs(fit.pull, *_rough_pairs(fit, firsts, costs))
+        # A partial scan follows the promise, which changes from round to round.
+        columns.last_pairs = found if most >= columns.width else None
+        _, firsts, seconds = found
         gains = _pair_gains(fit, firsts, seconds) - costs[firsts] - costs[seconds]
     top = gains.topk(min(count, len(gains))).indices
     pairs = zip(firsts[top].tolist(), seconds[top].tolist(), strict=True)

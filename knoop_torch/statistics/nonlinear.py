@@ -77,7 +77,8 @@ class Study:
         all copies of `hopeless` ones.
         """
         groups, scale = design.basis.column_groups, design.n_rows**0.5
-        close = [group for group in self.omissions if group not in {*clear, *hopeless}]
+        decided = {*clear, *hopeless}
+        close = [group for group in self.omissions if group not in decided]
         examined = [(groups == group).nonzero()[:, 0] for group in close]
         strengths, kept = [], []
         for copy in track(design.columns.unbind(1), "Weighing the copies"):
