@@ -1,6 +1,6 @@
 """A batch of networks with two hidden layers: one for each fold and number of leading columns.
 
-The gradient is written out. Its steps are so small that autograd more than doubles their time.
+The gradient is written out. Its steps are so small that autograd takes half as long again.
 """
 
 from collections.abc import Sequence
