@@ -9,15 +9,11 @@ from knoop_torch.data.dataset import (
     Dataset,
     check_row_count,
     from_rows,
-    from_tall_rows,
     lacks_labels,
     needs_modelling,
-    reduced_rows,
 )
 from knoop_torch.data.intake import keeping
 from knoop_torch.data.repeats import first_copies
-from knoop_torch.data.sampling import in_canonical_order, sample_size, sampled
-from knoop_torch.data.streams import Stream
 from knoop_torch.data.table import Table
 from knoop_torch.data.tasks import resolve_task
 from knoop_torch.options import Options
@@ -26,6 +22,9 @@ from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.gaps import plain_gaps, telling_gaps, with_gaps
+from knoop_torch.streams.reading import Stream
+from knoop_torch.streams.reduction import from_tall_rows, reduced_rows
+from knoop_torch.streams.sampling import in_canonical_order, sample_size, sampled
 
 
 @stage("Preparing the columns")

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from torch import Tensor
 
 from knoop_torch.data.dataset import Dataset, from_rows, needs_modelling
-from knoop_torch.data.sampling import sample_size, sampled
 from knoop_torch.data.table import Table
 from knoop_torch.inference import Inference
 from knoop_torch.options import Options
@@ -15,6 +14,7 @@ from knoop_torch.selection import leftover
 from knoop_torch.selection.judgement import FEWEST_ROWS, folds_needed, judge, learner_rank
 from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import HeldOut
+from knoop_torch.streams.sampling import sample_size, sampled
 
 # A fold takes about as long as testing this many groups of the learner.
 _GROUPS_PER_FOLD = 20

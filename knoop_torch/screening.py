@@ -5,12 +5,8 @@ from typing import Any
 
 import torch
 
-from knoop_torch.data.batches import Batches, as_batches
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.intake import Declared, read_table
-from knoop_torch.data.ranks import from_first_rank, world_size
-from knoop_torch.data.shard import Plan
-from knoop_torch.data.streams import Stream, read_stream
 from knoop_torch.data.table import Table
 from knoop_torch.doubts.identifiers import identifier_note
 from knoop_torch.doubts.interpolation import interpolation_note
@@ -30,6 +26,10 @@ from knoop_torch.scoring import held_out_scores, is_worth_scoring, scored_rows
 from knoop_torch.selection.cross_validation import cross_validate
 from knoop_torch.selection.rules import Rule
 from knoop_torch.statistics.custom import CustomStatistic
+from knoop_torch.streams.batches import Batches, as_batches
+from knoop_torch.streams.ranks import from_first_rank, world_size
+from knoop_torch.streams.reading import Stream, read_stream
+from knoop_torch.streams.shard import Plan
 
 
 def screen(

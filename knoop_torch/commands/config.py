@@ -8,8 +8,8 @@ from typing import Any, Literal
 from jsonargparse import ArgumentParser
 from lightning import Trainer
 
-from knoop_torch.data.digits import digits_with_decoys
-from knoop_torch.data.simulation import simulate
+from knoop_torch.commands.digits import digits_with_decoys
+from knoop_torch.commands.simulation import simulate
 from knoop_torch.files.layout import Layout
 from knoop_torch.runtime.messages import check_version
 from knoop_torch.training import GatedModel, TableDataModule

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_FEWEST_BLOCK_ROWS, _BLOCK_CELLS = 1024, 2**20
+
 
 def is_frame(value: object) -> bool:
     """Tell whether this is a pandas or Polars frame, without importing either."""
@@ -91,3 +93,13 @@ def _from_numpy(value: Any, name: str) -> Tensor:
         # Read-only arrays are fine: nothing here writes to its input.
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)
+
+
+def block_rows(width: int) -> int:
+    """Return how many rows to add at once: enough for a fast product, few enough for the cache."""
+    return max(_FEWEST_BLOCK_ROWS, _BLOCK_CELLS // width)
+
+
+def first_observed(values: Tensor, missing: Tensor) -> Tensor:
+    """Return each column's first value that is not `missing`, or NaN if all are."""
+    return values.gather(0, (~missing).byte().argmax(dim=0, keepdim=True))[0]

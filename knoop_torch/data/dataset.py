@@ -6,16 +6,12 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from knoop_torch.data.arrays import row_blocks
 from knoop_torch.data.facts import RowFacts
-from knoop_torch.data.moments import Moments, block_rows
 from knoop_torch.data.ordering import column_order, correlation_sums
-from knoop_torch.data.scaling import ROUNDING, Scaling, check_finite, standardise
+from knoop_torch.data.scaling import Scaling, standardise
 from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.data.tasks import resolve_task, target_columns
 from knoop_torch.runtime.messages import counted, listing
-from knoop_torch.runtime.precision import single
-from knoop_torch.runtime.progress import track
 
 FEWEST_ROWS = 5
 _FEW_GAPS = 0.02
@@ -121,11 +117,6 @@ def filling(counts: Mapping[int, int], names: Sequence[str]) -> str:
     )
 
 
-def reduced_rows(copies: int, width: int, outputs: int) -> int:
-    """Return the rows of a design built from moments. Data with more rows than this is tall."""
-    return copies * width + outputs + 1
-
-
 def from_rows(table: Table, task: str) -> Dataset:
     """Standardise a table, keeping its rows."""
     check_row_count(len(table.values), table.dropped_rows)
@@ -133,7 +124,7 @@ def from_rows(table: Table, task: str) -> Dataset:
     columns, scaling = standardise(table.values, table.schema)
     outputs = target_columns(table.target, task)
     target, target_scaling = standardise(outputs) if outputs.numel() else (outputs, scaling[:0])
-    kept, varying = _varying(scaling, target_scaling, columns.device)
+    kept, varying = varying_columns(scaling, target_scaling, columns.device)
     columns = columns if len(kept) == columns.shape[1] else columns[:, kept]
     target = target.to(columns.device)[:, varying]
     order = column_order(correlation_sums(columns, target), scaling.mean, kept, table.schema)
@@ -156,58 +147,6 @@ def needs_modelling(table: Table) -> bool:
     return bool(table.facts) or table.target.kind == "survival" or lacks_labels(table)
 
 
-def from_tall_rows(table: Table, task: str, device: torch.device) -> Dataset:
-    """Reduce a table through its moments, which take its rows to `device` a block at a time."""
-    check_row_count(len(table.values), table.dropped_rows)
-    task = resolve_task(table.target, task)
-    outputs = target_columns(table.target, task)
-    moments = Moments(table.values.shape[1] + outputs.shape[1], device)
-    size = block_rows(moments.width)
-    targets = track(outputs.split(size), "Reading rows")
-    for block, target in zip(row_blocks(table.values, size), targets, strict=True):
-        check_finite(block, table.schema)
-        moments.add([block, target], (), None)
-    observed, sums = moments.totals()
-    mean = sums / observed.clamp_min(1)
-    gram = moments.centred(mean, (), mean[:0])
-    n_rows = len(table.values)
-    return from_gram(
-        gram, mean, n_rows - observed, n_rows, task, table.schema, table.dropped_rows, device
-    )
-
-
-def from_gram(
-    gram: Tensor,
-    mean: Tensor,
-    missing: Tensor,
-    n_rows: int,
-    task: str,
-    schema: Schema,
-    dropped_rows: int,
-    device: torch.device,
-) -> Dataset:
-    """Build stand-in rows from the centred Gram matrix of `[columns, target columns]`."""
-    if not gram.isfinite().all():
-        raise ValueError("The squares of X or y overflow float64. Rescale values beyond 1e150.")
-    spread = (gram.diagonal().clamp_min(0) / n_rows).sqrt()
-    scaling = Scaling(mean, spread * (spread > ROUNDING * mean.abs()), missing)
-    width = len(schema.owners)
-    kept, varying = _varying(scaling[:width], scaling[width:], gram.device)
-    used = torch.cat([kept, width + varying])
-    correlation = gram[used[:, None], used] / (n_rows * spread[used, None] * spread[used])
-    sums = [part.sum(dim=1) for part in correlation[: len(kept)].tensor_split([len(kept)], dim=1)]
-    order = column_order(sums, mean, kept, schema)
-    kept, order = kept[order], torch.cat([order, torch.arange(len(kept), len(used)).to(order)])
-    correlation = correlation[order[:, None], order]
-    # The ridge lets exact duplicates through the factorisation. It is below float32's resolution.
-    correlation.diagonal().add_(1e-10)
-    factor = single(torch.linalg.cholesky(correlation, upper=True) * n_rows**0.5, device)
-    columns, target = (part.contiguous() for part in factor.split([len(kept), len(varying)], dim=1))
-    return Dataset(
-        columns, target, n_rows, True, task, kept.to(device), scaling[:width], schema, dropped_rows
-    )
-
-
 def check_row_count(n_rows: int, dropped_rows: int = 0) -> None:
     """Raise if there are too few rows to estimate anything."""
     if n_rows < FEWEST_ROWS:
@@ -218,7 +157,10 @@ def check_row_count(n_rows: int, dropped_rows: int = 0) -> None:
         )
 
 
-def _varying(features: Scaling, target: Scaling, device: torch.device) -> tuple[Tensor, Tensor]:
+def varying_columns(
+    features: Scaling, target: Scaling, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Return the places of the features and outputs that vary, or raise if either has none."""
     kept, varying = (part.spread.nonzero()[:, 0].to(device) for part in (features, target))
     if not len(varying):
         raise ValueError(

@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from knoop_torch.data.arrays import row_blocks
-from knoop_torch.data.moments import block_rows
+from knoop_torch.data.arrays import block_rows, row_blocks
 from knoop_torch.data.table import Table
 from knoop_torch.runtime.seeding import make_generator
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from knoop_torch.data.moments import first_observed
+from knoop_torch.data.arrays import first_observed
 from knoop_torch.data.table import Schema
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.precision import precise, single

@@ -3,8 +3,8 @@
 from lightning import Trainer
 from torch import nn
 
-from knoop_torch.data.ranks import gathered
 from knoop_torch.gate import KnoopGate, set_mask
+from knoop_torch.streams.ranks import gathered
 
 
 def gates_in(module: nn.Module) -> dict[str, KnoopGate]:

@@ -9,8 +9,8 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor
-from knoop_torch.data.batches import as_parts
 from knoop_torch.runtime.messages import warn
+from knoop_torch.streams.batches import as_parts
 
 
 class Inputs:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from knoop_torch import screen
-from knoop_torch.data.simulation import simulate
+from knoop_torch.commands.simulation import simulate
 from knoop_torch.selection.aggregation import aggregated_q_values, e_values
 from tests.helpers import assert_mean_at_most, autoregressive, false_share, normal
 

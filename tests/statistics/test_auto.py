@@ -190,7 +190,7 @@ def test_memory_a_loader_and_the_command_agree(tmp_path, capsys):
 
 @pytest.mark.parametrize("streamed", [False, True])
 def test_the_sample_of_many_rows_keeps_a_rare_class(streamed, monkeypatch):
-    monkeypatch.setattr("knoop_torch.data.sampling._MOST_ROWS", 1000)
+    monkeypatch.setattr("knoop_torch.streams.sampling._MOST_ROWS", 1000)
     X = normal(40_000, 5)
     X[:, 4] = torch.arange(40_000) == 7
     rare = X[:, 0] ** 2 + X[:, 1] ** 2 > 12

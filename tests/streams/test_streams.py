@@ -6,11 +6,11 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from knoop_torch import screen
-from knoop_torch.data.batches import as_batches
 from knoop_torch.data.intake import Declared, read_table
-from knoop_torch.data.moments import Moments
-from knoop_torch.data.shard import Plan, Shard
-from knoop_torch.data.streams import read_stream
+from knoop_torch.streams.batches import as_batches
+from knoop_torch.streams.moments import Moments
+from knoop_torch.streams.reading import read_stream
+from knoop_torch.streams.shard import Plan, Shard
 from tests.helpers import assert_finds, batches, normal, planted, run_python
 
 TARGETS = {

@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch.utils.data import DistributedSampler, IterableDataset, SequentialSampler
 
-from knoop_torch.data.arrays import is_frame
+from knoop_torch.data.arrays import block_rows, is_frame
 from knoop_torch.data.intake import Declared, read_table
-from knoop_torch.data.moments import block_rows
-from knoop_torch.data.ranks import world_size
 from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.runtime.messages import check_choice
 from knoop_torch.runtime.progress import track
+from knoop_torch.streams.ranks import world_size
 
 _CARRIED = ("sample_weight", "clusters", "time")
 _SPELLED_OUT = "(X, y, {'sample_weight': weights, 'clusters': labels})"

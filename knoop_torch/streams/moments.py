@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 import torch
 from torch import Tensor
 
+from knoop_torch.data.arrays import first_observed
 from knoop_torch.runtime.precision import precise
 
 
@@ -92,13 +93,3 @@ class Moments:
 
     def _index(self, positions: list[int]) -> Tensor:
         return torch.tensor(positions, dtype=torch.long, device=self.gram.device)
-
-
-def first_observed(values: Tensor, missing: Tensor) -> Tensor:
-    """Return each column's first value that is not `missing`, or NaN if all are."""
-    return values.gather(0, (~missing).byte().argmax(dim=0, keepdim=True))[0]
-
-
-def block_rows(width: int) -> int:
-    """Return how many rows to add at once: enough for a fast product, few enough for the cache."""
-    return max(1024, 2**20 // width)

@@ -5,18 +5,19 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from knoop_torch.data.batches import Batches
-from knoop_torch.data.dataset import Dataset, check_row_count, from_gram, reduced_rows
-from knoop_torch.data.moments import Moments
-from knoop_torch.data.ranks import gathered, rank, summed, world_size
-from knoop_torch.data.sampling import Counts, Keyed, in_canonical_order, merged, sample_size
-from knoop_torch.data.shard import Plan, Shard, Summary
+from knoop_torch.data.dataset import Dataset, check_row_count
 from knoop_torch.data.table import Table, concatenated
 from knoop_torch.data.targets import Label
 from knoop_torch.data.tasks import contrasted_classes, task_for_counts
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import borrowed_global_generators
+from knoop_torch.streams.batches import Batches
+from knoop_torch.streams.moments import Moments
+from knoop_torch.streams.ranks import gathered, rank, summed, world_size
+from knoop_torch.streams.reduction import from_gram, reduced_rows
+from knoop_torch.streams.sampling import Counts, Keyed, in_canonical_order, merged, sample_size
+from knoop_torch.streams.shard import Plan, Shard, Summary
 
 _CPU = torch.device("cpu")
 

@@ -6,18 +6,19 @@ from dataclasses import dataclass, field, replace
 
 import torch
 
-from knoop_torch.data.dataset import reduced_rows
+from knoop_torch.data.arrays import block_rows
 from knoop_torch.data.facts import joined
 from knoop_torch.data.intake import Declared
-from knoop_torch.data.moments import Moments, block_rows
-from knoop_torch.data.ranks import rank, world_size
 from knoop_torch.data.repeats import row_hashes
-from knoop_torch.data.sampling import Keyed, merged, priorities, random_keys, sample_size
 from knoop_torch.data.scaling import check_finite
 from knoop_torch.data.table import Schema, Table, concatenated
 from knoop_torch.data.targets import Label
 from knoop_torch.data.tasks import MOST_GUESSED_CLASSES, check_class_count
 from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.streams.moments import Moments
+from knoop_torch.streams.ranks import rank, world_size
+from knoop_torch.streams.reduction import reduced_rows
+from knoop_torch.streams.sampling import Keyed, merged, priorities, random_keys, sample_size
 
 # Thinning the sample copies it, so it may first grow by this factor.
 _SAMPLE_SLACK = 1.5
