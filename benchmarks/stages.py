@@ -16,7 +16,7 @@ from benchmarks.counting import Observer
 _SITES = {
     "standardise": "knoop_torch.screening.prepared",
     "check of the linear fit": (
-        "knoop_torch.inference.Problem knoop_torch.statistics.auto.is_adequate"
+        "knoop_torch.inference.Problem knoop_torch.learner.line.is_adequate"
     ),
     "groups": "knoop_torch.drawing.Grouping",
     "covariance": "knoop_torch.knockoffs.copies.estimated_model",

@@ -14,6 +14,7 @@ from knoop_torch.knockoffs.design import Design
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.levels import idle_levels
+from knoop_torch.learner.problem import Problem
 from knoop_torch.learner.ranking import merits, signals
 from knoop_torch.learner.search import learn
 from knoop_torch.learner.terms import Columns
@@ -34,7 +35,6 @@ from knoop_torch.statistics.base import Evidence
 from knoop_torch.statistics.custom import custom_evidence
 from knoop_torch.statistics.neural import Neural
 from knoop_torch.statistics.nonlinear import Study
-from knoop_torch.statistics.problem import Problem
 from knoop_torch.statistics.reweighted import Reweighted
 
 # The learner is told of so many of the network's winners, and tries their interactions of three.

@@ -16,12 +16,12 @@ from knoop_torch.data.intake import keeping
 from knoop_torch.data.repeats import first_copies
 from knoop_torch.data.table import Table
 from knoop_torch.data.tasks import resolve_task
+from knoop_torch.learner.gaps import plain_gaps, telling_gaps, with_gaps
 from knoop_torch.options import Options
 from knoop_torch.runtime.messages import counted, listing
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.statistics.auto import Auto
-from knoop_torch.statistics.gaps import plain_gaps, telling_gaps, with_gaps
 from knoop_torch.streams.reading import Stream
 from knoop_torch.streams.reduction import from_tall_rows, reduced_rows
 from knoop_torch.streams.sampling import in_canonical_order, sample_size, sampled

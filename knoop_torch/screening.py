@@ -8,10 +8,6 @@ import torch
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.data.table import Table
-from knoop_torch.doubts.identifiers import identifier_note
-from knoop_torch.doubts.interpolation import interpolation_note
-from knoop_torch.doubts.leaks import leak_note
-from knoop_torch.doubts.neighbours import dependence_note
 from knoop_torch.inference import Inference, infer
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.options import Options, read_device
@@ -24,6 +20,10 @@ from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import reporting, stage
 from knoop_torch.scoring import held_out_scores, is_worth_scoring, scored_rows
 from knoop_torch.selection.cross_validation import cross_validate
+from knoop_torch.selection.doubts.identifiers import identifier_note
+from knoop_torch.selection.doubts.interpolation import interpolation_note
+from knoop_torch.selection.doubts.leaks import leak_note
+from knoop_torch.selection.doubts.neighbours import dependence_note
 from knoop_torch.selection.rules import Rule
 from knoop_torch.statistics.custom import CustomStatistic
 from knoop_torch.streams.batches import Batches, as_batches

@@ -3,7 +3,7 @@ import re
 from tests.helpers import ROOT
 
 ORDER = [
-    "runtime", "data", "files", "streams", "knockoffs", "learner", "statistics", "selection", "doubts",
+    "runtime", "data", "files", "streams", "knockoffs", "learner", "statistics", "selection",
     "record", "storage", "display", "plots", "result", "options", "preparation", "drawing",
     "inference", "scoring", "screening", "gate", "training",
     "metrics", "sklearn", "commands", "cli", "__main__", "__init__",

@@ -17,9 +17,8 @@ from knoop_torch.data.intake import Declared
 from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.targets import Target
 from knoop_torch.data.tasks import TASKS, check_class_count, resolve_task
-from knoop_torch.doubts.identifiers import identifier_note
-from knoop_torch.doubts.neighbours import dependence_note
 from knoop_torch.files.layout import Layout
+from knoop_torch.learner.gaps import plain_gaps, telling_gaps, with_gaps
 from knoop_torch.runtime.messages import (
     check_choice,
     check_integer,
@@ -30,7 +29,8 @@ from knoop_torch.runtime.messages import (
 )
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import make_generator
-from knoop_torch.statistics.gaps import plain_gaps, telling_gaps, with_gaps
+from knoop_torch.selection.doubts.identifiers import identifier_note
+from knoop_torch.selection.doubts.neighbours import dependence_note
 from knoop_torch.training.encoding import Encoding
 from knoop_torch.training.internals.packages import explain_the_other_package
 from knoop_torch.training.tables import read_training_table, split_rows

@@ -14,6 +14,7 @@ from knoop_torch.data.whitening import Whitening
 from knoop_torch.learner.adequacy import inflation, is_adequate, misses_a_term
 from knoop_torch.learner.dependence import fit_whitening
 from knoop_torch.learner.fit import Fit
+from knoop_torch.learner.line import Line
 from knoop_torch.learner.outcome import MOST_OUTPUTS, Outcome
 from knoop_torch.learner.scores import surprise
 from knoop_torch.learner.search import ROUNDS, learn, learn_line, learn_outcome, straight_fit
@@ -22,7 +23,6 @@ from knoop_torch.learner.terms import Columns
 from knoop_torch.learner.working import censored_target, filled_target
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.progress import stage
-from knoop_torch.statistics.auto import Line
 
 # The fit and its noise's dependence are estimated in turn, from the target's own dependence on.
 _TURNS = 3

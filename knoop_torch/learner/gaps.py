@@ -10,8 +10,8 @@ from knoop_torch.data.dataset import from_rows
 from knoop_torch.data.repeats import row_hashes
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
+from knoop_torch.learner.problem import Problem
 from knoop_torch.runtime.seeding import make_generator
-from knoop_torch.statistics.problem import Problem
 from knoop_torch.streams.sampling import sample_size, sampled
 
 _FEWEST_CELLS = 3
