@@ -22,8 +22,8 @@ _SITES = {
     "covariance": "knoop_torch.knockoffs.copies.estimated_model",
     "choice of S": "knoop_torch.knockoffs.gaussian.maximum_entropy",
     "sampling": "knoop_torch.knockoffs.copies.gaussian_copies",
-    "reweighted fit": "knoop_torch.statistics.reweighted.Reweighted._evidence",
-    "ridgeless fit": "knoop_torch.statistics.ridgeless.Ridgeless._evidence",
+    "reweighted fit": "knoop_torch.statistics.reweighted.Reweighted.evidence",
+    "ridgeless fit": "knoop_torch.statistics.ridgeless.Ridgeless.evidence",
     "test and ranking": "knoop_torch.inference.conclude",
 }
 # Operations per n³, for a square input.

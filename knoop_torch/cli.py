@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from knoop_torch import __version__
 from knoop_torch.runtime.messages import escaped
+from knoop_torch.statistics import STATISTICS
 
 _TASKS = ("regression", "classification", "ordinal", "survival")
 _TRAIN_HELP = """\
@@ -131,7 +132,7 @@ def _add_screen(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("method").add_argument
     add("--min-features", type=int, default=0, metavar="N", help="fill up to N from the ranking")
-    add("--statistic", choices=["auto", "reweighted", "ridgeless", "neural"], default="auto")
+    add("--statistic", choices=list(STATISTICS), default="auto")
     add("--test", choices=["calibrated", "paper"], default="calibrated")
     add("--task", choices=["auto", *_TASKS], default="auto")
     add("--groups", choices=["auto", "none"], default="auto", help="join inseparable columns")

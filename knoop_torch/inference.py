@@ -96,7 +96,7 @@ def _is_empty(found: Inference) -> bool:
 def _by_line(data: Dataset, problem: Problem | None, options: Options) -> Inference:
     """Use the linear statistic on all rows, of which the problem may have a sample."""
     knockoffs = Knockoffs.for_line(data, problem.whitening if problem else None, options)
-    evidences = knockoffs.draw(partial(Reweighted()._evidence, calibrated=True))
+    evidences = knockoffs.draw(partial(Reweighted().evidence, calibrated=True))
     tests, grouping = knockoffs.test(evidences), knockoffs.grouping
     found = partial(
         Inference, route="linear", n_rows=data.n_rows, explained=knockoffs.explained(data)
@@ -154,7 +154,7 @@ def _ranked(findings: Findings, fit: Fit, data: Dataset) -> Inference:
 def _by_statistic(data: Dataset, table: Table | None, options: Options) -> Inference:
     def weigh(design: Design, seed: int) -> Evidence:
         if options.built_in:
-            return options.built_in._evidence(design, seed, options.test == "calibrated")
+            return options.built_in.evidence(design, seed, options.test == "calibrated")
         return custom_evidence(options.statistic, design, data, seed)
 
     def fitted(hints: Sequence[int] = ()) -> Fit:

@@ -1,5 +1,6 @@
 """The options of a screening, checked before any data is read."""
 
+import pkgutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,16 +15,11 @@ from knoop_torch.knockoffs.groups import numbered
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.runtime.messages import check_choice, check_integer
 from knoop_torch.selection.models import check_model
+from knoop_torch.statistics import STATISTICS
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.base import Statistic
 from knoop_torch.statistics.custom import CustomStatistic
-from knoop_torch.statistics.neural import Neural
 from knoop_torch.statistics.reweighted import Reweighted
-from knoop_torch.statistics.ridgeless import Ridgeless
-
-STATISTICS: dict[str, type[Statistic]] = {
-    kind.name: kind for kind in (Auto, Reweighted, Ridgeless, Neural)
-}
 
 
 @dataclass(frozen=True)
@@ -55,7 +51,7 @@ class Options:
         """Build options from a user's arguments."""
         if isinstance(statistic, str):
             check_choice("statistic", statistic, list(STATISTICS))
-            statistic = STATISTICS[statistic]()
+            statistic = pkgutil.resolve_name(STATISTICS[statistic])()
         if isinstance(statistic, type) or not callable(statistic):
             raise TypeError(
                 "statistic must be a name, an object such as Ridgeless(), or a function of the "
@@ -153,7 +149,7 @@ class Options:
         """Refuse a design that cannot fit, with what the statistic and the sampler add to it."""
         columns = float(self.copies * width)
         statistic = Reweighted() if self.checks_fit else self.built_in
-        extra = statistic._extra_bytes(rows, columns) if statistic else 12 * rows * columns
+        extra = statistic.extra_bytes(rows, columns) if statistic else 12 * rows * columns
         extra += 0 if self.sampler is None else 28 * rows * columns
         require_room(rows, width, self.layers, device, extra)
 

@@ -1,10 +1,13 @@
 import os
+import pkgutil
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import torch
+
+from knoop_torch.statistics import STATISTICS
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"
@@ -24,6 +27,14 @@ def curved(rows=600, columns=20, seed=0):
     X = normal(rows, columns, seed=seed)
     signal = 1.5 * X[:, 0] * X[:, 1] + 2 * X[:, 2].abs() + 2 * (X[:, 3] > 0) - 2.6
     return X, signal + 0.5 * normal(rows, seed=seed + 10_000)
+
+
+def every_statistic():
+    """One of each that is registered, with a small network."""
+    options = {"neural": {"hidden": 16, "steps": 10}}
+    return [
+        pkgutil.resolve_name(path)(**options.get(name, {})) for name, path in STATISTICS.items()
+    ]
 
 
 def route(result):

@@ -21,7 +21,7 @@ class Auto(Statistic):
     name = "auto"
     needs_rows = True
 
-    def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
+    def evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
         copies = design.columns.shape[1]
         pooled = design.basis.columns(design.columns)
         pooled = pooled.gather(1, copy_order(pooled).expand_as(pooled)).flatten(1)
@@ -29,9 +29,9 @@ class Auto(Statistic):
         del pooled
         target = design.target.float()
         if Line(columns, target).adequate:
-            return replace(Reweighted()._evidence(design, seed, calibrated), route="linear")
+            return replace(Reweighted().evidence(design, seed, calibrated), route="linear")
         groups = design.basis.column_groups.repeat(copies)
         return Study(learn(columns, target), groups).evidence(design)
 
-    def _extra_bytes(self, rows: int, columns: float) -> float:
-        return 20 * rows * columns + Reweighted()._extra_bytes(rows, columns)
+    def extra_bytes(self, rows: int, columns: float) -> float:
+        return 20 * rows * columns + Reweighted().extra_bytes(rows, columns)

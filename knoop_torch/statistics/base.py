@@ -44,10 +44,23 @@ class Evidence:
 
 
 class Statistic(ABC):
-    """A built-in statistic. Called directly, it has the form of a user's own."""
+    """A statistic on the screening's own design. A subclass gives its `name` and its `evidence`.
+
+    It `needs_rows` unless it depends on the inner products of the columns and the target alone.
+    Called directly, it has the form of a user's function.
+    """
 
     name: ClassVar[str]
     needs_rows: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Give both hooks a second name with an underscore, under which they may be overridden."""
+        super().__init_subclass__(**options)
+        for names in (("_evidence", "evidence"), ("_extra_bytes", "extra_bytes")):
+            if getattr(cls, names[0], None) is not getattr(cls, names[1]):
+                hook = next(vars(base)[n] for base in cls.__mro__ for n in names if n in vars(base))
+                for name in names:
+                    setattr(cls, name, hook)
 
     def __call__(self, design: Any, target: Any) -> Tensor:
         """Map a `(rows, copies, features)` design and its target to `(copies, features)` values.
@@ -57,15 +70,20 @@ class Statistic(ABC):
         design = as_tensor(design, "The design")
         with full_precision(design.device):
             prepared = Design.from_tensors(design, target)
-            return self._evidence(prepared, seed=0, calibrated=False).strength.to(prepared.columns)
+            return self.evidence(prepared, seed=0, calibrated=False).strength.to(prepared.columns)
 
     @abstractmethod
-    def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
-        """Weigh every copy. Only the calibrated test can use fewer copies, or another ranking."""
+    def evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
+        """Weigh every copy, with any randomness from `seed`.
 
-    def _extra_bytes(self, rows: int, columns: float) -> float:
-        """Estimate the memory needed beside a design of this size."""
+        Only for the `calibrated` test may it use fewer copies, or rank by another merit.
+        """
+
+    def extra_bytes(self, rows: int, columns: float) -> float:
+        """Estimate the memory needed beside a design of this size, for refusing it in time."""
         return 0
+
+    _extra_bytes = extra_bytes
 
 
 def coefficient_evidence(design: Design, coefficients: Tensor) -> Evidence:

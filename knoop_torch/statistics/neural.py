@@ -42,7 +42,7 @@ class Neural(Statistic):
         check_integer("hidden", self.hidden, 1)
         check_integer("steps", self.steps, 1)
 
-    def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
+    def evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
         columns = design.columns
         order = copy_order(columns)
         weights = self._fit(columns.gather(1, order.expand_as(columns)), design, seed, "Testing")
@@ -96,5 +96,5 @@ class Neural(Statistic):
         # How long a column lasts along the path orders those that the best penalty sets to zero.
         return (weights[best] + 0.25 * weights.mean(dim=0)).view(copies, width)
 
-    def _extra_bytes(self, rows: int, columns: float) -> float:
+    def extra_bytes(self, rows: int, columns: float) -> float:
         return (10 * rows + 20 * self.hidden + 4096) * columns

@@ -49,7 +49,7 @@ class Reweighted(Statistic):
             raise TypeError(f"thinning must be True or False, but it is {self.thinning!r}.")
 
     @stage("Fitting")
-    def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
+    def evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
         propagation = Propagation(design)
         belief = propagation.start()
         for steps, most_active in track((*_WARM_UP, (self.steps, _MOST_ACTIVE)), "Rounds"):
@@ -74,7 +74,7 @@ class Reweighted(Statistic):
         belief = propagation.refine(belief, self.steps, _MOST_ACTIVE, means=True)
         return propagation.settle(belief, self.steps, _MOST_ACTIVE, means=True) if fully else belief
 
-    def _extra_bytes(self, rows: int, columns: float) -> float:
+    def extra_bytes(self, rows: int, columns: float) -> float:
         active = min(columns, _MOST_ACTIVE)
         # Beside the active columns' products with all, a round holds those of the round before.
         return 32 * rows * active + 4 * min(active, rows / 2 + ROOMY) * columns

@@ -30,10 +30,10 @@ class Ridgeless(Statistic):
         check_choice("solver", self.solver, SOLVERS)
 
     @stage("Fitting")
-    def _evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
+    def evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
         solution = solve(design.columns.flatten(1), design.white_target(), self.ridge, self.solver)
         return coefficient_evidence(design, solution.reshape(*design.columns.shape[1:], -1))
 
-    def _extra_bytes(self, rows: int, columns: float) -> float:
+    def extra_bytes(self, rows: int, columns: float) -> float:
         in_float64 = 0 if self.solver in ("auto", "cholesky") else 24 * rows * columns
         return 12 * min(rows, columns) ** 2 + in_float64

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial, wraps
-from typing import Any, Literal, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
 
 import torch
 from lightning import Callback, LightningModule, Trainer
@@ -12,6 +12,7 @@ from lightning import Callback, LightningModule, Trainer
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.result import Screening
 from knoop_torch.runtime.messages import check_choice
+from knoop_torch.statistics import STATISTICS
 from knoop_torch.statistics.base import Statistic
 from knoop_torch.statistics.custom import CustomStatistic
 from knoop_torch.training.fitting import Fitting
@@ -22,6 +23,11 @@ from knoop_torch.training.internals.spawning import hand_back
 from knoop_torch.training.saving import describes, save
 
 Init = TypeVar("Init", bound=Callable[..., None])
+if TYPE_CHECKING:
+    StatisticName = str
+else:
+    # LightningCLI lists and checks the names that it finds in the signature.
+    StatisticName = Literal[tuple(STATISTICS)]
 
 
 def _suggesting(init: Init) -> Init:
@@ -80,9 +86,7 @@ class KnoopCallback(Callback):
         fdr: float | None = None,
         top_k: int | Literal["auto", "cv"] | None = None,
         min_features: int = 0,
-        statistic: Literal["auto", "reweighted", "ridgeless", "neural"]
-        | Statistic
-        | CustomStatistic = "auto",
+        statistic: StatisticName | Statistic | CustomStatistic = "auto",
         test: Literal["calibrated", "paper"] = "calibrated",
         layers: int = 3,
         draws: int = 1,

@@ -5,10 +5,10 @@ from unittest.mock import patch
 import pytest
 import torch
 
-from knoop_torch import KnoopGate, Neural, Ridgeless, sample_knockoffs, screen, solve_ridgeless
+from knoop_torch import KnoopGate, Ridgeless, sample_knockoffs, screen, solve_ridgeless
 from knoop_torch.knockoffs import covariance
 from knoop_torch.knockoffs.basis import Basis
-from tests.helpers import batches, curved, leaders, normal, planted, route
+from tests.helpers import batches, curved, every_statistic, leaders, normal, planted, route
 
 
 def check(device):
@@ -23,7 +23,7 @@ def check(device):
         screen(X, torch.stack([y, X[:, 0]], dim=1), groups=None),
         screen(*tall, statistic=Ridgeless(solver="lstsq"), test="paper", top_k=4),
         screen(X, y, statistic=Ridgeless(1.0), covariance=torch.eye(16)),
-        screen(X, y, statistic=Neural(hidden=8, steps=8), top_k=4),
+        *(screen(X, y, statistic=statistic, top_k=4) for statistic in every_statistic()),
         screen(X, y, statistic=lambda design, t: (design * t[:, None, None]).sum(0).abs()),
         screen(X, y, sampler=lambda Z: Z.roll(Z.shape[1], 0)),
         screen(X.cpu(), y.cpu(), device=device),

@@ -6,18 +6,17 @@ from knoop_torch.knockoffs.design import Design
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.cavities import Regression
 from knoop_torch.statistics.network import Network
-from tests.helpers import assert_finds, assert_mean_at_least, curved, normal, planted
+from tests.helpers import (
+    assert_finds,
+    assert_mean_at_least,
+    curved,
+    every_statistic,
+    normal,
+    planted,
+)
 
-STATISTICS = [
-    Ridgeless(),
-    Ridgeless(0.5, "pinv"),
-    Reweighted(),
-    Neural(hidden=16, steps=10),
-    Auto(),
-]
 
-
-@pytest.mark.parametrize("statistic", STATISTICS, ids=repr)
+@pytest.mark.parametrize("statistic", [*every_statistic(), Ridgeless(0.5, "pinv")], ids=repr)
 @pytest.mark.parametrize(("rows", "columns", "outputs"), [(60, 40, 1), (200, 8, 3)])
 def test_swapping_copies_swaps_their_values_and_nothing_else(statistic, rows, columns, outputs):
     X, y = planted(rows, columns)
@@ -34,7 +33,7 @@ def test_the_learner_on_all_copies_is_symmetric_too(cut):
     X, y = curved(400, 8)
     design, order = sample_knockoffs(X), normal(8, 8, seed=4).argsort(dim=0)
     straight, swapped = (
-        Auto()._evidence(Design.from_tensors(copies, y > 0 if cut else y), 0, True)
+        Auto().evidence(Design.from_tensors(copies, y > 0 if cut else y), 0, True)
         for copies in (design, design.gather(1, order.expand_as(design)))
     )
     assert straight.route == swapped.route == "nonlinear"
@@ -47,7 +46,7 @@ def test_thinning_is_decided_without_knowing_the_original():
     X, y = planted(100, 100, signals=40, noise=1)
     design = sample_knockoffs(X)
     kept = [
-        len(Reweighted()._evidence(Design.from_tensors(copies, y), 0, True).strength)
+        len(Reweighted().evidence(Design.from_tensors(copies, y), 0, True).strength)
         for copies in (design, design.flip(1))
     ]
     assert kept[0] == kept[1] < 8

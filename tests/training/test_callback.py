@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from knoop_torch import KnoopGate, Screening, screen
-from knoop_torch.options import STATISTICS
+from knoop_torch.statistics import STATISTICS
 from knoop_torch.training import GatedModel, KnoopCallback, TableDataModule
 from tests.helpers import batches, curved
 from tests.training.setups import FIRST_FOUR, Own, X, loader, saved_mask, trainer, y
