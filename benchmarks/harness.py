@@ -109,7 +109,6 @@ def _quietly(work: Callable[..., dict[str, Any]], options: argparse.Namespace, j
 
 
 def _code_version() -> str:
-    parts = ("data/*", "knockoffs/*", "learner/*", "statistics/*", "selection/*", "doubts/*")
-    parts += ("preparation", "drawing", "inference", "scoring")
-    files = sorted(file for part in parts for file in (ROOT / "knoop_torch").glob(f"{part}.py"))
+    parts = ("data", "streams", "knockoffs", "learner", "statistics", "selection")
+    files = sorted(file for part in parts for file in (ROOT / "knoop_torch" / part).rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]

@@ -14,17 +14,17 @@ from benchmarks.counting import Observer
 
 # Each stage is the calls to one or more names.
 _SITES = {
-    "standardise": "knoop_torch.screening.prepared",
+    "standardise": "knoop_torch.screening._mended knoop_torch.screening.standardised",
     "check of the linear fit": (
-        "knoop_torch.inference.Problem knoop_torch.learner.line.is_adequate"
+        "knoop_torch.selection.routes.Problem knoop_torch.learner.line.is_adequate"
     ),
-    "groups": "knoop_torch.drawing.Grouping",
+    "groups": "knoop_torch.statistics.draws.Grouping",
     "covariance": "knoop_torch.knockoffs.copies.estimated_model",
     "choice of S": "knoop_torch.knockoffs.gaussian.maximum_entropy",
     "sampling": "knoop_torch.knockoffs.copies.gaussian_copies",
     "reweighted fit": "knoop_torch.statistics.reweighted.Reweighted.evidence",
     "ridgeless fit": "knoop_torch.statistics.ridgeless.Ridgeless.evidence",
-    "test and ranking": "knoop_torch.inference.conclude",
+    "test and ranking": "knoop_torch.selection.routes.conclude",
 }
 # Operations per n³, for a square input.
 _FACTORISATIONS = {"linalg_cholesky_ex": 1 / 3, "cholesky_inverse": 2 / 3, "_linalg_eigh": 4 / 3}

@@ -6,14 +6,15 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 from knoop_torch import __version__
+from knoop_torch.options import OPTIONS
 from knoop_torch.runtime.messages import escaped
-from knoop_torch.statistics import STATISTICS
+from knoop_torch.selection.rules import DEFAULT_FDR
 
-_TASKS = ("regression", "classification", "ordinal", "survival")
 _TRAIN_HELP = """\
 Screen a table, then train and test a gated network on it. With no data given, the paper's
 simulation is used. Every setting of the config can also be given as a flag:
@@ -101,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_screen(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    add: Callable[..., object] = parser.add_argument
     add("file", help="CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF, NumPy or MATLAB")
     add(
         "--target",
@@ -119,27 +120,29 @@ def _add_screen(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="columns to ignore",
     )
-    rule = parser.add_mutually_exclusive_group().add_argument
-    rule("--fdr", type=float, metavar="Q", help="the false discovery rate (default: 0.1)")
-    rule("--top-k", type=size, metavar="K", help="keep K features; 'auto' or 'cv' chooses K")
-    rule("--p-value", type=float, metavar="P", help="keep features with a p-value up to P")
+    rule = parser.add_mutually_exclusive_group()
+    _add_option(rule, "fdr", f"the false discovery rate (default: {DEFAULT_FDR})", "Q", type=float)
+    _add_option(rule, "top_k", "keep K features; 'auto' or 'cv' chooses K", "K", type=size)
+    rule.add_argument(
+        "--p-value", type=float, metavar="P", help="keep those with a p-value up to P"
+    )
 
-    add = parser.add_argument_group("the study").add_argument
-    add("--keep", nargs="+", action="extend", metavar="NAME", help="covariates that must stay")
-    add("--sample-weight", metavar="NAME", help="the column with each row's weight")
-    add("--clusters", metavar="NAME", help="the column with each row's subject or site")
-    add("--series", action="store_true", help="the rows are in time order, in each cluster")
+    add = partial(_add_option, parser.add_argument_group("the study"))
+    add("keep", "covariates that must stay", "NAME", nargs="+", action="extend")
+    add("sample_weight", "the column with each row's weight", "NAME")
+    add("clusters", "the column with each row's subject or site", "NAME")
+    add("series", "the rows are in time order, in each cluster")
 
-    add = parser.add_argument_group("method").add_argument
-    add("--min-features", type=int, default=0, metavar="N", help="fill up to N from the ranking")
-    add("--statistic", choices=list(STATISTICS), default="auto")
-    add("--test", choices=["calibrated", "paper"], default="calibrated")
-    add("--task", choices=["auto", *_TASKS], default="auto")
-    add("--groups", choices=["auto", "none"], default="auto", help="join inseparable columns")
-    add("--layers", type=int, default=3, metavar="L", help="2**L - 1 knockoff copies (default: 3)")
-    add("--draws", type=int, default=1, metavar="N", help="knockoff draws to join (default: 1)")
-    add("--seed", type=int, default=0, metavar="N")
-    add("--device", help="such as cpu or cuda")
+    add = partial(_add_option, parser.add_argument_group("method"))
+    add("min_features", "fill up to N from the ranking", "N")
+    add("statistic", "what weighs the copies")
+    add("test", "the paper's test has no guarantee")
+    add("task", "what the target is")
+    add("groups", "join inseparable columns", choices=["auto", "none"])
+    add("layers", "2**L - 1 knockoff copies", "L")
+    add("draws", "knockoff draws to join", "N")
+    add("seed", "one seed gives one result", "N")
+    add("device", "such as cpu or cuda")
 
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="FILE", help="the whole result as JSON, for Screening.load")
@@ -147,6 +150,18 @@ def _add_screen(parser: argparse.ArgumentParser) -> None:
     add("--reduced", metavar="FILE", help="the selected columns and the target, in those formats")
     add("--plot", metavar="FILE", help="the leading features (.png, .svg, .pdf)")
     _add_file_flags(parser)
+
+
+def _add_option(group: Any, name: str, summary: str, value: str | None = None, **flag: Any) -> None:
+    """Add the flag for an option of `screen`, with its default, its type and its choices."""
+    option = OPTIONS[name]
+    if option.written is bool:
+        flag["action"] = "store_true"
+    else:
+        kind = int if option.written is int else str
+        flag = {"type": kind, "choices": list(option.choices) or None, "metavar": value} | flag
+        summary += "" if option.default is None else " (default: %(default)s)"
+    group.add_argument(f"--{name.replace('_', '-')}", default=option.default, help=summary, **flag)
 
 
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,194 +1,171 @@
-"""The options of a screening, checked before any data is read."""
+"""The options of `screen`, each with its default and its check.
+
+The flags and the config are built from this table. `screen`, `KnoopSelector` and `KnoopCallback`
+spell it out for editors, and a test holds them to it. The command line reads it before torch is
+loaded, so the checks import what they need.
+"""
 
 import pkgutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from numbers import Integral
+from typing import Any, Literal
 
-import torch
-
-from knoop_torch.data.facts import RowFacts
-from knoop_torch.data.intake import read_keep
-from knoop_torch.data.tasks import TASKS
-from knoop_torch.knockoffs.copies import check_source, require_room
-from knoop_torch.knockoffs.groups import numbered
-from knoop_torch.knockoffs.recursion import Sampler
+from knoop_torch.data import TASKS
 from knoop_torch.runtime.messages import check_choice, check_integer
-from knoop_torch.selection.models import check_model
+from knoop_torch.selection import TESTS
+from knoop_torch.selection.rules import CHECKS, Rule
 from knoop_torch.statistics import STATISTICS
-from knoop_torch.statistics.auto import Auto
-from knoop_torch.statistics.base import Statistic
-from knoop_torch.statistics.custom import CustomStatistic
-from knoop_torch.statistics.reweighted import Reweighted
 
 
 @dataclass(frozen=True)
-class Options:
-    """What decides the findings. `groups` is "auto", None, or a number for each feature.
+class Option:
+    """`check` takes the option's name and a user's value to the value that is used, or raises.
 
-    `tune` asks for the cross-validation curve.
+    A value that is text must be among any `choices`. `written` is its type in a config or a flag,
+    or None if it takes objects.
     """
 
-    statistic: Statistic | CustomStatistic
-    test: str
-    layers: int
-    task: str
-    groups: str | list[int] | None
-    covariance: Any
-    sampler: Sampler | None
-    tune: bool
-    cv_model: Any
-    seed: int
-    draws: int
-    keep: tuple[int | str, ...]
-
-    @classmethod
-    def checked(
-        cls, statistic: Any, test: Any, layers: Any, task: Any,
-        groups: Any, covariance: Any, sampler: Any, tune: bool, cv_model: Any,
-        seed: Any, draws: Any, keep: Any,
-    ) -> "Options":  # fmt: skip
-        """Build options from a user's arguments."""
-        if isinstance(statistic, str):
-            check_choice("statistic", statistic, list(STATISTICS))
-            statistic = pkgutil.resolve_name(STATISTICS[statistic])()
-        if isinstance(statistic, type) or not callable(statistic):
-            raise TypeError(
-                "statistic must be a name, an object such as Ridgeless(), or a function of the "
-                f"design and the target, but it is {statistic!r}."
-            )
-        check_choice("test", test, ("calibrated", "paper"))
-        check_choice("task", task, ("auto", *TASKS))
-        check_source(covariance, sampler)
-        check_model(cv_model, tune)
-        layers, seed = check_integer("layers", layers, 1), check_integer("seed", seed)
-        if test == "paper" and layers < 2:
-            raise ValueError("test='paper' takes a spread over the knockoffs: use layers >= 2.")
-        draws = check_integer("draws", draws, 1)
-        if test == "paper" and draws > 1:
-            raise ValueError("test='paper' is for one draw: use test='calibrated', or draws=1.")
-        if test == "paper" and isinstance(statistic, Auto):
-            # That test is one of coefficients, which only the linear fit has.
-            statistic = Reweighted()
-        groups = _read_groups(groups)
-        return cls(
-            statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed, draws,
-            read_keep(keep),
-        )  # fmt: skip
-
-    @property
-    def copies(self) -> int:
-        """The number of copies of each feature, the original included."""
-        return 1 << min(self.layers, 200)
-
-    @property
-    def built_in(self) -> Statistic | None:
-        """The statistic, unless it is the user's own or a subclass that is called differently."""
-        statistic = self.statistic
-        if isinstance(statistic, Statistic) and type(statistic).__call__ is Statistic.__call__:
-            return statistic
-        return None
-
-    @property
-    def approximate(self) -> bool:
-        """Whether the calibrated test has estimated knockoffs, and so no exactness to lose."""
-        return self.test == "calibrated" and self.covariance is None and self.sampler is None
-
-    @property
-    def checks_fit(self) -> bool:
-        """Whether the originals decide between the linear fit and the learner."""
-        return isinstance(self.statistic, Auto) and self.approximate
-
-    @property
-    def runs_own_code(self) -> bool:
-        """Whether the default or the reweighted statistic runs, and no code of the user's."""
-        plain = type(self.statistic) is Reweighted and self.sampler is None
-        return self.checks_fit or plain
-
-    @property
-    def needs_rows(self) -> bool:
-        """Whether the moments of the rows are of no use."""
-        if self.checks_fit:
-            return False
-        return self.sampler is not None or self.built_in is None or self.built_in.needs_rows
-
-    @property
-    def adjusts(self) -> bool:
-        """Whether the rows can be whitened and weighted, and the covariates taken out of them."""
-        return self.covariance is None and not self.needs_rows
-
-    @property
-    def reads_order(self) -> bool:
-        """Whether an ordered category is ordinal. Unasked, a user's code gets it as classes."""
-        return self.task == "ordinal" or (self.built_in is not None and self.cv_model is None)
-
-    def check_support(self, facts: RowFacts, kind: str | None) -> None:
-        """Raise if these options cannot take such rows, or a target of this kind."""
-        asked = {
-            "sample_weight": facts.weights is not None,
-            "clusters": facts.clusters is not None,
-            "series=True": facts.times is not None,
-            "task='survival'": kind == "survival",
-        }
-        if not self.adjusts and (name := next((n for n, given in asked.items() if given), None)):
-            given = {"covariance": self.covariance, "sampler": self.sampler}
-            obstacle = next((n for n, value in given.items() if value is not None), None)
-            raise ValueError(
-                f"{name} cannot be combined with {obstacle or 'this statistic'}. Use the statistic "
-                "'auto', 'reweighted' or 'ridgeless', with neither covariance nor sampler."
-            )
-        if self.tune and facts.weights is not None:
-            raise ValueError("top_k='cv' cannot weigh the rows. Use top_k='auto', which does.")
-
-    @property
-    def balanced(self) -> bool:
-        """Whether a sample of the rows may favour rare classes."""
-        return self.checks_fit and not self.tune
-
-    def check_size(self, rows: int, width: int, device: torch.device) -> None:
-        """Refuse a design that cannot fit, with what the statistic and the sampler add to it."""
-        columns = float(self.copies * width)
-        statistic = Reweighted() if self.checks_fit else self.built_in
-        extra = statistic.extra_bytes(rows, columns) if statistic else 12 * rows * columns
-        extra += 0 if self.sampler is None else 28 * rows * columns
-        require_room(rows, width, self.layers, device, extra)
-
-    def record(self, route: str | None, facts: RowFacts) -> dict[str, Any]:
-        """Describe the options and the rows in plain values, with the way that the default went."""
-        source = "estimated" if self.covariance is None else "given"
-        return {
-            "statistic": self.built_in.name if self.built_in else "custom",
-            "test": self.test,
-            "layers": self.layers,
-            "knockoffs": "sampler" if self.sampler else f"gaussian, {source} covariance",
-            "seed": self.seed,
-            **({"draws": self.draws} if self.draws > 1 else {}),
-            **({"route": route} if route else {}),
-            **({"weighted": True} if facts.weights is not None else {}),
-            **({} if facts.clusters is None else {"clusters": len(facts.clusters.unique())}),
-            **({"series": True} if facts.times is not None else {}),
-        }
+    default: Any
+    check: Callable[[str, Any], Any] = lambda name, value: value
+    written: Any = None
+    choices: Collection[str] = ()
 
 
-def read_device(device: Any) -> torch.device | None:
-    """Return a device that can hold tensors here, or None for the input's own."""
-    try:
-        return None if device is None else torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        cause = str(error).splitlines()[0]
-        raise ValueError(f"device={device!r} cannot be used: {cause}. Try 'cpu'.") from error
+def _at_least_one(name: str, value: Any) -> int:
+    return check_integer(name, value, 1)
 
 
-def _read_groups(groups: Any) -> str | list[int] | None:
-    if groups is None or (isinstance(groups, str) and groups == "auto"):
-        return groups
-    labels = groups.tolist() if hasattr(groups, "tolist") else groups
-    wanted = "groups must be 'auto', None, or one label for each column of X"
+def _choice(name: str, value: Any) -> Any:
+    check_choice(name, value, list(OPTIONS[name].choices))
+    return value
+
+
+def _statistic(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return pkgutil.resolve_name(STATISTICS[_choice(name, value)])()
+    if isinstance(value, type) or not callable(value):
+        raise TypeError(
+            f"{name} must be a name, an object such as Ridgeless(), or a function of the design "
+            f"and the target, but it is {value!r}."
+        )
+    return value
+
+
+def _keep(name: str, value: Any) -> tuple[int | str, ...]:
+    """Return names and positions."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    entries = [value] if isinstance(value, str | int) else () if value is None else value
+    wanted = f"{name} must list names or positions of columns, such as ['age'] or [0, 3]"
+    if not isinstance(entries, Iterable) or isinstance(entries, Mapping):
+        raise TypeError(f"{wanted}, but it is {value!r}.")
+    entries = [entry.item() if hasattr(entry, "item") else entry for entry in entries]
+    for entry in entries:
+        if isinstance(entry, bool) or not isinstance(entry, str | Integral):
+            raise TypeError(f"{wanted}, but it holds {entry!r}.")
+    return tuple(entries)
+
+
+def _series(name: str, value: Any) -> Any:
+    if str(value) not in ("True", "False"):
+        raise TypeError(
+            f"{name} must be True or False, but it is {value!r}. Sort the rows by time, and pass "
+            f"{name}=True."
+        )
+    return value
+
+
+def _groups(name: str, value: Any) -> str | list[int] | None:
+    """Return "auto", None, or a number for each feature."""
+    from knoop_torch.knockoffs.groups import numbered
+
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return value
+    labels = value.tolist() if hasattr(value, "tolist") else value
+    wanted = f"{name} must be 'auto', None, or one label for each column of X"
     if isinstance(labels, str):
-        raise ValueError(f"{wanted}, but it is {groups!r}.")
+        raise ValueError(f"{wanted}, but it is {value!r}.")
     if not isinstance(labels, Sequence) or any(isinstance(x, list | set | Mapping) for x in labels):
         raise TypeError(f"{wanted}, such as [0, 0, 1] or ['a', 'a', 'b'].")
     labels = [label.item() if hasattr(label, "item") else label for label in labels]
     if any(label is None or str(label) in ("nan", "<NA>") for label in labels):
         raise ValueError(f"{wanted}, but a label is missing. Give a lone column its own label.")
     return numbered(labels)
+
+
+def _cv_model(name: str, value: Any) -> Any:
+    from knoop_torch.selection.models import is_estimator
+
+    if isinstance(value, type) or not (value is None or is_estimator(value) or callable(value)):
+        raise TypeError(
+            f"{name} must be an object with fit and predict, or a function from (X_train, "
+            f"y_train, X_test, y_test) to the held-out error, but it is {value!r}."
+        )
+    return value
+
+
+def _device(name: str, value: Any) -> Any:
+    """Return a device that can hold tensors here, or None for the input's own."""
+    import torch
+
+    try:
+        return None if value is None else torch.empty(0, device=value).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"{name}={value!r} cannot be used: {cause}. Try 'cpu'.") from error
+
+
+# A result checks the first three again when it selects anew. Weights, clusters and a covariance can
+# be judged only beside X, where they are read.
+OPTIONS = {
+    "fdr": Option(None, CHECKS["fdr"], float | None),
+    "top_k": Option(None, CHECKS["top_k"], int | Literal["auto", "cv"] | None),
+    "min_features": Option(0, CHECKS["min_features"], int),
+    "statistic": Option("auto", _statistic, str, choices=STATISTICS),
+    "test": Option("calibrated", _choice, str, choices=TESTS),
+    "layers": Option(3, _at_least_one, int),
+    "draws": Option(1, _at_least_one, int),
+    "task": Option("auto", _choice, str, choices=("auto", *TASKS)),
+    "keep": Option(None, _keep, str | list[str] | None),
+    "sample_weight": Option(None, written=str | None),
+    "clusters": Option(None, written=str | None),
+    "series": Option(False, _series, bool),
+    "groups": Option("auto", _groups, Literal["auto"] | list[int | str] | None),
+    "covariance": Option(None),
+    "sampler": Option(None),
+    "cv_model": Option(None, _cv_model),
+    "seed": Option(0, check_integer, int),
+    "device": Option(None, _device, str | None),
+    "progress": Option(None),
+}
+
+
+def check(name: str, value: Any) -> Any:
+    """Return one option's value as it is used, or raise with the cause and the remedy."""
+    return OPTIONS[name].check(name, value)
+
+
+def given(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick the options out of a call's arguments."""
+    return {name: arguments[name] for name in OPTIONS}
+
+
+def checked(arguments: Mapping[str, Any]) -> tuple[Rule, dict[str, Any]]:
+    """Check the options of a call, alone and together. Return its rule, and all their values."""
+    from knoop_torch.knockoffs.copies import check_source
+    from knoop_torch.statistics.auto import Auto
+
+    rule = Rule.checked(arguments["fdr"], arguments["top_k"], None, arguments["min_features"])
+    values = {name: check(name, value) for name, value in given(arguments).items()}
+    check_source(values["covariance"], values["sampler"])
+    if values["cv_model"] is not None and rule.top_k != "cv":
+        raise ValueError("cv_model is for choosing the number of features: add top_k='cv'.")
+    if values["test"] == "paper":
+        if values["layers"] < 2:
+            raise ValueError("test='paper' takes a spread over the knockoffs: use layers >= 2.")
+        if values["draws"] > 1:
+            raise ValueError("test='paper' is for one draw: use test='calibrated', or draws=1.")
+        if isinstance(values["statistic"], Auto):
+            # That test is one of coefficients, which only the linear fit has.
+            values["statistic"] = check("statistic", "reweighted")
+    return rule, values

@@ -1,35 +1,36 @@
-"""The whole pipeline: inputs, knockoffs, statistic, selection, result."""
+"""The whole pipeline, stage by stage."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import torch
 
-from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.intake import Declared, read_table
+from knoop_torch.data.mending import as_declared, without_copies
 from knoop_torch.data.table import Table
-from knoop_torch.inference import Inference, infer
 from knoop_torch.knockoffs.recursion import Sampler
-from knoop_torch.options import Options, read_device
-from knoop_torch.preparation import prepared, standardised
-from knoop_torch.record import Record
-from knoop_torch.result import Screening
+from knoop_torch.learner.gaps import with_telling_gaps
+from knoop_torch.options import checked
+from knoop_torch.result.notes import notes_on
+from knoop_torch.result.screening import Screening, selected
 from knoop_torch.runtime.memory import keep_freed_memory
 from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import reporting, stage
-from knoop_torch.scoring import held_out_scores, is_worth_scoring, scored_rows
 from knoop_torch.selection.cross_validation import cross_validate
-from knoop_torch.selection.doubts.identifiers import identifier_note
-from knoop_torch.selection.doubts.interpolation import interpolation_note
-from knoop_torch.selection.doubts.leaks import leak_note
-from knoop_torch.selection.doubts.neighbours import dependence_note
+from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.routes import infer
 from knoop_torch.selection.rules import Rule
+from knoop_torch.selection.scoring import held_out_scores, is_worth_scoring
 from knoop_torch.statistics.custom import CustomStatistic
-from knoop_torch.streams.batches import Batches, as_batches
+from knoop_torch.statistics.method import Method
+from knoop_torch.streams.batches import as_batches
+from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.ranks import from_first_rank, world_size
-from knoop_torch.streams.reading import Stream, read_stream
-from knoop_torch.streams.shard import Plan
+from knoop_torch.streams.reading import read_stream
+from knoop_torch.streams.source import Source, standardised
 
 
 def screen(
@@ -99,100 +100,59 @@ def screen(
     >>> sorted(screen(X, X[:, 3] - X[:, 7], top_k=2).selected_names)
     ['x3', 'x7']
     """
-    rule = Rule.checked(fdr, top_k, None, min_features)
-    tune = rule.top_k == "cv"
-    options = Options.checked(
-        statistic, test, layers, task, groups, covariance, sampler, tune, cv_model, seed, draws,
-        keep,
-    )  # fmt: skip
-    declared, home = Declared(sample_weight, clusters, series), read_device(device)
+    rule, options = checked(locals())
+    method = Method(**{field.name: options[field.name] for field in fields(Method)})
+    plan = method.plan(declared := Declared(sample_weight, clusters, series))
     keep_freed_memory()
     with reporting(progress), stage("Screening"):
         if y is None:
-            record = _from_stream(as_batches(X, declared), declared, rule, options, home)
+            source = read_stream(as_batches(X, declared), plan, options["device"])
+            findings = _on_first_rank(partial(_stages, source, plan, method, rule), source.device)
         else:
             table = read_table(X, y, task, declared)
             rule.check_width(len(table.schema.names))
-            whole = Stream(table, None, len(table.values), home or table.values.device, table)
-            record = _record(whole, "table", rule, options)
-    for note in record.notes:
+            findings = _stages(Source.of(table, options["device"]), plan, method, rule)
+    for note in findings.notes:
         warn(note)
-    return Screening._chosen(record, rule)
+    return selected(findings, rule)
 
 
-def _from_stream(
-    batches: Batches, declared: Declared, rule: Rule, options: Options, device: torch.device | None
-) -> Record:
-    """Read on every rank, screen on the first, and share the record."""
-    sample = options.needs_rows or options.checks_fit or isinstance(rule.top_k, str)
-    plan = Plan(
-        options.task, options.copies, options.seed, sample, not options.needs_rows,
-        options.check_size, options.balanced, declared,
-    )  # fmt: skip
-    stream = read_stream(batches, plan, device)
+def _stages(source: Source, plan: Plan, method: Method, rule: Rule) -> Findings:
+    """Prepare the rows, test the features, measure the sizes, and describe what was done."""
 
-    def work() -> Record:
-        record = _record(stream, "stream", rule, options)
-        return record.to("cpu") if world_size() > 1 else record
+    def rank(fold: Table) -> torch.Tensor:
+        in_fold = standardised(Source.of(fold, source.device), replace(plan, task=data.task))
+        return infer(in_fold, method).ranking
 
-    return from_first_rank(work).to(stream.device)
-
-
-def _record(source: Stream, noun: str, rule: Rule, options: Options) -> Record:
-    """Screen all the rows of a table or stream, or what is left of a long one."""
-    device, curve, held_out = source.device, None, None
-    with full_precision(device):
-        table, data, rows = prepared(source, options)
-        in_folds = replace(options, task=data.task)
-
-        def rank(fold: Table) -> torch.Tensor:
-            return infer(*standardised(fold, in_folds, device), in_folds).findings.ranking
-
-        found, used = infer(data, rows, options), {}
-        if table is not None and rows is not None:
-            if not data.reduced or found.n_rows < data.n_rows:
-                used["This screening"] = len(rows.values)
-            if rule.top_k == "auto" or is_worth_scoring(rows, data, found, rule, options):
-                scored = scored_rows(rows, data.task, options.seed).to(device)
-                held_out = held_out_scores(scored, data.task, found, rank, options.seed)
-                used |= {"top_k='auto'": len(scored.values)} if rule.top_k == "auto" else {}
-            if options.tune:
-                used["Cross-validation"] = len(table.values)
-                most = int(found.findings.tested.sum())
-                curve = cross_validate(
-                    table, data.task, rank, most, options.cv_model, options.seed, device
-                )
-        notes = [*data.notes(), *_notes(source.head, table, rows, data, device)]
-    copies = len(source.table.values) - len(table.values) if source.table and table else 0
-    if work := next((w for w, count in used.items() if count + copies < source.n_rows), None):
-        notes.append(
-            f"{work} needs the rows themselves, so it used a seeded sample of {used[work]:,} of "
-            f"the {noun}'s {source.n_rows:,} rows."
-        )
-    facts = table.facts if table else data.facts
-    n_rows = len(rows.values) if rows and not data.reduced else data.n_rows
-    return Record(
-        found.findings, data.schema.names, data.task, n_rows, options.record(found.route, facts),
-        _left_out(data, found), tuple(notes), curve, held_out, data.schema.keep,
-    )  # fmt: skip
+    with full_precision(source.device):
+        with stage("Preparing the columns"):
+            source = _mended(source, method)
+            data = standardised(source, plan, method.keep)
+        found = infer(data, method)
+        if rule.top_k == "auto" or is_worth_scoring(data, found, method, rule):
+            found = replace(found, held_out=held_out_scores(data, found, rank, method.seed))
+        if rule.top_k == "cv" and source.table is not None:
+            most, model = int(found.tested.sum()), method.cv_model
+            curve = cross_validate(
+                source.table, data.task, rank, most, model, method.seed, source.device
+            )
+            found = replace(found, curve=curve)
+        options = method.record(found.route, (source.table or data).facts)
+        return replace(found, options=options, notes=notes_on(source, data, found, method))
 
 
-@stage("Checking the rows")
-def _notes(
-    head: Table | None, table: Table | None, rows: Table | None, data: Dataset, device: torch.device
-) -> list[str]:
-    """Return what was done to the table, and every doubt about it. `head` has its own order."""
-    notes: list[str | None] = [note for part in (head, table) if part for note in part.notes]
-    notes.append(leak_note(data))
-    notes.append(identifier_note(head, data.schema.keep) if head else None)
-    if not (table or head or data).facts.dependent:
-        if rows and rows.target.has_classes(data.task):
-            notes.append(interpolation_note(scored_rows(rows, data.task, 0).to(device)))
-        notes.append(dependence_note(head, data.task, device) if head else None)
-    return [note for note in dict.fromkeys(notes) if note]
+def _mended(source: Source, method: Method) -> Source:
+    """Apply what was declared, count copied rows once, and add a column for gaps that matter."""
+    if source.table is None:
+        return source
+    table = as_declared(source.table, method.keep, method.reads_order)
+    method.check_support(table.facts, table.target.kind)
+    table = without_copies(table)
+    if not method.fixes_width:
+        table = with_telling_gaps(table, method.task, method.seed, source.device)
+    return source.mended_to(table)
 
 
-def _left_out(data: Dataset, found: Inference) -> dict[int, str]:
-    untested = (~found.findings.tested).nonzero()[:, 0].tolist()
-    reasons = data.left_out() | dict.fromkeys(found.explained, "follows from those in keep")
-    return {at: reasons.get(at, "constant in the sample") for at in untested}
+def _on_first_rank(work: Callable[[], Findings], device: torch.device) -> Findings:
+    """Every rank has read its share of a stream. One screens it, and all get the findings."""
+    return from_first_rank(lambda: work().to("cpu") if world_size() > 1 else work()).to(device)

@@ -6,6 +6,7 @@ import numpy as np
 
 from knoop_torch.data.arrays import is_frame
 from knoop_torch.data.frames import as_array, as_pandas, is_plain
+from knoop_torch.options import OPTIONS, given
 from knoop_torch.runtime.messages import import_extra, warn
 from knoop_torch.screening import screen
 
@@ -32,11 +33,6 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
     ['x1', 'x4']
     """
 
-    # What a selector has that was pickled without these parameters.
-    draws = 1
-    keep = sample_weight = clusters = None
-    series = False
-
     def __init__(
         self,
         *,
@@ -60,12 +56,7 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         device: Any = None,
         progress: bool | None = None,
     ) -> None:
-        self.fdr, self.top_k, self.min_features = fdr, top_k, min_features
-        self.statistic, self.test, self.layers, self.task = statistic, test, layers, task
-        self.groups, self.covariance, self.sampler, self.draws = groups, covariance, sampler, draws
-        self.cv_model, self.seed, self.device, self.progress = cv_model, seed, device, progress
-        self.keep, self.sample_weight = keep, sample_weight
-        self.clusters, self.series = clusters, series
+        self.__dict__.update(given(locals()))
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, clusters: Any = None) -> Self:
         """Screen X. A data frame may hold categories, text and missing cells.
@@ -76,9 +67,9 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         if not is_frame(X):
             X = check_array(X, accept_sparse="csr", ensure_all_finite="allow-nan", estimator=self)
         validate_data(self, _named(X), y, skip_check_array=True)
-        given = {"sample_weight": sample_weight, "clusters": clusters}
-        given = {name: value for name, value in given.items() if value is not None}
-        self.screening_ = screen(X, y, **self.get_params(deep=False) | given)
+        of_rows = {"sample_weight": sample_weight, "clusters": clusters}
+        of_rows = {name: value for name, value in of_rows.items() if value is not None}
+        self.screening_ = screen(X, y, **self.get_params(deep=False) | of_rows)
         self.scores_ = self.screening_.scores.cpu().numpy()
         self.pvalues_ = self.screening_.p_values.cpu().numpy()
         self.qvalues_ = self.screening_.q_values.cpu().numpy()
@@ -97,6 +88,10 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
             warn("No features were selected, so the output has no columns.")
             return chosen if as_frame and hasattr(X, "iloc") else np.empty((len(X), 0))
         return chosen if as_frame else as_array(chosen)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A selector that was pickled before some option existed gets that one's default."""
+        super().__setstate__({name: option.default for name, option in OPTIONS.items()} | state)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

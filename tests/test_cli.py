@@ -134,7 +134,7 @@ def test_ddp_with_a_compact_gate_gets_the_mask_of_one_process(tmp_path):
     run_python("-m", "knoop_torch", "train", *settings, cwd=tmp_path)
     alone = screen(load_data(read_config(settings)[0]).train_dataloader())
     result = Screening.load("runs/run-1/screening.json")
-    assert result.q_values.equal(alone.q_values) and result._record.n_rows == 1051
+    assert result.q_values.equal(alone.q_values) and result._findings.n_rows == 1051
     assert torch.load("runs/run-1/model.ckpt")["state_dict"]["gate.mask"].equal(alone.mask)
     assert [path.name for path in (tmp_path / "runs").iterdir()] == ["run-1"]
 

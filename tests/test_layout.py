@@ -1,20 +1,62 @@
-import re
+import ast
+
+import pytest
 
 from tests.helpers import ROOT
 
+PACKAGE = ROOT / "knoop_torch"
 ORDER = [
     "runtime", "data", "files", "streams", "knockoffs", "learner", "statistics", "selection",
-    "record", "storage", "display", "plots", "result", "options", "preparation", "drawing",
-    "inference", "scoring", "screening", "gate", "training",
-    "metrics", "sklearn", "commands", "cli", "__main__", "__init__",
+    "result", "options", "screening", "gate", "metrics", "sklearn", "training", "commands", "cli",
+    "__main__", "__init__",
 ]  # fmt: skip
+MODULES = {
+    path.relative_to(PACKAGE): [*ast.walk(ast.parse(path.read_text("utf-8")))]
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def test_imports_run_one_way():
-    package = ROOT / "knoop_torch"
-    for path in package.rglob("*.py"):
-        part = path.relative_to(package).parts[0].removesuffix(".py")
-        for used in re.findall(
-            r"\n *from knoop_torch(?:\.| import )([a-z]\w*)", path.read_text("utf-8")
-        ):
-            assert ORDER.index(used) <= ORDER.index(part), f"{path} imports {used}"
+def part(path):
+    return path.parts[0].removesuffix(".py")
+
+
+def imported(nodes):
+    """Yield the dotted names, below the package, of all that is imported from it."""
+    for node in nodes:
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                package, *rest = (start + alias.name).split(".")
+                if package == "knoop_torch" and rest != ["__version__"]:
+                    yield rest
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def defined(nodes):
+    stored = (node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store))
+    names = {getattr(node, "id", None) or getattr(node, "attr", None) for node in stored}
+    return names | {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+
+
+def test_the_parts_are_those_of_the_manual():
+    manual = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    assert {part(path) for path in MODULES} == set(ORDER)
+    assert all(f"`{name}/`" in manual or f"`{name}.py`" in manual for name in ORDER[:-2])
+
+
+@pytest.mark.parametrize("name", ORDER)
+def test_imports_run_one_way(name):
+    for path in (path for path in MODULES if part(path) == name):
+        for used, *_ in imported(MODULES[path]):
+            assert ORDER.index(used) <= ORDER.index(name), f"{path} imports {used}"
+
+
+def test_no_module_uses_anothers_underscore_names():
+    ours = set().union(*map(defined, MODULES.values()))
+    for path, nodes in MODULES.items():
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        foreign = (used & ours) - defined(nodes) | {n for names in imported(nodes) for n in names}
+        assert not [name for name in foreign if is_private(name)], path

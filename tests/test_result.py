@@ -1,5 +1,8 @@
+import copy
 import json
 import os
+import pickle
+import pickletools
 import sys
 
 import matplotlib.pyplot as plt
@@ -8,8 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from knoop_torch import Screening, screen
-from tests.helpers import SAMPLES, planted
+from knoop_torch import Neural, Reweighted, Ridgeless, Screening, screen
+from knoop_torch.result.screening import dumps
+from tests.helpers import SAMPLES, planted, run_python
 
 SAMPLE, SCORED, STUDY = (SAMPLES / f"screening-v{version}.json" for version in (1, 2, 3))
 TENSORS = ("mask", "scores", "p_values", "q_values", "groups", "ranking", "indices")
@@ -38,13 +42,38 @@ def test_any_result_survives_its_file(tmp_path_factory, names, options):
     X[:, 5] = 1
     result = screen(pd.DataFrame(X.numpy(), columns=names), y, **options)
     result.save(path := tmp_path_factory.mktemp("result") / "result.json")
-    loaded = Screening.load(path)
-    assert all(getattr(loaded, name).equal(getattr(result, name)) for name in TENSORS)
-    assert (loaded.feature_names, repr(loaded), loaded.left_out) == (
-        names,
-        repr(result),
-        {5: "constant"},
-    )
+    for loaded in (Screening.load(path), pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):
+        assert all(getattr(loaded, name).equal(getattr(result, name)) for name in TENSORS)
+        assert (loaded.feature_names, repr(loaded), loaded.left_out) == (
+            names,
+            repr(result),
+            {5: "constant"},
+        )
+
+
+def test_a_pickle_holds_the_file_and_one_name():
+    result = Screening.load(STUDY)
+    steps = pickletools.genops(pickle.dumps(result, protocol=2))
+    texts = [argument for _, argument, _ in steps if isinstance(argument, str)]
+    assert texts == ["knoop_torch.result unpickle", dumps(result)]
+    with pytest.raises(ValueError, match=r"pickled screening.*newer"):
+        pickle.loads(pickle.dumps(result).replace(b'"version": 3', b'"version": 9'))
+
+
+def test_the_pickled_samples_open_whole():
+    old = pickle.loads((SAMPLES / "objects-v1.pkl").read_bytes())
+    assert old["statistics"] == [Ridgeless(0.5, "pinv"), Reweighted(4, False), Neural(8, 5)]
+    for result in (old["screening"], pickle.loads(pickle.dumps(old["screening"]))):
+        assert dumps(result) == dumps(Screening.load(SAMPLE))
+        assert result.select(top_k=1).select(top_k="cv").mask.equal(result.mask)
+    new = pickle.loads((SAMPLES / "screening-v3.pkl").read_bytes())
+    assert json.loads(dumps(new)) == json.loads(STUDY.read_text())
+
+
+def test_an_old_pickle_needs_no_import_before_it():
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['screening'].indices)"
+    expected = Screening.load(SAMPLE).indices
+    assert run_python("-c", code, SAMPLES / "objects-v1.pkl").strip() == str(expected)
 
 
 def test_the_version_1_sample_opens_whole():
@@ -52,14 +81,14 @@ def test_the_version_1_sample_opens_whole():
     assert result.selected_names == ["area", "côté", "age"] and result.task == "regression"
     assert result.left_out == {0: "identifier", 1: "date"}
     upgraded = json.loads(SAMPLE.read_text()) | {"version": 3, "held_out": None, "keep": []}
-    assert json.loads(result._to_json()) == upgraded
+    assert json.loads(dumps(result)) == upgraded
 
 
 def test_the_version_2_sample_opens_whole():
     result = Screening.load(SCORED)
     assert result.selected_names == ["area", "côté", "age"] and "held-out R2 0.9" in repr(result)
     upgraded = json.loads(SCORED.read_text()) | {"version": 3, "keep": []}
-    assert json.loads(result._to_json()) == upgraded
+    assert json.loads(dumps(result)) == upgraded
 
 
 @pytest.mark.filterwarnings("ignore:top_k=1 counts")
@@ -68,7 +97,7 @@ def test_the_version_3_sample_opens_whole():
     assert result.task == "survival" and result.selected_names == ["age", "dose", "marker"]
     assert "with 1 always kept" in repr(result) and "weighted rows in 60 clusters" in repr(result)
     assert result.select(top_k=1).selected_names == ["age"]
-    assert json.loads(result._to_json()) == json.loads(STUDY.read_text())
+    assert json.loads(dumps(result)) == json.loads(STUDY.read_text())
 
 
 @pytest.mark.parametrize(

@@ -11,12 +11,15 @@ from lightning import Trainer
 from knoop_torch.commands.digits import digits_with_decoys
 from knoop_torch.commands.simulation import simulate
 from knoop_torch.files.layout import Layout
+from knoop_torch.options import OPTIONS
 from knoop_torch.runtime.messages import check_version
 from knoop_torch.training import GatedModel, TableDataModule
 
 VERSION = 5
 # One name or several. YAML reads some names as numbers.
 Names = str | int | float | list[str | int | float]
+# These options of `screen` follow from the data, the run's seed and the trainer.
+_ELSEWHERE = ("task", "seed", "device")
 
 
 @dataclass(frozen=True)
@@ -29,31 +32,13 @@ class Data(Layout):
     exclude: Names = field(default_factory=list)
     missing: Names = field(default_factory=list)  # type: ignore[assignment]
     categorical: Names = field(default_factory=list)  # type: ignore[assignment]
-    task: str = "auto"
-    sample_weight: str | None = None
-    clusters: str | None = None
-    series: bool = False
+    task: str = OPTIONS["task"].default
+    sample_weight: str | None = OPTIONS["sample_weight"].default
+    clusters: str | None = OPTIONS["clusters"].default
+    series: bool = OPTIONS["series"].default
     validation: float = 0.15
     test: float = 0.15
     batch_size: int = 64
-
-
-@dataclass
-class Screen:
-    """The options of `screen` that a config can hold."""
-
-    fdr: float | None = None
-    top_k: int | Literal["auto", "cv"] | None = None
-    min_features: int = 0
-    statistic: str = "auto"
-    test: str = "calibrated"
-    layers: int = 3
-    draws: int = 1
-    groups: Literal["auto"] | list[int | str] | None = "auto"
-    keep: str | list[str] | None = None
-    sample_weight: str | None = None
-    clusters: str | None = None
-    series: bool = False
 
 
 def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
@@ -66,7 +51,9 @@ def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
     parser.add_argument("--patience", type=int, default=15)
     parser.add_class_arguments(Data, "data")
     parser.add_function_arguments(simulate, "simulation", skip={"seed"})
-    parser.add_class_arguments(Screen, "screen")
+    for name, option in OPTIONS.items():
+        if option.written and name not in _ELSEWHERE:
+            parser.add_argument(f"--screen.{name}", type=option.written, default=option.default)
     derived = {"in_features", "outputs", "task", "network", "encoding"}
     parser.add_class_arguments(GatedModel, "model", skip=set(derived))
     parser.add_class_arguments(
@@ -94,7 +81,7 @@ def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
         own, given = config.data[name], config.screen[name]
         if own and given and own != given:
             raise ValueError(f"data.{name} and screen.{name} differ. Give only data.{name}.")
-        config.data[name], config.screen[name] = own or given, getattr(Screen, name)
+        config.data[name], config.screen[name] = own or given, OPTIONS[name].default
     return parser.instantiate(config, instantiate_groups=False), parser.dump(
         config, skip_unset=False
     )

@@ -10,17 +10,16 @@ import pandas as pd
 from knoop_torch.commands.shared import check_distinct, file_options
 from knoop_torch.data.names import listed_names
 from knoop_torch.data.table import ROLES
-from knoop_torch.display import as_text
 from knoop_torch.files.layout import Layout
 from knoop_torch.files.reading import read_file, split_target
 from knoop_torch.files.writing import check_writable, is_text_format, write_table
+from knoop_torch.options import OPTIONS
+from knoop_torch.result.screening import in_full
 from knoop_torch.runtime.files import replacing
 from knoop_torch.runtime.messages import import_extra, naming
 from knoop_torch.runtime.progress import reporting
 from knoop_torch.screening import screen
 from knoop_torch.selection.rules import Rule
-
-_PASSED_ON = ("statistic", "test", "task", "layers", "draws", "seed", "device", "series")
 
 
 def run(options: Namespace) -> None:
@@ -39,20 +38,18 @@ def run(options: Namespace) -> None:
     with ExitStack() as outputs, naming(options.file), reporting(None):
         scratch = {flag: outputs.enter_context(replacing(name)) for flag, name in wanted.items()}
         layout = Layout(**file_options(options))
-        roles = {name: getattr(options, name) for name in ROLES}
         labels = [options.clusters] if options.clusters else []
         table = read_file(options.file, layout, options.target, options.exclude, labels)
         X, y = split_target(table.frame, options.target)
-        settings = {name: getattr(options, name) for name in _PASSED_ON} | roles
+        settings = {name: value for name, value in vars(options).items() if name in OPTIONS}
         settings["keep"] = listed_names(options.keep or [], list(map(str, X.columns)))
         settings["groups"] = None if options.groups == "none" else "auto"
         if options.p_value is None:
-            least = options.min_features
-            result = screen(
-                X, y, fdr=options.fdr, top_k=options.top_k, min_features=least, **settings
-            )
+            result = screen(X, y, **settings)
         else:
-            result = screen(X, y, top_k=1 + len(set(settings["keep"])), **settings)
+            # Any rule will do that raises no warning of its own.
+            settings |= {"top_k": 1 + len(set(settings["keep"])), "min_features": 0}
+            result = screen(X, y, **settings)
             result = result.select(p_value=options.p_value, min_features=options.min_features)
         if options.out:
             result.save(scratch["out"])
@@ -69,9 +66,7 @@ def run(options: Namespace) -> None:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Glyph .* missing from")
                 result.plot().figure.savefig(scratch["plot"], dpi=150)  # type: ignore[union-attr]
-    print(
-        as_text(result._headline(), result._record, result.mask, [], most=X.shape[1], longest=200)
-    )
+    print(in_full(result, longest_name=200))
 
 
 def _check_picture(path: Path) -> None:

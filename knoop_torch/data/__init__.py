@@ -1,1 +1,3 @@
-"""From what users have (arrays, frames, files, streams) to standardised tensors."""
+"""Arrays, frames and targets as standardised tensors."""
+
+TASKS = ("regression", "classification", "ordinal", "survival")

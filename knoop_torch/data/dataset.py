@@ -26,6 +26,7 @@ class Dataset:
     columns are in an order that follows from their content.
 
     A censored target also has its `event_and_time`, and one with gaps says which are `observed`.
+    The steps that need the observations themselves find them, or a sample of them, in `rows`.
     """
 
     columns: Tensor
@@ -40,6 +41,7 @@ class Dataset:
     facts: RowFacts = field(default_factory=RowFacts)
     event_and_time: Tensor | None = None
     observed: Tensor | None = None
+    rows: Table | None = None
 
     @property
     def owners(self) -> list[int]:
@@ -134,6 +136,14 @@ def from_rows(table: Table, task: str) -> Dataset:
         columns, target, len(columns), False, task, kept, scaling, table.schema, table.dropped_rows,
         table.facts, table.target.values if task == "survival" else None, observed,
     )  # fmt: skip
+
+
+def from_sample(sample: Table, task: str) -> Dataset | None:
+    """Standardise some rows of a table that has passed the checks, unless they are constant."""
+    try:
+        return from_rows(sample, task)
+    except ValueError:
+        return None
 
 
 def lacks_labels(table: Table) -> bool:

@@ -1,7 +1,6 @@
 """From what a user passes to a `Table`: the features, the target, and the facts of the rows."""
 
-import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -31,13 +30,6 @@ class Declared:
     clusters: Any = None
     series: bool = False
     time: Any = None
-
-    def __post_init__(self) -> None:
-        if str(self.series) not in ("True", "False"):
-            raise TypeError(
-                f"series must be True or False, but it is {self.series!r}. Sort the rows by time, "
-                "and pass series=True."
-            )
 
     @property
     def columns(self) -> dict[str, str]:
@@ -86,20 +78,6 @@ def read_rows(
             "task='survival', or task='regression' if that is meant."
         )
     return target, facts, notes
-
-
-def read_keep(keep: Any) -> tuple[int | str, ...]:
-    """Return `keep` as names and positions."""
-    keep = keep.tolist() if hasattr(keep, "tolist") else keep
-    entries = [keep] if isinstance(keep, str | int) else () if keep is None else keep
-    wanted = "keep must list names or positions of columns, such as ['age'] or [0, 3]"
-    if not isinstance(entries, Iterable) or isinstance(entries, Mapping):
-        raise TypeError(f"{wanted}, but it is {keep!r}.")
-    entries = [entry.item() if hasattr(entry, "item") else entry for entry in entries]
-    for entry in entries:
-        if isinstance(entry, bool) or not isinstance(entry, str | numbers.Integral):
-            raise TypeError(f"{wanted}, but it holds {entry!r}.")
-    return tuple(entries)
 
 
 def keeping(schema: Schema, keep: Sequence[int | str]) -> Schema:

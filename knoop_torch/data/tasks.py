@@ -10,7 +10,6 @@ from knoop_torch.data.targets import Label, Target
 from knoop_torch.runtime.memory import require_memory
 from knoop_torch.runtime.messages import LimitError
 
-TASKS = ("regression", "classification", "ordinal", "survival")
 FEW_CLASSES = 20
 MOST_GUESSED_CLASSES = 200
 # Each class is a column of the target, and the time grows with the square of their number.

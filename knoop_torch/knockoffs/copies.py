@@ -27,6 +27,9 @@ from knoop_torch.runtime.messages import check_integer, warn
 from knoop_torch.runtime.precision import full_precision, precise, working_dtype
 from knoop_torch.runtime.progress import reporting, stage
 
+# No memory holds so many. Counting no further keeps the size of the refusal a finite number.
+_MOST_LAYERS = 200
+
 
 class Population:
     """What is known of the law of some standardised columns: their rows, or a true covariance.
@@ -107,11 +110,16 @@ def check_source(covariance: Any, sampler: Any) -> None:
         raise ValueError("covariance is for the built-in sampler only: pass it or sampler.")
 
 
+def copies_of(layers: int) -> int:
+    """Return the number of copies of each feature, the original included."""
+    return 1 << min(layers, _MOST_LAYERS)
+
+
 def require_room(
     n_rows: int, width: int, layers: int, device: torch.device, extra_bytes: float = 0
 ) -> None:
     """Refuse a design that cannot fit. `n_rows` counts the rows that it would really hold."""
-    columns = 2.0 ** min(layers, 200) * width
+    columns = float(copies_of(layers)) * width
     model = 0 if is_wide(n_rows, width) else 48 * width**2
     require_memory(
         (7 * n_rows + 200) * columns + 12 * n_rows * width + model + extra_bytes,
@@ -142,7 +150,7 @@ def sample_knockoffs(
     check_source(covariance, sampler)
     values = as_matrix(X, "X")
     check_row_count(len(values))
-    output = 8 * values.numel() * 2.0 ** min(layers, 200)
+    output = 8 * values.numel() * float(copies_of(layers))
     require_room(len(values), values.shape[1], layers, values.device, output)
     values = values.to_dense().to(working_dtype(values))
     if not values.isfinite().all():

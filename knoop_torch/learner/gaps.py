@@ -11,10 +11,24 @@ from knoop_torch.data.repeats import row_hashes
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
 from knoop_torch.learner.problem import Problem
+from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.streams.sampling import sample_size, sampled
 
 _FEWEST_CELLS = 3
+
+
+def with_telling_gaps(table: Table, task: str, seed: int, device: torch.device) -> Table:
+    """Add a column for missing cells where they matter."""
+    table = with_gaps(table, plain := plain_gaps(table))
+    sets = [s for s in telling_gaps(table, task, seed, device) if s[0] not in plain]
+    for first, *others in ([table.schema.names[at] for at in alike] for alike in sets):
+        fellows = f" It stands for {listing(others)} too, with the same gaps." if others else ""
+        table = table.noting(
+            f"Whether {first!r} is missing tells about y, so that is tested with its values."
+            + fellows
+        )
+    return with_gaps(table, [alike[0] for alike in sets])
 
 
 def plain_gaps(table: Table) -> list[int]:

@@ -1,16 +1,17 @@
-"""From evidence about groups to scores, p-values, q-values and a ranking of the features."""
+"""What a screening finds, and the steps that hand the groups' tests to the features."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from knoop_torch.data.ordering import sorted_by
 from knoop_torch.knockoffs.groups import Grouping, numbered
-from knoop_torch.selection.aggregation import aggregated_q_values
-from knoop_torch.selection.anomaly import anomaly_test, benjamini_hochberg
-from knoop_torch.selection.fdr import knockoff_q_values, pooled_p_values
+from knoop_torch.selection.cross_validation import Curve
+from knoop_torch.selection.size import HeldOut
+from knoop_torch.selection.testing import Tests
 from knoop_torch.statistics.base import Evidence
 
 _SIGNAL_LEVEL = 0.1
@@ -18,7 +19,11 @@ _SIGNAL_LEVEL = 0.1
 
 @dataclass(frozen=True)
 class Findings:
-    """One entry per input feature. `statistics` is `(copies, features)`, originals first."""
+    """All that a screening found, apart from the rule that selects from it.
+
+    The tests give the tensors, with one entry per input feature. `statistics` is `(copies,
+    features)`, originals first. The later stages fill in the rest.
+    """
 
     scores: Tensor
     p_values: Tensor
@@ -28,31 +33,36 @@ class Findings:
     tested: Tensor
     statistics: Tensor
 
+    names: tuple[str, ...] = ()
+    # These are in every mask. The features that are left out have a reason each.
+    keep: tuple[int, ...] = ()
+    left_out: Mapping[int, str] = field(default_factory=dict)
+    task: str = ""
+    n_rows: int = 0
+    options: Mapping[str, Any] = field(default_factory=dict)
+    curve: Curve | None = None
+    held_out: HeldOut | None = None
+    notes: tuple[str, ...] = ()
 
-@dataclass(frozen=True)
-class Tests:
-    """One entry per tested group. `values` are the `(copies, groups)` of the first draw."""
+    # The features that clearly add to the default's model, and how many groups its learner has
+    # examined. They guide the held-out scores, and are not stored.
+    signals: frozenset[int] = frozenset()
+    examined: int = 0
 
-    values: Tensor
-    p_values: Tensor
-    q_values: Tensor
-    merit: Tensor
+    @property
+    def route(self) -> str | None:
+        """The way that the default went, if it ran: "linear" or "nonlinear"."""
+        return self.options.get("route")
 
-
-def run_tests(evidences: Sequence[Evidence], test: str) -> Tests:
-    """Test the groups on the evidence of one draw of the knockoffs, or of several."""
-    first, strengths = evidences[0], [evidence.strength for evidence in evidences]
-    if test == "paper":
-        values = first.strength if first.signed is None else first.signed
-        z, p_values = anomaly_test(values)
-        return Tests(values, p_values, benjamini_hochberg(p_values), z.abs().clamp_max(1e12))
-    merits = [
-        e.strength[0] - e.strength[1:].mean(dim=0) if e.merit is None else e.merit
-        for e in evidences
-    ]
-    p_values = torch.stack([pooled_p_values(strength) for strength in strengths]).mean(dim=0)
-    q_values = aggregated_q_values(strengths) if strengths[1:] else knockoff_q_values(strengths[0])
-    return Tests(first.strength, p_values, q_values, torch.stack(merits).mean(dim=0))
+    def to(self, device: str | torch.device, copy: bool = False) -> "Findings":
+        """Move the tensors. They are float64, so for MPS they stay on the CPU."""
+        device = "cpu" if torch.device(device).type == "mps" else device
+        moved: dict[str, Any] = {
+            name: part.to(device, copy=copy)
+            for name, part in vars(self).items()
+            if isinstance(part, Tensor)
+        }
+        return replace(self, **moved)
 
 
 def conclude(tests: Tests, evidence: Evidence, grouping: Grouping) -> Findings:
@@ -98,6 +108,8 @@ def with_covariates(findings: Findings, keep: Sequence[int]) -> Findings:
         p_values=findings.p_values.index_fill(0, at, 0),
         q_values=findings.q_values.index_fill(0, at, 0),
         tested=findings.tested.index_fill(0, at, True),
+        keep=tuple(keep),
+        signals=findings.signals.union(keep),
     )
 
 

@@ -15,17 +15,6 @@ _PENALTY = 1.0
 _LOGISTIC_STEPS = 40
 
 
-def check_model(model: Any, wanted: bool) -> None:
-    """Raise unless this can be used as `cv_model`."""
-    if model is not None and not wanted:
-        raise ValueError("cv_model is for choosing the number of features: add top_k='cv'.")
-    if isinstance(model, type) or not (model is None or _is_estimator(model) or callable(model)):
-        raise TypeError(
-            "cv_model must be an object with fit and predict, or a function from (X_train, "
-            f"y_train, X_test, y_test) to the held-out error, but it is {model!r}."
-        )
-
-
 def held_out_error(model: Any, X: Tensor, y: Tensor, X_test: Tensor, y_test: Tensor) -> float:
     """Fit on standardised columns, with class numbers or standardised `(rows, outputs)` as y."""
     if model is None:
@@ -33,7 +22,7 @@ def held_out_error(model: Any, X: Tensor, y: Tensor, X_test: Tensor, y_test: Ten
         return float(default(precise(X), y, precise(X_test), y_test))
     y, y_test = (part.squeeze(1) if part.ndim == 2 else part for part in (y, y_test))
     with torch.enable_grad():
-        if _is_estimator(model):
+        if is_estimator(model):
             error = _estimator_error(copy.deepcopy(model), X, y, X_test, y_test)
         else:
             error = float(model(X.clone(), y, X_test.clone(), y_test))
@@ -42,7 +31,8 @@ def held_out_error(model: Any, X: Tensor, y: Tensor, X_test: Tensor, y_test: Ten
     return error
 
 
-def _is_estimator(model: Any) -> bool:
+def is_estimator(model: Any) -> bool:
+    """Tell whether a model is used through `fit` and `predict`."""
     return hasattr(model, "fit") and hasattr(model, "predict")
 
 

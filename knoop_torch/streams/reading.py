@@ -1,7 +1,7 @@
 """Reading a stream once, on one process or many, into what all of its rows amount to."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 
@@ -14,30 +14,18 @@ from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.streams.batches import Batches
 from knoop_torch.streams.moments import Moments
+from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.ranks import gathered, rank, summed, world_size
 from knoop_torch.streams.reduction import from_gram, reduced_rows
 from knoop_torch.streams.sampling import Counts, Keyed, in_canonical_order, merged, sample_size
-from knoop_torch.streams.shard import Plan, Shard, Summary
+from knoop_torch.streams.shard import Shard, Summary
+from knoop_torch.streams.source import Source
 
 _CPU = torch.device("cpu")
 
 
-@dataclass(frozen=True)
-class Stream:
-    """All `n_rows` as a `reduced` data set, or as a `table`, which may also be a sample.
-
-    `head` has this rank's first rows, in their own order.
-    """
-
-    table: Table | None
-    reduced: Dataset | None
-    n_rows: int
-    device: torch.device
-    head: Table | None
-
-
 @stage("Reading the stream")
-def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> Stream:
+def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> Source:
     """Read this rank's batches, and join them with those of the other ranks."""
     shards: list[Shard] = []
 
@@ -65,7 +53,7 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> St
             counts = whole.counts if plan.balanced else None
             table = _sample(shard, sample_size(width), counts, device) if plan.sample else None
     table = table and replace(table, dropped_rows=whole.dropped_rows)
-    return Stream(table, reduced, whole.n_rows, device, shard.head if shard else None)
+    return Source("stream", table, reduced, whole.n_rows, device, shard.head if shard else None)
 
 
 def _distinct(summaries: list[Summary | None]) -> dict[int, Summary]:

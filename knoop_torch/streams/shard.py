@@ -1,14 +1,12 @@
 """One process's pass over a stream: its rows while they are few, and their moments after that."""
 
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import torch
 
 from knoop_torch.data.arrays import block_rows
 from knoop_torch.data.facts import joined
-from knoop_torch.data.intake import Declared
 from knoop_torch.data.repeats import row_hashes
 from knoop_torch.data.scaling import check_finite
 from knoop_torch.data.table import Schema, Table, concatenated
@@ -16,6 +14,7 @@ from knoop_torch.data.targets import Label
 from knoop_torch.data.tasks import MOST_GUESSED_CLASSES, check_class_count
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.streams.moments import Moments
+from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.ranks import rank, world_size
 from knoop_torch.streams.reduction import reduced_rows
 from knoop_torch.streams.sampling import Keyed, merged, priorities, random_keys, sample_size
@@ -23,34 +22,6 @@ from knoop_torch.streams.sampling import Keyed, merged, priorities, random_keys,
 # Thinning the sample copies it, so it may first grow by this factor.
 _SAMPLE_SLACK = 1.5
 HEAD_ROWS = 2000
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How to read a stream. `check_size` raises if a design of some rows and width cannot fit.
-
-    A `balanced` sample keeps the rows of rare classes.
-    """
-
-    task: str
-    copies: int
-    seed: int
-    sample: bool
-    moments: bool
-    check_size: Callable[[int, int, torch.device], None]
-    balanced: bool = False
-    declared: Declared = field(default_factory=Declared)
-
-    def for_rows_that(self, have_moments: bool, are_weighted: bool) -> "Plan":
-        """Return the plan, or one for a sample alone where moments cannot stand in for rows.
-
-        Weights would no longer fit a sample that favours rare classes.
-        """
-        if have_moments:
-            return self
-        return replace(
-            self, sample=True, moments=False, balanced=self.balanced and not are_weighted
-        )
 
 
 @dataclass(frozen=True)

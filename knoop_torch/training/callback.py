@@ -10,7 +10,8 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 
 from knoop_torch.knockoffs.recursion import Sampler
-from knoop_torch.result import Screening
+from knoop_torch.options import given
+from knoop_torch.result.screening import Screening, dumps, loads
 from knoop_torch.runtime.messages import check_choice
 from knoop_torch.statistics import STATISTICS
 from knoop_torch.statistics.base import Statistic
@@ -105,14 +106,7 @@ class KnoopCallback(Callback):
     ) -> None:
         if unpack is not None and not callable(unpack):
             raise TypeError(f"unpack must be a function from a batch to (X, y), not {unpack!r}.")
-        self.unpack = unpack
-        self.screen_options = {
-            "fdr": fdr, "top_k": top_k, "min_features": min_features, "statistic": statistic,
-            "test": test, "layers": layers, "draws": draws, "task": task, "groups": groups,
-            "covariance": covariance, "sampler": sampler, "cv_model": cv_model, "seed": seed,
-            "device": device, "progress": progress, "keep": keep, "sample_weight": sample_weight,
-            "clusters": clusters, "series": series,
-        }  # fmt: skip
+        self.unpack, self.screen_options = unpack, given(locals())
         self.screening: Screening | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -178,12 +172,12 @@ class KnoopCallback(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         """Keep the screening in the checkpoint, in its own versioned format."""
-        return {"screening": self.screening._to_json()} if self.screening else {}
+        return {"screening": dumps(self.screening)} if self.screening else {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the screening."""
         text, self._restored = state_dict.get("screening"), True
-        self.screening = Screening._from_json(text, "The checkpoint's screening") if text else None
+        self.screening = loads(text, "The checkpoint's screening") if text else None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_held": None, "_fitting": None}

@@ -16,11 +16,11 @@ from knoop_torch.data.frames import Column, describe_columns, encode_frame
 from knoop_torch.data.intake import Declared
 from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.targets import Target
-from knoop_torch.data.tasks import TASKS, check_class_count, resolve_task
+from knoop_torch.data.tasks import check_class_count, resolve_task
 from knoop_torch.files.layout import Layout
 from knoop_torch.learner.gaps import plain_gaps, telling_gaps, with_gaps
+from knoop_torch.options import check
 from knoop_torch.runtime.messages import (
-    check_choice,
     check_integer,
     check_number,
     counted,
@@ -80,14 +80,14 @@ class TableDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         explain_the_other_package()
-        check_choice("task", task, ("auto", *TASKS))
+        check("task", task)
         if check_number("validation", validation) + check_number("test", test) >= 1:
             raise ValueError("validation and test must leave rows to train on: lower their sum.")
         self.batch_size, self.seed = (
             check_integer("batch_size", batch_size, 1),
             check_integer("seed", seed),
         )
-        declared = Declared(sample_weight, clusters, series)
+        declared = Declared(sample_weight, clusters, check("series", series))
         layout = Layout(**file_options)
         found = read_training_table(table, target, exclude, task, declared, layout)
         self._frame, self._target, self.facts = found.frame, found.target, found.facts

@@ -9,7 +9,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from torchmetrics import MetricCollection
 
-from knoop_torch.data.tasks import TASKS
+from knoop_torch.data import TASKS
 from knoop_torch.files.layout import Layout, as_names
 from knoop_torch.gate import KnoopGate, check_fitted
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version

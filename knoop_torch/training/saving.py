@@ -6,7 +6,7 @@ from pathlib import Path
 from lightning import Trainer
 from lightning.fabric.utilities.cloud_io import get_filesystem
 
-from knoop_torch.result import Screening
+from knoop_torch.result.screening import Screening, dumps, loads
 from knoop_torch.runtime.messages import warn
 from knoop_torch.training.data import TableDataModule
 from knoop_torch.training.fitting import input_mask
@@ -34,7 +34,7 @@ def save(screening: Screening | None, trainer: Trainer) -> None:
     files, path = get_filesystem(folder), f"{folder}/{FILE_NAME}"
     if screening is None:
         with suppress(OSError, ValueError):
-            if not describes(Screening._from_json(files.read_bytes(path), path), trainer):
+            if not describes(loads(files.read_bytes(path), path), trainer):
                 warn(
                     f"{path} is from an earlier run, and names other columns than the gate passes. "
                     "Remove it, or save these checkpoints to another folder."
@@ -44,4 +44,4 @@ def save(screening: Screening | None, trainer: Trainer) -> None:
     if "file" in files.protocol:
         screening.save(Path(folder, FILE_NAME))
     else:
-        files.write_text(path, screening._to_json())
+        files.write_text(path, dumps(screening))

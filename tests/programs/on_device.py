@@ -1,5 +1,6 @@
 """The pipeline and the gate on one device. Run as a program, that is the simulated one."""
 
+import copy
 from unittest.mock import patch
 
 import pytest
@@ -56,6 +57,7 @@ def check(device):
     for result in results:
         assert result.mask.device == result.scores.device == X.device
         assert leaders(result) == [0, 1, 2, 3], result
+    assert copy.copy(results[0]).scores.device == X.device
     assert sample_knockoffs(X).device == X.device
     A = normal(10, 30)
     A[1] = A[0]

@@ -59,11 +59,11 @@ def main(rank, folder):
     for alone, (_, loader) in zip(expected, cases(rank), strict=True):
         result = screen(loader)
         assert result.mask.any() and result.q_values.equal(alone.q_values)
-        assert (result._record.n_rows, result.task) == (alone._record.n_rows, alone.task)
+        assert (result._findings.n_rows, result.task) == (alone._findings.n_rows, alone.task)
 
     X, y = planted(300, seed=rank)
     sampled = screen(batches(X, y), top_k="cv")
-    assert sampled.indices.tolist() == [0, 1, 2, 3] and sampled._record.n_rows == 600
+    assert sampled.indices.tolist() == [0, 1, 2, 3] and sampled._findings.n_rows == 600
     X, y = curved(900, 10)
     sized, shared = screen(batches(X[rank::2], y[rank::2]), top_k="auto"), [None, None]
     dist.all_gather_object(shared, repr(sized))

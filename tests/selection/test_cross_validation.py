@@ -18,7 +18,7 @@ def test_the_size_is_the_number_of_signals(classes):
 
 def test_nothing_leaks_from_the_held_out_rows():
     # Screened once on all rows, the best few of 1,000 noise columns would seem to halve the error.
-    curve = screen(normal(50, 1000), normal(50, seed=1), top_k="cv")._record.curve
+    curve = screen(normal(50, 1000), normal(50, seed=1), top_k="cv")._findings.curve
     assert min(curve.errors[:10]) > 0.85
 
 

@@ -64,7 +64,7 @@ def test_nothing_leaks_and_noise_is_called_noise():
         with pytest.warns(UserWarning, match="Nothing predicts y"):
             result = screen(normal(80, 300, seed=seed), normal(80, seed=seed + 9), top_k="auto")
         assert result.mask.any()
-        scores.append(result._record.held_out.score(9))
+        scores.append(result._findings.held_out.score(9))
     assert_mean_at_most(scores, 0)
 
 
@@ -82,7 +82,9 @@ def test_a_category_counts_as_one_feature_and_a_constant_as_none():
     table = pd.DataFrame(X[:, :7].numpy()).add_prefix("c").assign(flat=1, kind=level.numpy())
     table["kind"] = table["kind"].astype("category")
     result = screen(table, torch.stack([y, 1.0 * (level % 2)], dim=1), top_k="auto")
-    assert result.selected_names == ["c0", "c1", "kind"] and result._record.held_out.sizes[-1] == 8
+    assert (
+        result.selected_names == ["c0", "c1", "kind"] and result._findings.held_out.sizes[-1] == 8
+    )
 
 
 @pytest.mark.parametrize(

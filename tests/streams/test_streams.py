@@ -9,8 +9,9 @@ from knoop_torch import screen
 from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.streams.batches import as_batches
 from knoop_torch.streams.moments import Moments
+from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.reading import read_stream
-from knoop_torch.streams.shard import Plan, Shard
+from knoop_torch.streams.shard import Shard
 from tests.helpers import assert_finds, batches, normal, planted, run_python
 
 TARGETS = {

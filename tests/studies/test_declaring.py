@@ -213,7 +213,7 @@ def test_held_out_scores_get_no_credit_for_knowing_the_subject_or_the_time():
     y = y + 0.05 * normal(300, seed=3)
 
     def best(**options):
-        return screen(X, y, top_k="auto", **options)._record.held_out.best[1]
+        return screen(X, y, top_k="auto", **options)._findings.held_out.best[1]
 
     assert best() > 0.8 and best(clusters=who) < 0.3 and best(series=True) < 0.3
 

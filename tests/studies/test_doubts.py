@@ -64,7 +64,7 @@ def test_rows_that_repeat_by_chance_or_by_design_all_count():
         (sparse, sparse[:, 0]),
         (doses, doses[:, 0] > g.logistic(size=600)),
     ):
-        assert screen(X, y)._record.n_rows >= 0.99 * len(X)
+        assert screen(X, y)._findings.n_rows >= 0.99 * len(X)
 
 
 def test_interpolated_rows():

@@ -1,7 +1,5 @@
-import inspect
 import json
 from itertools import cycle
-from typing import get_args
 
 import pytest
 from lightning import LightningDataModule
@@ -9,8 +7,7 @@ from lightning.pytorch.cli import LightningCLI
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
-from knoop_torch import KnoopGate, Screening, screen
-from knoop_torch.statistics import STATISTICS
+from knoop_torch import KnoopGate, Screening
 from knoop_torch.training import GatedModel, KnoopCallback, TableDataModule
 from tests.helpers import batches, curved
 from tests.training.setups import FIRST_FOUR, Own, X, loader, saved_mask, trainer, y
@@ -89,15 +86,6 @@ def test_the_size_can_be_left_to_held_out_rows(tmp_path):
     model, run = Own(compact=True), trainer(tmp_path, KnoopCallback(top_k="auto"))
     run.fit(model, loader(*curved()))
     assert model.gate.mask.tolist() == FIRST_FOUR and model.head.in_features == 4
-
-
-def test_the_options_are_those_of_screen():
-    ours, theirs = (inspect.signature(call).parameters for call in (KnoopCallback, screen))
-    defaults = {name: option.default for name, option in list(theirs.items())[2:]}
-    assert list(ours) == ["unpack", *defaults] and KnoopCallback().screen_options == defaults
-    assert set(get_args(get_args(ours["statistic"].annotation)[0])) == set(STATISTICS)
-    given = {name: object() for name in defaults}
-    assert KnoopCallback(**given).screen_options == given
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -100,10 +100,10 @@ def test_rows_with_some_outputs_go_only_to_a_module_that_can_take_them(table):
     Y = np.where(normal(600, 3, seed=2) > 0, np.nan, y[:, None] * [1, -2, 3])
     data = TableDataModule(X, Y)
     model, screening, scores = trained(data)
-    assert screening._record.n_rows == len(data.rows["train"]) > 350 and scores["test_r2"] > 0.8
+    assert screening._findings.n_rows == len(data.rows["train"]) > 350 and scores["test_r2"] > 0.8
     with pytest.warns(UserWarning, match="takes_missing_targets"):
         model, screening, _ = trained(data, Plain(), 1)
-    assert screening._record.n_rows < 100 and model.head.weight.isfinite().all()
+    assert screening._findings.n_rows < 100 and model.head.weight.isfinite().all()
 
 
 def test_a_gap_that_tells_reaches_the_network_and_other_gaps_do_not(table):

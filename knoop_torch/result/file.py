@@ -1,16 +1,16 @@
 """The screening file: versioned JSON, checked whole when it is read."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from math import inf
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from knoop_torch.data.tasks import TASKS
-from knoop_torch.record import Record
+from knoop_torch.data import TASKS
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
+from knoop_torch.selection import TESTS
 from knoop_torch.selection.cross_validation import Curve
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import Rule
@@ -18,32 +18,32 @@ from knoop_torch.selection.size import MEASURES, HeldOut
 
 FORMAT = "knoop-screening"
 VERSION = 3
+_TENSORS = ("scores", "p_values", "q_values", "groups", "ranking", "statistics")
 
 
-def to_json(record: Record, rule: Rule, mask: Tensor) -> str:
+def to_json(findings: Findings, rule: Rule) -> str:
     """Return the text of the file, one field to a line."""
-    findings = record.findings
     fields = {
         "format": FORMAT,
         "version": VERSION,
-        "task": record.task,
-        "n_rows": record.n_rows,
-        "options": dict(record.options),
+        "task": findings.task,
+        "n_rows": findings.n_rows,
+        "options": dict(findings.options),
         "rule": asdict(rule),
-        "notes": record.notes,
-        "left_out": sorted(record.left_out.items()),
-        "keep": record.keep,
-        "cv": record.curve and asdict(record.curve),
-        "held_out": record.held_out and asdict(record.held_out),
-        "feature_names": record.names,
-        "mask": mask.tolist(),
-        **{name: tensor.tolist() for name, tensor in vars(findings).items() if name != "tested"},
+        "notes": findings.notes,
+        "left_out": sorted(findings.left_out.items()),
+        "keep": findings.keep,
+        "cv": findings.curve and asdict(findings.curve),
+        "held_out": findings.held_out and asdict(findings.held_out),
+        "feature_names": findings.names,
+        "mask": rule.apply(findings)[0].tolist(),
+        **{name: getattr(findings, name).tolist() for name in _TENSORS},
     }
     lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def from_json(text: str | bytes, source: str) -> tuple[Record, Rule]:
+def from_json(text: str | bytes, source: str) -> tuple[Findings, Rule]:
     """Read a file's text, or raise a ValueError that says what is wrong with `source`."""
     remedy = "Restore it from a backup, or screen again."
     try:
@@ -61,7 +61,7 @@ def from_json(text: str | bytes, source: str) -> tuple[Record, Rule]:
         raise ValueError(f"{source} is damaged: {str(error).rstrip('.')}. {remedy}") from error
 
 
-def _read(fields: dict[str, Any]) -> tuple[Record, Rule]:
+def _read(fields: dict[str, Any]) -> tuple[Findings, Rule]:
     names = tuple(_list(fields["feature_names"], "feature_names", str))
     width = len(names)
 
@@ -92,7 +92,7 @@ def _read(fields: dict[str, Any]) -> tuple[Record, Rule]:
     if not findings.ranking.sort().values.equal(torch.arange(width)):
         raise ValueError("ranking does not hold each feature once")
     options, curve = dict(fields["options"]), _read_curve(fields["cv"])
-    check_choice("test", options["test"], ("calibrated", "paper"))
+    check_choice("test", options["test"], TESTS)
     check_choice("task", fields["task"], TASKS)
     _list([options["statistic"]], "options", str)
     n_rows, notes = (
@@ -105,13 +105,13 @@ def _read(fields: dict[str, Any]) -> tuple[Record, Rule]:
     if len(keep) >= width or tuple(findings.ranking[: len(keep)].tolist()) != keep:
         raise ValueError("keep does not list the features that lead the ranking")
     check_integer("clusters", options.get("clusters", 1), 1)
-    mask, _ = rule.apply(findings, curve, held_out, len(keep))
-    if not mask.equal(column("mask", bool, torch.bool)):
+    findings = replace(
+        findings, names=names, keep=keep, left_out=left_out, task=fields["task"], n_rows=n_rows,
+        options=options, curve=curve, held_out=held_out, notes=tuple(notes),
+    )  # fmt: skip
+    if not rule.apply(findings)[0].equal(column("mask", bool, torch.bool)):
         raise ValueError("mask does not follow from the values and the rule")
-    return Record(
-        findings, names, fields["task"], n_rows, options, left_out, tuple(notes), curve, held_out,
-        keep,
-    ), rule  # fmt: skip
+    return findings, rule
 
 
 def _read_curve(fields: Any) -> Curve | None:

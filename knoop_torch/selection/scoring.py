@@ -4,16 +4,16 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from knoop_torch.data.dataset import Dataset, from_rows, needs_modelling
+from knoop_torch.data.dataset import Dataset, from_sample, needs_modelling
 from knoop_torch.data.table import Table
-from knoop_torch.inference import Inference
-from knoop_torch.options import Options
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection import leftover
+from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.judgement import FEWEST_ROWS, folds_needed, judge, learner_rank
 from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import HeldOut
+from knoop_torch.statistics.method import Method
 from knoop_torch.streams.sampling import sample_size, sampled
 
 # A fold takes about as long as testing this many groups of the learner.
@@ -25,50 +25,52 @@ _FEWEST_CELLS, _MOST_COLUMNS = 50_000, 10_000
 _ROWS_PER_COLUMN = 4
 
 
-def scored_rows(table: Table, task: str, seed: int, most: int | None = None) -> Table:
+def scored_rows(data: Dataset, seed: int, most: int | None = None) -> Table:
     """Return the rows to score on: all, or a sample that keeps the rows of rare classes."""
+    table = data.rows
+    assert table is not None
     generator = make_generator(seed, "scored rows", table.values.device)
     size = most or sample_size(table.values.shape[1])
-    return sampled(table, size, table.may_be_balanced(task), generator)
+    return sampled(table, size, table.may_be_balanced(data.task), generator)
 
 
 @stage("Looking for lost signal")
-def is_worth_scoring(
-    table: Table, data: Dataset, found: Inference, rule: Rule, options: Options
-) -> bool:
+def is_worth_scoring(data: Dataset, found: Findings, method: Method, rule: Rule) -> bool:
     """Tell whether scores that nobody asked for come cheaply, or an FDR mask seems to need them."""
-    if not options.checks_fit or options.tune or not _is_plain(table):
+    table, task = data.rows, data.task
+    if not method.checks_fit or rule.top_k == "cv" or table is None or not _is_plain(table):
         return False
-    (rows, width), task = table.values.shape, data.task
+    rows, width = table.values.shape
     if rows * width < _FEWEST_CELLS or rows < FEWEST_ROWS or width > _MOST_COLUMNS:
         return False
     if found.examined >= _GROUPS_PER_FOLD * folds_needed(rows, _classes(table, task)):
         return True
     if rule.fdr is None:
         return False
-    mask = found.findings.q_values <= rule.fdr
+    mask = found.q_values <= rule.fdr
     if found.signals and not mask.any():
         return True
     if mask.any() and rows > _ROWS_PER_COLUMN * width:
         return False
-    few = _dataset(scored_rows(table, task, options.seed, leftover.MOST_ROWS), task)
+    few = from_sample(scored_rows(data, method.seed, leftover.MOST_ROWS), task)
     return few is not None and leftover.others_help(few, mask)
 
 
 @stage("Scoring")
 def held_out_scores(
-    table: Table, task: str, found: Inference, rank: Callable[[Table], Tensor], seed: int
+    data: Dataset, found: Findings, rank: Callable[[Table], Tensor], seed: int
 ) -> HeldOut:
     """Score every size. `rank` screens a fold, where the learner cannot stand in for it."""
-    data = _dataset(table, task) if len(table.values) >= FEWEST_ROWS else None
-    if data is None:
+    table = scored_rows(data, seed).to(data.columns.device)
+    scored = from_sample(table, data.task) if len(table.values) >= FEWEST_ROWS else None
+    if scored is None:
         raise ValueError(
             f"Too few rows: top_k='auto' needs {FEWEST_ROWS}, and X and y must vary among the "
             f"{len(table.values):,} that it uses. Pass a number for top_k."
         )
-    by_learner = found.route and _is_plain(table) and learner_rank(data, found.route == "linear")
+    by_learner = found.route and _is_plain(table) and learner_rank(scored, found.route == "linear")
     in_fold = by_learner or (lambda rows: rank(table.rows(rows)))
-    return judge(data, _classes(table, task), in_fold, len(found.signals), seed)
+    return judge(scored, _classes(table, data.task), in_fold, len(found.signals), seed)
 
 
 def _is_plain(table: Table) -> bool:
@@ -78,11 +80,3 @@ def _is_plain(table: Table) -> bool:
 
 def _classes(table: Table, task: str) -> Tensor | None:
     return table.target.classes()[1] if table.target.has_classes(task) else None
-
-
-def _dataset(table: Table, task: str) -> Dataset | None:
-    try:
-        return from_rows(table, task)
-    except ValueError:
-        # The whole has passed these checks, so only the sample is constant.
-        return None

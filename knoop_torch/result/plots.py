@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from knoop_torch.display import printable
-from knoop_torch.record import Record
+from knoop_torch.result.text import printable
 from knoop_torch.runtime.messages import check_choice, check_integer, import_extra
+from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import like_size
 
@@ -19,24 +19,24 @@ _LOG_ODDS = "log odds of being relevant"
 _SURPRISE = "-log p for what it adds to the other features"
 
 
-def draw(record: Record, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any) -> "Axes":
+def draw(findings: Findings, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any) -> "Axes":
     """Draw one kind of plot on `ax`, or on a new figure."""
     check_choice("kind", kind, ("features", "fdr", "cv"))
-    top = min(check_integer("top", top, 1), int(record.findings.tested.sum()) - len(record.keep))
-    if kind == "cv" and record.curve is None and record.held_out is None:
+    top = min(check_integer("top", top, 1), int(findings.tested.sum()) - len(findings.keep))
+    if kind == "cv" and findings.curve is None and findings.held_out is None:
         raise ValueError("There is no held-out curve. Screen with top_k='auto' or 'cv' to get one.")
     if ax is None:
         height = 1.7 + 0.24 * top if kind == "features" else 3.8
         pyplot = import_extra("matplotlib.pyplot", "plot")
         ax = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
     if kind == "features":
-        _features(ax, record, mask, top)
+        _features(ax, findings, mask, top)
     elif kind == "fdr":
-        _sizes(ax, record, rule)
-    elif record.curve is None:
-        _scores(ax, record, mask)
+        _sizes(ax, findings, rule)
+    elif findings.curve is None:
+        _scores(ax, findings, mask)
     else:
-        _curve(ax, record)
+        _curve(ax, findings)
     ax.set_title(f"{int(mask.sum()):,} of {len(mask):,} features selected at {rule}", loc="left")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize="small")
@@ -44,12 +44,12 @@ def draw(record: Record, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any)
     return result
 
 
-def _features(ax: Any, record: Record, mask: Tensor, top: int) -> None:
-    leaders = record.findings.ranking[len(record.keep) :][:top]
-    values = record.findings.statistics[:, leaders].cpu().numpy()
-    statistic, route = record.options["statistic"], record.options.get("route")
+def _features(ax: Any, findings: Findings, mask: Tensor, top: int) -> None:
+    leaders = findings.ranking[len(findings.keep) :][:top]
+    values = findings.statistics[:, leaders].cpu().numpy()
+    statistic, route = findings.options["statistic"], findings.route
     label = _SURPRISE if route == "nonlinear" else f"{statistic} statistic"
-    if route == "linear" or (statistic, record.options["test"]) == ("reweighted", "calibrated"):
+    if route == "linear" or (statistic, findings.options["test"]) == ("reweighted", "calibrated"):
         # The statistic is a softplus, which hides how the knockoffs spread. Undo it.
         values, label = values + np.log(-np.expm1(-values.clip(1e-300))), _LOG_ODDS
     selected, rows = mask[leaders].cpu().numpy(), np.arange(top)
@@ -67,7 +67,7 @@ def _features(ax: Any, record: Record, mask: Tensor, top: int) -> None:
             ax.scatter(
                 values[0, which], rows[which], facecolor=face, edgecolor=edge, label=state, zorder=3
             )
-    names = [printable(record.names[at], 32) for at in leaders.tolist()]
+    names = [printable(findings.names[at], 32) for at in leaders.tolist()]
     ax.set_yticks(rows, names, parse_math=False)
     ax.set_ylim(top - 0.4, -0.6)
     if np.abs(values).max() > 30 and label in (_LOG_ODDS, _SURPRISE):
@@ -82,8 +82,8 @@ def _features(ax: Any, record: Record, mask: Tensor, top: int) -> None:
     ax.set_xlabel(label)
 
 
-def _sizes(ax: Any, record: Record, rule: Rule) -> None:
-    q_values = np.sort(record.findings.q_values.cpu().numpy())
+def _sizes(ax: Any, findings: Findings, rule: Rule) -> None:
+    q_values = np.sort(findings.q_values.cpu().numpy())
     widest = max(0.5, rule.fdr or 0)
     levels = np.unique(np.r_[0, q_values[q_values < widest], widest])
     sizes = np.searchsorted(q_values, levels, side="right")
@@ -94,8 +94,8 @@ def _sizes(ax: Any, record: Record, rule: Rule) -> None:
     ax.set(xlabel="false discovery rate", ylabel="features", xlim=(0, widest), ylim=(0, None))
 
 
-def _curve(ax: Any, record: Record) -> None:
-    curve: Any = record.curve
+def _curve(ax: Any, findings: Findings) -> None:
+    curve: Any = findings.curve
     errors, spread = np.array(curve.errors), np.array(curve.standard_errors)
     ax.fill_between(
         curve.sizes, errors - spread, errors + spread, color=_KNOCKOFF, alpha=0.35, lw=0
@@ -105,8 +105,8 @@ def _curve(ax: Any, record: Record) -> None:
     _size_axis(ax, curve.sizes[-1], "held-out error")
 
 
-def _scores(ax: Any, record: Record, mask: Tensor) -> None:
-    held_out: Any = record.held_out
+def _scores(ax: Any, findings: Findings, mask: Tensor) -> None:
+    held_out: Any = findings.held_out
     sizes = held_out.sizes[1:]
     scores, spread = np.array(held_out.scores[1:]), np.array(held_out.standard_errors[1:])
     ax.fill_between(
@@ -116,7 +116,7 @@ def _scores(ax: Any, record: Record, mask: Tensor) -> None:
     ax.plot(sizes, scores, ".-", color=_DROPPED, label="the leading features")
     ax.axvline(held_out.size, color=_SELECTED, ls="--", label=f"top_k='auto': {held_out.size}")
     if mask.any():
-        score = held_out.score(like_size(mask, record.findings.ranking))
+        score = held_out.score(like_size(mask, findings.ranking))
         ax.scatter([int(mask.sum())], [score], color=_SELECTED, zorder=3, label="this selection")
     _size_axis(ax, sizes[-1], f"held-out {held_out.measure}")
 

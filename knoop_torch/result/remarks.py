@@ -1,0 +1,103 @@
+"""What a user must know about a selection under its rule."""
+
+import math
+
+from knoop_torch.knockoffs.covariance import is_wide
+from knoop_torch.runtime.messages import counted
+from knoop_torch.selection.confirmation import LEAST_CLEAR_LEVEL
+from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.rules import DEFAULT_FDR, Rule
+from knoop_torch.selection.size import like_size
+
+_NO_GAIN = "on held-out rows, no number of features clearly beats none."
+_ESTIMATED = "gaussian, estimated covariance"
+
+
+def remarks(findings: Findings, rule: Rule) -> list[str]:
+    """Return every caveat of the selection that the rule makes."""
+    (mask, filled), held_out = rule.apply(findings), findings.held_out
+    kept, size, covariates = int(mask.sum()), like_size(mask, findings.ranking), len(findings.keep)
+    method = [findings.options.get(name) for name in ("statistic", "test", "knockoffs")]
+    found = []
+    if kept == covariates and rule.top_k is None:
+        found.append(f"{_why_empty(findings, rule)} {_advice(findings, kept)}")
+    if held_out and kept > covariates and rule.top_k is None and held_out.loses(size):
+        found.append(f"The selection at {rule} loses signal. {_advice(findings, size)}")
+    if held_out and rule.top_k == "auto" and not held_out.predicts:
+        found.append(
+            f"{_no_gain(findings)} {rule} keeps {counted(kept, 'feature')} from the top of the "
+            "ranking. Check that y is the right column, and that its rows match those of X."
+        )
+    if findings.options["test"] == "paper" and rule.fdr is not None:
+        found.append(
+            "test='paper' does not hold its FDR: far more than the chosen share of what it "
+            "selects can be false. Use test='calibrated' for that, or top_k to rank."
+        )
+    if filled:
+        found.append(
+            f"min_features={rule.min_features} filled the selection up with "
+            f"{counted(filled, 'feature')} from the ranking. No guarantee covers them."
+        )
+    if isinstance(rule.top_k, int) and kept < rule.top_k:
+        found.append(f"{rule} was asked for, but only {kept:,} could be tested and kept.")
+    if isinstance(rule.top_k, int) and covariates >= rule.top_k:
+        found.append(
+            f"{rule} counts the {counted(covariates, 'feature')} in keep, which leaves no "
+            "room for any other. Raise it."
+        )
+    fragile = method == ["ridgeless", "calibrated", _ESTIMATED]
+    if fragile and rule.fdr is not None and is_wide(findings.n_rows, len(findings.names)):
+        found.append(
+            "With so many more columns than rows, the ridgeless statistic can far exceed its "
+            "FDR if the columns are correlated. Use the default statistic, or pass covariance."
+        )
+    return found
+
+
+def _why_empty(findings: Findings, rule: Rule) -> str:
+    options, kept = findings.options, len(findings.keep)
+    message = f"No feature was selected at {rule}{', beside those in keep' if kept else ''}."
+    levels = findings.p_values if rule.fdr is None else findings.q_values
+    if (least := float(levels[findings.ranking[kept:]].min())) < 0.5:
+        message += f" The smallest level that selects any is {math.ceil(least * 1e3) / 1e3}."
+    else:
+        message += " No feature stands out from its knockoffs."
+    knockoffs = len(findings.statistics) - 1
+    finds_lone = (options["statistic"], options.get("knockoffs")) == ("auto", _ESTIMATED)
+    if rule.fdr and options["test"] == "calibrated" and knockoffs * rule.fdr < 1:
+        message += (
+            f" Against {counted(knockoffs, 'knockoff')} each, this level needs at least "
+            f"{math.ceil(round(1 / (knockoffs * rule.fdr), 9))} discoveries at once"
+        )
+        message += ", unless one is clear" if finds_lone and rule.fdr >= LEAST_CLEAR_LEVEL else ""
+        layers = math.ceil(math.log2(1 + 1 / rule.fdr))
+        message += f"; with layers={layers}, one can be enough."
+    linear = options["statistic"] in ("reweighted", "ridgeless")
+    nonlinear = " statistic='auto' for nonlinear effects," if linear else ""
+    return message + (
+        f" Try a higher level, more rows,{nonlinear} or top_k or min_features to keep the "
+        "best-ranked features without a guarantee."
+    )
+
+
+def _no_gain(findings: Findings) -> str:
+    if (findings.q_values <= DEFAULT_FDR).any():
+        return f"Some features are related to y, but only weakly: {_NO_GAIN}"
+    return f"Nothing predicts y: {_NO_GAIN}"
+
+
+def _advice(findings: Findings, size: int) -> str:
+    """Say what a selection like the `size` leading features costs a model, and what to do."""
+    if (held_out := findings.held_out) is None:
+        return 'To train a model, use top_k="auto", which keeps what predicts held-out rows.'
+    (best, top), own = held_out.best, held_out.score(size)
+    scores = f"{own:.3f} with this selection and {top:.3f} with the best {counted(best, 'feature')}"
+    if not held_out.predicts:
+        return (
+            f"{_no_gain(findings)} The {held_out.measure} is {scores}, so "
+            f'top_k="auto" would keep only {held_out.size:,}.'
+        )
+    return (
+        f"The held-out {held_out.measure} is {scores}. To train a model, use "
+        f'top_k="auto", which keeps {held_out.size:,}.'
+    )

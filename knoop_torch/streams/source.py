@@ -1,0 +1,79 @@
+"""The rows as they were taken in, and the data set that stands for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+
+from knoop_torch.data.arrangement import in_order, one_row_for_each_target
+from knoop_torch.data.dataset import Dataset, from_rows, lacks_labels, needs_modelling
+from knoop_torch.data.intake import keeping
+from knoop_torch.data.table import Table
+from knoop_torch.data.tasks import resolve_task
+from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.streams.plan import Plan
+from knoop_torch.streams.reduction import from_tall_rows, reduced_rows
+from knoop_torch.streams.sampling import in_canonical_order, sample_size, sampled
+
+
+@dataclass(frozen=True)
+class Source:
+    """All `n_rows` of a "table" or a "stream", to be screened on `device`.
+
+    They are there as a `table`. Of a long stream that is a sample or None, beside the `reduced`
+    data set of all rows. `head` has this rank's first rows, in their own order. So many of the
+    table's rows were dropped as `copies`.
+    """
+
+    kind: str
+    table: Table | None
+    reduced: Dataset | None
+    n_rows: int
+    device: torch.device
+    head: Table | None
+    copies: int = 0
+
+    @classmethod
+    def of(cls, table: Table, device: torch.device | None) -> "Source":
+        """Take a table in memory."""
+        return cls("table", table, None, len(table.values), device or table.values.device, table)
+
+    def mended_to(self, table: Table) -> "Source":
+        """Take the table after its mending. The moments are of no use if that has changed it."""
+        assert self.table is not None
+        before, after = self.table.values.shape, table.values.shape
+        reduced = self.reduced if before == after and not lacks_labels(table) else None
+        return replace(self, table=table, reduced=reduced, copies=before[0] - after[0])
+
+
+def standardised(source: Source, plan: Plan, keep: Sequence[int | str] = ()) -> Dataset:
+    """Return the data set to screen, on the source's device.
+
+    Rows go over only once they are known to fit. All of a tall table's stay where they are.
+    """
+    table, device = source.table, source.device
+    if source.reduced is not None:
+        return replace(source.reduced, schema=keeping(source.reduced.schema, keep), rows=table)
+    assert table is not None
+    rows, width = table.values.shape
+    most = reduced_rows(plan.copies, width, table.target.values.shape[1])
+    size = max(most, sample_size(width))
+    generator = make_generator(plan.seed, "sample", table.values.device)
+    if needs_modelling(table):
+        units = one_row_for_each_target(table := in_order(table))
+        if plan.moments and len(units.values) > size:
+            balanced = units.may_be_balanced(resolve_task(units.target, plan.task))
+            units = table = in_order(sampled(units, size, balanced, generator))
+        plan.check_size(len(units.values), width, device)
+        return replace(from_rows(units.to(device), plan.task), rows=table)
+    if rows <= most or not plan.moments:
+        table = sampled(table, size, False, generator) if plan.learns else table
+        plan.check_size(len(table.values), width, device)
+        table = table.to(device)
+        return replace(from_rows(table, plan.task), rows=table)
+    plan.check_size(most, width, device)
+    data = from_tall_rows(table, plan.task, device)
+    if plan.learns:
+        sample = sampled(table, size, table.may_be_balanced(data.task), generator)
+        table = in_canonical_order(sample.to(device))
+    return replace(data, rows=table)
