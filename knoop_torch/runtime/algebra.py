@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+# A triangle is taken in so many rows at a time. Fewer would skip more zeros, in slower products.
 _PANEL, _STRIP = 256, 128
+# Blocks of so many cells stay in the cache, but with fewer rows or columns each call is too small.
+_CACHED_CELLS, _FEWEST_ROWS, _FEWEST_COLUMNS = 2**20, 8, 1024
 # cuSOLVER is reported to fail on a batch of more than about 32,000.
 _MATRICES_AT_ONCE = 2**13
 
@@ -26,14 +29,14 @@ def gram(rows: Tensor) -> Tensor:
 
 def squared_norms(columns: Tensor, left: Tensor | None = None) -> Tensor:
     """Return the squared column norms of `left @ columns`, in blocks that fit the cache."""
-    if columns.numel() <= 2**20:
-        return (columns.square() if left is None else (left.to(columns) @ columns).square_()).sum(0)
+    if columns.numel() <= _CACHED_CELLS:
+        return (columns.square() if left is None else (left.to(columns) @ columns).square()).sum(0)
     if left is None:
-        blocks = columns.split(max(8, 2**19 // columns.shape[1]))
+        blocks = columns.split(max(_FEWEST_ROWS, _CACHED_CELLS // 2 // columns.shape[1]))
         return torch.stack([block.square().sum(dim=0) for block in blocks]).sum(dim=0)
     left = left.to(columns)
-    blocks = columns.split(max(1024, 2**20 // len(columns)), dim=1)
-    return torch.cat([(left @ block).square_().sum(dim=0) for block in blocks])
+    blocks = columns.split(max(_FEWEST_COLUMNS, _CACHED_CELLS // len(columns)), dim=1)
+    return torch.cat([(left @ block).square().sum(dim=0) for block in blocks])
 
 
 def inverse_factor(matrix: Tensor) -> Tensor:
@@ -54,10 +57,15 @@ def triangular_norms(lower: Tensor, columns: Tensor) -> Tensor:
     return norms
 
 
+def scrambled(size: int, like: Tensor) -> Tensor:
+    """Return cos(i²): a fixed vector with no pattern that data could share, and no generator."""
+    return torch.arange(size).to(like).square().cos()
+
+
 def running_sums(values: Tensor) -> Tensor:
     """Return a vector's `cumsum` from products with a triangle, which are repeatable on CUDA."""
     side = int(len(values) ** 0.5) + 1
-    triangle = values.new_ones(side, side).triu_()
+    triangle = values.new_ones(side, side).triu()
     within = pad(values, (0, side**2 - len(values))).view(side, side) @ triangle
     before = within[:, -1] @ triangle.triu(1)
     return (within + before[:, None]).flatten()[: len(values)]

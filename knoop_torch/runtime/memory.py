@@ -4,7 +4,11 @@ from pathlib import Path
 
 import torch
 
-_ALWAYS_FITS = 64 * 2**20
+_MIB, _GIB = 2**20, 2**30
+# Asking what is free takes longer than work of this size.
+_ALWAYS_FITS = 64 * _MIB
+# Just under the most to which glibc raises its threshold.
+_LARGEST_KEPT = 31 * _MIB
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -14,7 +18,7 @@ def keep_freed_memory() -> None:
     Fetching those pages again takes up to a tenth of a screening. Its threshold for that rises to
     the largest block under 32 MiB that was freed, and an untouched block costs nothing.
     """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+    torch.empty(_LARGEST_KEPT, dtype=torch.uint8, device="cpu")
 
 
 def require_memory(size: float, device: torch.device, what: str, remedy: str) -> None:
@@ -24,8 +28,8 @@ def require_memory(size: float, device: torch.device, what: str, remedy: str) ->
     free = available_memory(device)
     if size > free:
         raise ValueError(
-            f"{what} needs about {size / 2**30:,.1f} GiB of memory, but {device} has "
-            f"{free / 2**30:,.1f} GiB free. {remedy}"
+            f"{what} needs about {size / _GIB:,.1f} GiB of memory, but {device} has "
+            f"{free / _GIB:,.1f} GiB free. {remedy}"
         )
 
 

@@ -7,6 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# Floors under divisors, so that a constant column or an empty bin gives zero and not NaN.
+# In standardised units float32 keeps about six digits, so a smaller share or variance is rounding.
+ROUNDING_32 = 1e-6
+# Only a sum of weights or a norm that is exactly zero falls below this, in those units.
+EMPTY = 1e-9
+# For sizes in any units: far below the real ones, with an inverse that float32 or float64 holds.
+TINY_32, TINY_64 = 1e-20, 1e-300
+
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
@@ -14,7 +22,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
     backends: Any = torch.backends
     with ExitStack() as stack:
         stack.enter_context(torch.no_grad())
-        if torch.get_default_dtype().itemsize < 4:
+        if torch.get_default_dtype().itemsize < torch.float32.itemsize:
             stack.callback(torch.set_default_dtype, torch.get_default_dtype())
             torch.set_default_dtype(torch.float32)
         for kind in {"cpu", device.type}:

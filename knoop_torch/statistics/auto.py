@@ -10,6 +10,9 @@ from knoop_torch.statistics.base import Evidence, Statistic
 from knoop_torch.statistics.nonlinear import Study
 from knoop_torch.statistics.reweighted import Reweighted
 
+# Bytes for each cell of the design: its reordered copy, and the learner's values and ranks.
+_CELL_BYTES = 20
+
 
 @dataclass(frozen=True)
 class Auto(Statistic):
@@ -34,4 +37,4 @@ class Auto(Statistic):
         return Study(learn(columns, target), groups).evidence(design)
 
     def extra_bytes(self, rows: int, columns: float) -> float:
-        return 20 * rows * columns + Reweighted().extra_bytes(rows, columns)
+        return _CELL_BYTES * rows * columns + Reweighted().extra_bytes(rows, columns)

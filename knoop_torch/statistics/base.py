@@ -12,7 +12,8 @@ from knoop_torch.knockoffs.design import Design
 from knoop_torch.runtime.algebra import squared_norms
 from knoop_torch.runtime.precision import full_precision, precise
 
-_MOST_LEADERS = 64
+# More leaders than these, or than one for so many rows, would explain any column by chance.
+_MOST_LEADERS, _ROWS_PER_LEADER = 64, 8
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,8 @@ def column_leads(design: Design, pull: Tensor | None = None) -> Tensor:
 def explained_shares(design: Design, weights: Tensor) -> Tensor:
     """Return the share of each group's variance that the components of most weight account for."""
     originals = design.columns[:, 0]
-    largest, leaders = weights.topk(min(len(weights), _MOST_LEADERS, max(1, design.n_rows // 8)))
+    largest, leaders = weights.topk(
+        min(len(weights), _MOST_LEADERS, max(1, design.n_rows // _ROWS_PER_LEADER))
+    )
     frame = torch.linalg.qr(precise(originals[:, leaders[largest > 0].to(originals.device)])).Q
     return design.group_sums(precise(squared_norms(originals, frame.T) * design.basis.shares))

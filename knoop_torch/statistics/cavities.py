@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from knoop_torch.runtime.algebra import gram, inverse_factor, triangular_norms
-from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.precision import ROUNDING_32, precise
 
-_LEAST_NOISE = 1e-6
+# Means updated in parallel overshoot on strongly correlated columns, which zeros cannot. They are
+# left out of a step in which they would raise the residual's squares by this factor.
 _OVERSHOOT = 2.0
 # With more columns than rows the fitted noise drifts to zero, and takes the power with it. So it
 # is kept above this share of the blur, which leaves the fit that share of its degrees of freedom.
@@ -24,8 +25,8 @@ _FEW_PER_ROW = 2 / 3
 _LEAST_RATIO = 1e-8
 # With fewer rows, forming a product again is as quick as copying it.
 _ROWS_TO_REUSE = 256
-# What float32 leaves of a column in the active ones' span. A precision of zero would pass any pull.
-_ROUNDING = 1e-6
+# What float64 leaves of 1 - d·cᵀK⁻¹c for a column that is fitted exactly.
+_LEAST_REMAINING = 1e-14
 
 
 class Cavities(NamedTuple):
@@ -65,24 +66,23 @@ class Regression:
         """Return the products of other active columns with all columns."""
         if self.products is None or len(self.columns) < _ROWS_TO_REUSE:
             return chosen.T @ self.columns
-        seats = torch.searchsorted(self.active, active).clamp_max_(len(self.active) - 1)
+        seats = torch.searchsorted(self.active, active).clamp_max(len(self.active) - 1)
         new = (self.active[seats] != active).nonzero()[:, 0].to(chosen.device)
         products = self.products.index_select(0, seats.to(chosen.device))
         return products.index_copy_(0, new, chosen.index_select(1, new).T @ self.columns)
 
     def cavities(self, variance: Tensor, mean: Tensor | None, noise: Tensor) -> Cavities:
         """Condition on each column's prior `variance` and `mean`, which None sets to zero."""
-        ratio = variance.index_select(0, self.active).div_(noise)
+        ratio = variance.index_select(0, self.active) / noise
         kernel = _ByRows(self, ratio) if self.gram is None else _ByColumns(self, self.gram, ratio)
         residual, pull = kernel.solve(self.target)
         squares = residual.square().sum()
         if mean is not None:
             mean = mean.index_select(0, self.active)
             shifted, shifted_pull = kernel.solve(self.target - self.chosen @ mean)
-            # Means updated in parallel overshoot on strongly correlated columns. Zeros cannot.
             stable = shifted.square().sum() <= _OVERSHOOT * squares
             residual = shifted.where(stable, residual)
-            pull = shifted_pull.addcmul_(kernel.own[:, None], mean).where(stable, pull)
+            pull = shifted_pull.addcmul(kernel.own[:, None], mean).where(stable, pull)
             squares = residual.square().sum()
 
         precision, pull = kernel.own / kernel.remaining, pull / kernel.remaining[:, None]
@@ -91,10 +91,20 @@ class Regression:
             precision = precise(kernel.of_all()).index_copy_(0, self.active, precision)
             pull = products.index_copy_(0, self.active, pull)
 
-        free = (self.degrees - (1 - kernel.remaining).sum()).clamp_min_(1)
-        blur = noise * self.degrees / free
-        refitted = (squares / free / residual.shape[1]).maximum(_LEAST_FREEDOM * blur)
-        return Cavities(precision / noise, pull / noise, refitted.clamp_(_LEAST_NOISE, 1), blur)
+        refitted, blur = _noise(noise, squares, self.degrees, kernel.remaining, residual.shape[1])
+        return Cavities(precision / noise, pull / noise, refitted, blur)
+
+
+def _noise(
+    last: Tensor, squares: Tensor, degrees: int, remaining: Tensor, outputs: int
+) -> tuple[Tensor, Tensor]:
+    """Return σ² = ‖K⁻¹y‖² / f for each output, and the blur, which is the last σ² · degrees / f.
+
+    f = degrees - Σ d·cᵀK⁻¹c is what the fit leaves of the degrees of freedom. y has variance one.
+    """
+    free = (degrees - (1 - remaining).sum()).clamp_min(1)
+    blur = last * degrees / free
+    return (squares / free / outputs).maximum(_LEAST_FREEDOM * blur).clamp(ROUNDING_32, 1), blur
 
 
 class _ByRows:
@@ -106,7 +116,7 @@ class _ByRows:
         kernel.diagonal().add_(1)
         self._whiten = inverse_factor(kernel)
         self.own = triangular_norms(self._whiten, self._chosen)
-        self.remaining = (1 - ratio * self.own).clamp_min_(1e-14)
+        self.remaining = (1 - ratio * self.own).clamp_min(_LEAST_REMAINING)
 
     def solve(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """Return K⁻¹y and AᵀK⁻¹y."""
@@ -127,8 +137,8 @@ class _ByColumns:
         information = gram.clone()
         information.diagonal().add_(ratio.reciprocal())
         self._whiten = inverse_factor(information)
-        self.remaining = self._whiten.square().sum(dim=0).div_(ratio)
-        self.own = (1 - self.remaining).div_(ratio).clamp_min_(0)
+        self.remaining = self._whiten.square().sum(dim=0) / ratio
+        self.own = ((1 - self.remaining) / ratio).clamp_min(0)
 
     def solve(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """Return K⁻¹y and AᵀK⁻¹y, which are the residual and the coefficients over D."""
@@ -138,4 +148,5 @@ class _ByColumns:
     def of_all(self) -> Tensor:
         """Return cᵀK⁻¹c for every column."""
         assert self._products is not None
-        return (1 - triangular_norms(self._whiten, self._products)).clamp_min_(_ROUNDING)
+        # A column in the active ones' span would get a precision of zero, which passes any pull.
+        return (1 - triangular_norms(self._whiten, self._products)).clamp_min(ROUNDING_32)

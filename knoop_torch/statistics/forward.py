@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 
 from knoop_torch.knockoffs.design import Design
-from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.precision import ROUNDING_32, TINY_32, precise
 from knoop_torch.statistics.base import Evidence, column_leads
 
-_LEADERS = 10
-_CANDIDATES = 1024
+# So many places are given this way, among so many columns. A longer list gains little from it.
+_LEADERS, _CANDIDATES = 10, 1024
 # The ridge per column per row: the more columns compete, the more a greedy choice overfits.
 _CAUTION = 0.1
+# Weights fall by this share from the first column to the last, so that the first of exact
+# duplicates wins. None is below the least, so that a picked group's zero always loses.
+_TILT, _LEAST_WEIGHT = 1e-5, 1e-12
 
 
 def forward_evidence(strength: Tensor, design: Design, log_odds: Tensor, lead: Tensor) -> Evidence:
@@ -43,20 +46,24 @@ def forward_evidence(strength: Tensor, design: Design, log_odds: Tensor, lead: T
 def _forward(
     columns: Tensor, target: Tensor, weight: Tensor, groups: Tensor, ridge: float
 ) -> Tensor:
-    """Pick at most one column per group, each for the most weighted gain in a ridge fit."""
+    """Pick at most one column per group, each for the most weighted gain in a ridge fit.
+
+    With b = Xᵀy and d = diag(XᵀX) + ridge, the gain is b² / d. A pick a gives the next row of a
+    Cholesky factor L, which is l = (XᵀX - LᵀL)ₐ / √dₐ. Then b loses l bₐ / √dₐ, and d loses l².
+    """
     products = precise(columns.T @ target)
-    # The slope settles ties between exact duplicates for the first of them.
-    weight = (weight + 1e-12) * torch.linspace(1, 1 - 1e-5, len(weight), device=weight.device)
+    tilt = torch.linspace(1, 1 - _TILT, len(weight), device=weight.device)
+    weight = (weight + _LEAST_WEIGHT) * tilt
     remaining = torch.full_like(weight, 1 + ridge)
     factor, picked = weight.new_zeros(min(_LEADERS, len(groups.unique())), len(weight)), []
-    for row in factor:
-        gain = products.square().sum(dim=1).add_(1e-30).mul_(weight).div_(remaining)
+    for step in range(len(factor)):
+        gain = (products.square().sum(dim=1) + TINY_32) * weight / remaining
         at = gain.argmax(dim=0, keepdim=True)
-        scale = remaining[at].rsqrt_()
+        scale = remaining[at].rsqrt()
         overlap = precise(columns.index_select(1, at.to(columns.device)).T @ columns)
-        row.copy_(overlap.addmm_(factor[:, at].T, factor, alpha=-1).mul_(scale)[0])
-        products.addmm_((row * scale)[:, None], products[at], alpha=-1)
-        remaining.addcmul_(row, row, value=-1).clamp_min_(1e-6)
-        weight.masked_fill_(groups == groups[at], 0)
+        factor[step] = row = overlap.addmm(factor[:, at].T, factor, alpha=-1)[0] * scale
+        products = products.addmm((row * scale)[:, None], products[at], alpha=-1)
+        remaining = remaining.addcmul(row, row, value=-1).clamp_min(ROUNDING_32)
+        weight = weight.masked_fill(groups == groups[at], 0)
         picked.append(at)
     return torch.cat(picked)

@@ -20,6 +20,7 @@ from knoop_torch.runtime.precision import precise
 from knoop_torch.runtime.progress import stage, track
 from knoop_torch.statistics.base import Evidence
 
+# Work goes in blocks of so many cells, which bounds the temporaries on a large table.
 _CELLS_AT_ONCE = 2**20
 # Outside the model, a group of several columns gets a close look if their p-value is below this.
 _WORTH_A_LOOK, _MOST_LOOKS = 0.01, 32

@@ -14,17 +14,20 @@ from torch import Tensor
 
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.runtime.precision import precise
+from knoop_torch.statistics import spike_slab
 from knoop_torch.statistics.cavities import Cavities, Regression
 
+# All stand-ins move at once, and would swing if they went more than this share of the way.
 _DAMPING = 0.6
+# The first guess: so many relevant groups, but at most this share, explain this share of y.
+_FIRST_SIGNALS, _FIRST_SHARE, _FIRST_EXPLAINED = 25, 0.25, 0.7
 # A column joins the model once its stand-in variance is this share of the noise variance.
 _ACTIVE = 0.05
+# A fit has settled once a step leaves this share of the blur. The limit on rounds bounds the time.
 _SETTLED, _MOST_ROUNDS = 0.9, 6
 # Beyond ROOMY columns, the model takes only this many for each signal that it expects. With no
 # more rows than that, a step costs little for any number of columns, and it takes twice as many.
 ROOMY, _ACTIVE_PER_SIGNAL = 256, 2.5
-# A slab this near the blur could not be told from it, and would take every feature for a signal.
-_LEAST_SLAB = 4.0
 
 
 @dataclass(frozen=True)
@@ -64,14 +67,15 @@ class Propagation:
         self.shares = precise(design.basis.shares).repeat(self.copies)
         self.groups = design.basis.groups.to(self.shares.device)
         self.grouped = self.n_groups < width or bool((self.groups.diff() < 0).any())
-        logits = torch.linspace(-math.log(self.n_groups) - 1, 1.5, 24, device=self.groups.device)
-        self._share_grid = logits.sigmoid()[:, None]
+        self._share_grid = spike_slab.share_grid(self.n_groups, self.groups.device)
         self._last: Regression | None = None
 
     def start(self) -> Belief:
         """Return the belief that the marginal correlations alone support."""
-        share = min(0.25, 25 / self.n_groups)
-        slab = self.shares.new_tensor(0.7 * self.n_rows / max(1, share * self.n_groups))
+        share = min(_FIRST_SHARE, _FIRST_SIGNALS / self.n_groups)
+        slab = self.shares.new_tensor(
+            _FIRST_EXPLAINED * self.n_rows / max(1, share * self.n_groups)
+        )
         ones, pull = torch.ones_like(self.shares), precise(self.target.T @ self.columns).T
         marginal = Cavities(ones, pull, ones[0], ones[0])
         blank = Belief(0 * ones, None, marginal, ones, slab, share * ones[0], ones[0])
@@ -109,51 +113,46 @@ class Propagation:
     def _update(
         self, belief: Belief, cavities: Cavities, means: bool, refit: bool = True
     ) -> Belief:
+        """Apply the prior to the cavities, and move the stand-ins towards the result.
+
+        Without `means` a stand-in is N(0, E β²). With them it matches the posterior's mean and
+        variance, between that and the slab. π stays as it is unless it is to be `refit`.
+        """
         precision, pull, _, blur = cavities
-        outputs = pull.shape[1]
         prior = belief.slab * self.shares
-        information = (prior * precision).add_(1)
-        spread = prior / information
-        fit = (pull[:, 0].square() if outputs == 1 else pull.square().mean(dim=1)).mul_(spread)
-        log_factor = (fit - information.log_()).mul_(outputs / 2).view(self.copies, -1)
-        if self.grouped:
-            log_factor = self.design.group_sums(log_factor)
+        slab = spike_slab.slab_posterior(prior, precision, pull)
+        log_factor = self._by_group(slab.log_factor)
 
-        peak = log_factor.amax(dim=0)
-        inclusion = (log_factor - peak).clamp_min_(-300).exp_()
-        total = inclusion.sum(dim=0)
-        pooled = (total / self.copies).log_().add_(peak)
-        share = self._refit_share(pooled) if refit else belief.share
-        logit = share.logit()
-        relevant = pooled.add_(logit).sigmoid_()
-        inclusion = inclusion.mul_(relevant / total)
-        inclusion = (inclusion[:, self.groups] if self.grouped else inclusion).flatten()
+        of_group, relative = spike_slab.pooled(log_factor)
+        share = spike_slab.posterior_share(self._share_grid, of_group) if refit else belief.share
+        logit, expected = share.logit(), share * self.n_groups
+        relevant = (of_group + logit).sigmoid()
+        inclusion = self._by_column(relative * (relevant / relative.sum(dim=0)))
 
-        shrink = spread.mul_(inclusion)
-        variance = second_moment = torch.addcmul(shrink, shrink, fit)
+        variance = squares = spike_slab.second_moment(slab, inclusion)
         mean = None
         if means:
-            posterior = torch.addcmul(second_moment, shrink * inclusion, fit, value=-1)
-            # A two-peaked posterior can ask for an infinite variance, so the slab's is the cap.
-            matched = posterior / (posterior * precision).neg_().add_(1).clamp_min_(1e-12)
-            variance = matched.minimum(prior).maximum(second_moment)
-            mean = pull * torch.addcmul(shrink - variance, shrink * variance, precision)[:, None]
-            mean = mean.mul_(_DAMPING) if belief.mean is None else belief.mean.lerp(mean, _DAMPING)
-        count, expected = relevant.sum(), share * self.n_groups
-        slab = second_moment.sum().add_(belief.slab, alpha=0.1).div_(count + 0.1)
-        slab = slab.mul_(count.add_(1)).div_(expected + 1).maximum(_LEAST_SLAB * blur)
+            variance = spike_slab.matched_variance(slab, inclusion, precision)
+            variance = variance.minimum(prior).maximum(squares)
+            mean = spike_slab.matched_mean(slab, inclusion, variance, precision, pull)
+            mean = mean * _DAMPING if belief.mean is None else belief.mean.lerp(mean, _DAMPING)
+
+        width = spike_slab.refitted_slab(belief.slab, squares, relevant.sum(), expected)
         return Belief(
             variance=belief.variance.lerp(variance, _DAMPING),
             mean=mean,
             cavities=cavities,
-            log_odds=log_factor.add_(logit - math.log(self.copies)),
-            slab=slab.minimum(expected.clamp_min_(1).reciprocal_().mul_(4 * self.n_rows)),
+            log_odds=log_factor + (logit - math.log(self.copies)),
+            slab=spike_slab.bounded_slab(width, blur, expected, self.n_rows),
             share=share,
             sharpening=blur / belief.cavities.blur,
         )
 
-    def _refit_share(self, log_factor: Tensor) -> Tensor:
-        """Return the posterior mean of the share of relevant groups, on a grid."""
-        factor = log_factor.clamp_max(30).expm1_().float()
-        likelihood = (self._share_grid * factor).log1p_().sum(dim=1)
-        return (likelihood.softmax(dim=0) @ self._share_grid[:, 0]).double()
+    def _by_group(self, values: Tensor) -> Tensor:
+        """Add a value for each column up to `(copies, groups)`."""
+        values = values.view(self.copies, -1)
+        return self.design.group_sums(values) if self.grouped else values
+
+    def _by_column(self, values: Tensor) -> Tensor:
+        """Hand `(copies, groups)` values to the groups' columns."""
+        return (values[:, self.groups] if self.grouped else values).flatten()

@@ -9,11 +9,13 @@ from torch.nn.functional import softplus
 
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.runtime.messages import check_integer
+from knoop_torch.runtime.precision import TINY_64
 from knoop_torch.runtime.progress import stage, track
 from knoop_torch.statistics.base import Evidence, Statistic, coefficient_evidence, column_leads
 from knoop_torch.statistics.forward import forward_evidence
 from knoop_torch.statistics.propagation import ROOMY, Belief, Propagation
 
+# A step takes time as the cube of the active columns, so there are never more than this.
 _MOST_ACTIVE = 4096
 # Stages of (steps, most active columns). At first most columns look promising, and few are.
 _WARM_UP = ((1, 128), (1, 512), (1, 512))
@@ -23,7 +25,11 @@ _STRONG = 30
 # That count is far too high for a few weak signals. It is believed if they would crowd the rows,
 # or if so many groups have a Bayes factor above ten.
 _ROWS_PER_SIGNAL, _MANY_EVIDENT, _EVIDENT = 8, 20, math.log(10)
+# A fit whose last step left less than this share of the blur has more signal to find.
 _UNFINISHED = 0.8
+# Bytes for each cell of the active columns, with their float64 copies, and for each of their
+# products with all columns.
+_ACTIVE_BYTES, _PRODUCT_BYTES = 32, 4
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ class Reweighted(Statistic):
             belief = propagation.refine(belief, steps, most_active, means=False)
         if not calibrated:
             precision, pull, *_ = belief.cavities
-            z_scores = pull * precision.clamp_min(1e-300).rsqrt()[:, None]
+            z_scores = pull * precision.clamp_min(TINY_64).rsqrt()[:, None]
             evidence = coefficient_evidence(design, z_scores.view(*design.columns.shape[1:], -1))
             return replace(evidence, strength=_strength(belief))
         copies = copies_to_keep(belief)
@@ -77,7 +83,8 @@ class Reweighted(Statistic):
     def extra_bytes(self, rows: int, columns: float) -> float:
         active = min(columns, _MOST_ACTIVE)
         # Beside the active columns' products with all, a round holds those of the round before.
-        return 32 * rows * active + 4 * min(active, rows / 2 + ROOMY) * columns
+        products = min(active, rows / 2 + ROOMY) * columns
+        return _ACTIVE_BYTES * rows * active + _PRODUCT_BYTES * products
 
 
 def copies_to_keep(belief: Belief) -> int:

@@ -8,6 +8,10 @@ from knoop_torch.runtime.progress import stage
 from knoop_torch.statistics.base import Evidence, Statistic, coefficient_evidence
 from knoop_torch.statistics.solvers import SOLVERS, solve
 
+# Bytes for each cell of the normal equations with their factor, and of the design in the three
+# float64 copies that the other solvers work on.
+_NORMAL_BYTES, _CELL_BYTES = 12, 24
+
 
 @dataclass(frozen=True)
 class Ridgeless(Statistic):
@@ -35,5 +39,5 @@ class Ridgeless(Statistic):
         return coefficient_evidence(design, solution.reshape(*design.columns.shape[1:], -1))
 
     def extra_bytes(self, rows: int, columns: float) -> float:
-        in_float64 = 0 if self.solver in ("auto", "cholesky") else 24 * rows * columns
-        return 12 * min(rows, columns) ** 2 + in_float64
+        in_float64 = 0 if self.solver in ("auto", "cholesky") else _CELL_BYTES * rows * columns
+        return _NORMAL_BYTES * min(rows, columns) ** 2 + in_float64

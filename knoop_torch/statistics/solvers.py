@@ -6,13 +6,21 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_matrix, as_tensor
-from knoop_torch.runtime.algebra import gram
+from knoop_torch.runtime.algebra import gram, scrambled
 from knoop_torch.runtime.messages import check_choice, check_number
 from knoop_torch.runtime.precision import full_precision, precise, working_dtype
 
 SOLVERS = ("auto", "cholesky", "lstsq", "pinv")
 # Iterative refinement gains this factor per step at the worst condition number that is accepted.
 _REFINEMENT = 1e-3
+# Singular values below ε times the longer side are rounding. Beyond this side the rule would take
+# real ones in float32.
+_LONGEST_SIDE = 1000
+# An estimate of the condition from so few power steps is low, so it must stay this far inside the
+# cutoff.
+_POWER_STEPS, _SAFETY = 3, 0.1
+# A pivot is zero below so many times ε for each row that was subtracted from it.
+_PIVOT_ROUNDING = 4
 
 
 def solve_ridgeless(A: Any, y: Any, *, ridge: float = 0.0, solver: str = "auto") -> Tensor:
@@ -44,7 +52,7 @@ def solve_ridgeless(A: Any, y: Any, *, ridge: float = 0.0, solver: str = "auto")
 
 def solve(matrix: Tensor, target: Tensor, ridge: float, solver: str) -> Tensor:
     """Solve for `(rows, outputs)` targets, with the arguments already checked."""
-    cutoff = torch.finfo(matrix.dtype).eps * min(max(matrix.shape), 1000)
+    cutoff = torch.finfo(matrix.dtype).eps * min(max(matrix.shape), _LONGEST_SIDE)
     if solver in ("auto", "cholesky"):
         solution = _by_cholesky(matrix, target, ridge, cutoff)
         if solution is None and matrix.dtype != torch.float64:
@@ -77,13 +85,16 @@ def _with_ridge(matrix: Tensor, target: Tensor, ridge: float) -> tuple[Tensor, T
 
 
 def _by_cholesky(matrix: Tensor, target: Tensor, ridge: float, cutoff: float) -> Tensor | None:
-    """Solve the normal equations, or return None if they are too ill-conditioned."""
+    """Return Aᵀ(AAᵀ + λI)⁻¹y or (AᵀA + λI)⁻¹Aᵀy, or None if that is too ill-conditioned.
+
+    One step of refinement solves again for what the solution leaves over.
+    """
     wide = len(matrix) <= matrix.shape[1]
     normal = gram(matrix if wide else matrix.T)
     size, scale = len(normal), normal.diagonal().mean()
     if wide and matrix.sum(dim=0).square().sum() <= cutoff**2 * size * scale:
         # Centred columns lack just the constant direction. Filling it in changes no solution.
-        normal, target = normal.add_(scale / size), target - target.mean(dim=0)
+        normal, target = normal + scale / size, target - target.mean(dim=0)
     normal.diagonal().add_(ridge)
     factor, failed = torch.linalg.cholesky_ex(normal)
 
@@ -92,10 +103,10 @@ def _by_cholesky(matrix: Tensor, target: Tensor, ridge: float, cutoff: float) ->
         return torch.linalg.solve_triangular(factor.T, half, upper=True)
 
     # A factorisation can succeed on a singular matrix, so power iterations estimate the condition.
-    large = small = torch.arange(size).to(normal).square().cos()[:, None]
-    for _ in range(3):
+    large = small = scrambled(size, normal)[:, None]
+    for _ in range(_POWER_STEPS):
         large, small = normal @ (large / large.norm()), inverse(small / small.norm())
-    limit = min(_REFINEMENT / torch.finfo(matrix.dtype).eps, 0.1 / cutoff**2)
+    limit = min(_REFINEMENT / torch.finfo(matrix.dtype).eps, _SAFETY / cutoff**2)
     if not (failed == 0) & (large.norm() * small.norm() < limit):
         return None
     if wide:
@@ -111,7 +122,8 @@ def _by_pivoted_cholesky(matrix: Tensor, target: Tensor, cutoff: float) -> Tenso
     wide = len(matrix) <= matrix.shape[1]
     normal = gram(matrix if wide else matrix.T)
     remaining, rows = normal.diagonal().clone(), torch.zeros_like(normal)
-    least = remaining.max() * max(cutoff**2, 4 * len(normal) * torch.finfo(normal.dtype).eps)
+    rounding = _PIVOT_ROUNDING * len(normal) * torch.finfo(normal.dtype).eps
+    least = remaining.max() * max(cutoff**2, rounding)
     for done in range(len(normal)):
         pivot, at = remaining.max(dim=0, keepdim=True)
         row = normal[at] - rows[:done, at].T @ rows[:done]

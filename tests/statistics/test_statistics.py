@@ -5,7 +5,7 @@ from knoop_torch import Neural, Reweighted, Ridgeless, sample_knockoffs, screen
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.cavities import Regression
-from knoop_torch.statistics.network import Network
+from knoop_torch.statistics.network import Network, forward, gradients, shrunk
 from tests.helpers import (
     assert_finds,
     assert_mean_at_least,
@@ -113,13 +113,18 @@ def test_large_cavities_match_the_dense_inverse_with_duplicates_and_little_noise
 def test_the_networks_gradients_match_autograd():
     network = Network(normal(5, 7), 2, torch.Generator().manual_seed(0))
     x, y = normal(20, 5, seed=1), normal(20, 2, seed=2)
-    entering, errors = network.errors(x, y)
-    weights = [weight.requires_grad_() for weight in network.weights[:3]]
-    loss = network.residual(x, y)[0].square().sum() / 40
-    for inputs, error, expected in zip(
-        entering, errors, torch.autograd.grad(loss, weights), strict=True
-    ):
-        torch.testing.assert_close(inputs.T @ error, expected)
+    weights = [weight.requires_grad_() for weight in network.weights]
+    loss = forward(weights, x, y)[0].square().sum() / 40
+    torch.testing.assert_close(gradients(weights, x, y), torch.autograd.grad(loss, weights))
+
+
+def test_shrinking_minimises_the_distance_plus_the_penalty():
+    weights, amounts = normal(6, 3).double(), torch.linspace(0, 3, 6).double()
+    found = shrunk(weights, amounts)
+    tries = torch.cat([found[None], found + 0.01 * normal(500, 18, seed=1).view(500, 6, 3)])
+    costs = (tries - weights).square().sum(dim=2) / 2 + amounts * tries.norm(dim=2)
+    assert not costs.argmin(dim=0).any()
+    assert found[0].equal(weights[0]) and not found[-1].any()
 
 
 @pytest.mark.parametrize(
