@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# Blocks bound the temporaries, but a product of fewer rows is slow for its arithmetic.
 _FEWEST_BLOCK_ROWS, _BLOCK_CELLS = 1024, 2**20
 
 

@@ -17,8 +17,12 @@ MISSING_MARKS = frozenset(
 MISSING_AMONG_NUMBERS = MISSING_MARKS | {"none", "-", "--", ".", "\u2013", "\u2014"}
 
 ZERO_PADDED = re.compile(r"0[0-9]+")
+# So few distinct values are a category, whatever they look like.
 FEW_LEVELS = 20
+# Beyond so many columns, a new frame is quicker than replacing them one by one.
 _FEW_COLUMNS = 200
+# So many distinct values show whether a column holds dates. Less than this share are stray cells.
+_DATES_TRIED, _STRAY_SHARE = 1000, 0.1
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?|\d{4}-(?:0\d|1[012])"
@@ -64,8 +68,8 @@ def as_text(cells: pd.Series) -> pd.Series:
 
 def are_dates(text: pd.Series) -> bool:
     """Tell whether nearly all distinct values are dates or times of day."""
-    values = text.dropna().unique()[:1000]
-    return sum(bool(_DATE.fullmatch(value)) for value in values) > 0.9 * len(values)
+    values = text.dropna().unique()[:_DATES_TRIED]
+    return sum(bool(_DATE.fullmatch(value)) for value in values) > (1 - _STRAY_SHARE) * len(values)
 
 
 def are_identifiers(text: pd.Series) -> bool:
@@ -86,7 +90,7 @@ def numbers_in_text(cells: pd.Series, subject: str, remedy: str) -> pd.Series | 
         return parsed
     if 2 * len(words) >= text.count() and parsed.nunique() <= max(FEW_LEVELS, words.nunique()):
         return None
-    if len(words) >= max(3, 0.1 * text.count()):
+    if len(words) >= max(3, _STRAY_SHARE * text.count()):
         if words.nunique() > FEW_LEVELS and are_identifiers(text):
             return None
         if text.nunique() <= FEW_LEVELS:

@@ -13,7 +13,9 @@ from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.data.tasks import resolve_task, target_columns
 from knoop_torch.runtime.messages import counted, listing
 
+# Centring and the fit take degrees of freedom, and fewer rows would leave none to test with.
 FEWEST_ROWS = 5
+# Up to this share of an output's cells, filling them with its mean does no harm.
 _FEW_GAPS = 0.02
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from knoop_torch.data.cells import MISSING_MARKS, as_text
 from knoop_torch.data.names import folded
 
+# Each level is a column with knockoffs of its own, so only the commonest get one.
 MOST_LEVELS = 100
 # The codes of cells without an indicator: a known level that needs none, no level, a new one.
 OTHER, MISSING, UNSEEN = -1, -2, -3

@@ -12,6 +12,7 @@ from torch import Tensor
 from knoop_torch.data.table import Schema
 from knoop_torch.runtime.precision import precise
 
+# Work goes in blocks of so many cells, which bounds the temporaries on a large table.
 _CELLS_AT_ONCE = 2**20
 # Keys are rounded, so that columns that tie in exact arithmetic tie whatever the order of a sum.
 _DECIMALS = 6

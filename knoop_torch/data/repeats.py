@@ -16,7 +16,11 @@ _CHANCE = 0.05
 # In a table of replicates, equal X come with other y. Among copies, less than this share of the
 # distinct rows do, relative to what chance gives.
 _MOST_CONFLICT = 0.1
-_MOST_ROWS, _CELLS = 4000, 2**24
+# The shares of the values are taken from a sample of these bounds, as a rough chance will do.
+_FEWEST_ROWS, _MOST_ROWS, _CELLS = 64, 4000, 2**24
+# A cell's hash is times a random odd number below this. The shifts fold its high bits, where floats
+# differ, into the low ones.
+_LARGEST_FACTOR, _SHIFTS = 2**62, (31, 29)
 
 
 def first_copies(table: Table) -> Tensor | None:
@@ -56,20 +60,22 @@ def _repeated(keys: Tensor) -> Tensor:
 def row_hashes(values: Tensor) -> Tensor:
     """Return an integer for each row that depends on all its bits. Sums of integers are exact."""
     generator = make_generator(values.shape[1], "hashes", torch.device("cpu"))
-    factors = torch.randint(2**62, values.shape[1:], generator=generator).to(values.device) | 1
+    factors = (
+        torch.randint(_LARGEST_FACTOR, values.shape[1:], generator=generator).to(values.device) | 1
+    )
     found = []
     for block in row_blocks(values, block_rows(values.shape[1])):
         wide = block.dtype in (torch.float64, torch.int64)
         block = (block.double() if wide else block.float()) + 0.0
         bits = block.contiguous().view(torch.int64 if wide else torch.int32).long()
-        bits = (bits ^ (bits >> 31)).mul_(factors)
-        found.append((bits ^ (bits >> 29)).sum(dim=1))
+        bits = (bits ^ (bits >> _SHIFTS[0])) * factors
+        found.append((bits ^ (bits >> _SHIFTS[1])).sum(dim=1))
     return torch.cat(found)
 
 
 def _surprisal(table: Table, rows: Tensor, distinct: Tensor) -> Tensor:
     """Return -log P(row) for independent columns, with the shares of values among `distinct`."""
-    most = max(64, min(_MOST_ROWS, _CELLS // table.values.shape[1]))
+    most = max(_FEWEST_ROWS, min(_MOST_ROWS, _CELLS // table.values.shape[1]))
     known = _by_column(table, distinct.sort().values[:: -(-len(distinct) // most)]).sort().values
     found = []
     for block in rows.split(most):

@@ -8,9 +8,10 @@ from torch import Tensor
 from knoop_torch.data.arrays import first_observed
 from knoop_torch.data.table import Schema
 from knoop_torch.runtime.messages import listing
-from knoop_torch.runtime.precision import precise, single
+from knoop_torch.runtime.precision import TINY_64, precise, single
 
-_CELLS_AT_ONCE = 2**19
+# Blocks of so many cells stay in the cache, but with fewer columns each call is too small.
+_CELLS_AT_ONCE, _FEWEST_COLUMNS = 2**19, 64
 # A spread this small beside the mean is float64 rounding, not information.
 ROUNDING = 1e-15
 
@@ -29,14 +30,14 @@ class Scaling:
     def apply(self, values: Tensor) -> Tensor:
         """Standardise the last dimension to float32. Missing cells and constants become 0."""
         factor = torch.where(self.spread > 0, 1 / self.spread, 0)
-        return single(((precise(values) - self.mean) * factor).nan_to_num_(0), values.device)
+        return single(((precise(values) - self.mean) * factor).nan_to_num(0), values.device)
 
 
 def standardise(values: Tensor, schema: Schema | None = None) -> tuple[Tensor, Scaling]:
     """Return float32 columns of mean 0 and variance 1, with missing cells at the mean."""
     values = values.to_dense() if values.is_sparse else values
     result = torch.empty(values.shape, dtype=torch.float32, device=values.device)
-    step, parts = max(64, _CELLS_AT_ONCE // len(values)), []
+    step, parts = max(_FEWEST_COLUMNS, _CELLS_AT_ONCE // len(values)), []
     for block, place in zip(values.split(step, 1), result.split(step, 1), strict=True):
         block = precise(block)
         if block.sum().isfinite():
@@ -49,12 +50,13 @@ def standardise(values: Tensor, schema: Schema | None = None) -> tuple[Tensor, S
             gaps = block.isnan()
             origin, missing = first_observed(block, gaps).nan_to_num(), gaps.sum(0).double()
             shift = (block - origin).nanmean(dim=0).nan_to_num()
-            centred = (block - origin - shift).nan_to_num_(0)
+            centred = (block - origin - shift).nan_to_num(0)
         # Scaling by the peak first keeps the squares of extreme units within range.
-        peak = centred.abs().amax(dim=0).clamp_min(1e-300)
-        spread = centred.div_(peak).square().mean(dim=0).sqrt()
+        peak = centred.abs().amax(dim=0).clamp_min(TINY_64)
+        centred /= peak
+        spread = centred.square().mean(dim=0).sqrt()
         varies = spread * peak > ROUNDING * (origin + shift).abs()
-        place.copy_(centred.mul_(torch.where(varies, 1 / spread, 0)))
+        place.copy_(centred * torch.where(varies, 1 / spread, 0))
         parts.append((origin + shift, spread * peak * varies, missing))
     return result, Scaling(*(torch.cat(part) for part in zip(*parts, strict=True)))
 

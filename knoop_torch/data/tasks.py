@@ -10,6 +10,7 @@ from knoop_torch.data.targets import Label, Target
 from knoop_torch.runtime.memory import require_memory
 from knoop_torch.runtime.messages import LimitError
 
+# Whole numbers with few values are classes. Up to the most, they are if they look like codes.
 FEW_CLASSES = 20
 MOST_GUESSED_CLASSES = 200
 # Each class is a column of the target, and the time grows with the square of their number.
@@ -17,7 +18,11 @@ MOST_CLASSES = 5000
 _FEWER_CLASSES = (
     "If it is a quantity, pass it as numbers with task='regression'; else merge classes."
 )
+# In a smaller class, any outlier would be a finding.
 _SMALLEST_CLASS = 3
+# Counts trail off: they have so many values, of which the largest are this many times rarer than
+# the commonest. Codes of classes come in like numbers, within the last factor.
+_COUNT_VALUES, _RARE_TAIL, _BALANCE = 6, 4, 5
 # In float64, and once as a boolean.
 _BYTES_OF_AN_INDICATOR = 9
 
@@ -47,12 +52,11 @@ def task_for_counts(counts: Mapping[Label, int], task: str) -> str:
         return "classification"
     if any(value % 1 for value in values) or len(values) > min(MOST_GUESSED_CLASSES, rows // 2):
         return "regression"
-    # Counts trail off. Many class codes run from 0 or 1 without a gap, in like numbers.
     tail = max(counts[value] for value in sorted(values)[-3:])
-    if len(values) >= 6 and 4 * tail < max(counts.values()):
+    if len(values) >= _COUNT_VALUES and _RARE_TAIL * tail < max(counts.values()):
         return "regression"
     codes = min(values) in (0, 1) and max(values) - min(values) + 1 == len(values)
-    balanced = 5 * min(counts.values()) >= max(counts.values())
+    balanced = _BALANCE * min(counts.values()) >= max(counts.values())
     return "classification" if len(values) <= FEW_CLASSES or (codes and balanced) else "regression"
 
 

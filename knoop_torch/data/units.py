@@ -16,6 +16,7 @@ _QUANTITY = re.compile(
 )
 # With more endings than this they are part of a code, as in 12ab and 34cd.
 _MOST_UNITS = 4
+# A longer cell is a sentence, and not worth matching.
 _LONGEST = 40
 
 

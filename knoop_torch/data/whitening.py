@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from knoop_torch.runtime.algebra import LabelSums
+from knoop_torch.runtime.precision import TINY_32
 
 
 @dataclass(frozen=True, order=True)
@@ -47,7 +48,7 @@ class Innovations:
                 window, reach = window.lerp(_shifted(window, reach), 0.5), 2 * reach
             source, steps = (window, 1) if past.mean else (vectors, past.reach)
             result[..., steps:].addcmul_(source[..., :-steps], slope[steps:], value=-1)
-        return result.mul_(self.scale)
+        return result * self.scale
 
     def transposed(self, vectors: Tensor) -> Tensor:
         """Apply the transpose."""
@@ -110,4 +111,4 @@ class Whitening:
             return whitened.new_ones(len(whitened), 1)
         both = (whitened * self.roots, whitened)
         weighted, plain = (part.square().sum(dim=1, keepdim=True) for part in both)
-        return (weighted / plain.clamp_min(1e-20)).clamp_min(1)
+        return (weighted / plain.clamp_min(TINY_32)).clamp_min(1)

@@ -8,10 +8,14 @@ from torch.nn.functional import pad
 
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.whitening import Whitening
-from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.precision import TINY_32, precise
 
 # With less than this share of its variance left, a column is a combination of the covariates.
 _EXPLAINED = 1e-6
+# Among the covariates, a direction with less variance than this is a relation between them.
+_REDUNDANT = 1e-9
+# Later steps divide by the rows less one or two.
+_FEWEST_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,8 @@ def adjusted(data: Dataset, whitening: Whitening | None) -> tuple[Dataset, Adjus
     if not varies.any():
         raise ValueError("No column is left to test beside those in keep. Keep fewer.")
     target, n_rows = target[is_left], data.n_rows - frame.shape[1] + (not data.reduced)
-    n_rows = max(3, round(n_rows / float(whitening.excess(target).mean()) if whitening else n_rows))
+    design_effect = float(whitening.excess(target).mean()) if whitening else 1
+    n_rows = max(_FEWEST_ROWS, round(n_rows / design_effect))
     left = replace(
         data,
         columns=columns[varies].T.contiguous(),
@@ -70,7 +75,7 @@ def _frame(vectors: Tensor) -> Tensor:
     """Return `(rows, rank)` orthonormal columns that span `(count, rows)` vectors."""
     unit = precise(vectors / vectors.norm(dim=1, keepdim=True))
     variances, directions = torch.linalg.eigh(unit @ unit.T)
-    kept = variances > _EXPLAINED**1.5
+    kept = variances > _REDUNDANT
     return (unit.T @ (directions[:, kept] * variances[kept].rsqrt())).to(vectors)
 
 
@@ -78,4 +83,4 @@ def _remainder(vectors: Tensor, frame: Tensor, n_rows: int) -> tuple[Tensor, Ten
     """Return what the frame leaves of each vector, at variance one, and whether that is any."""
     left = vectors - vectors @ frame @ frame.T
     before, after = (part.square().sum(dim=1) for part in (vectors, left))
-    return left * (n_rows / after.clamp_min(1e-30)).sqrt()[:, None], after > _EXPLAINED * before
+    return left * (n_rows / after.clamp_min(TINY_32)).sqrt()[:, None], after > _EXPLAINED * before

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from knoop_torch.data.ordering import sorted_by
 from knoop_torch.runtime.algebra import LabelSums, eigh
-from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.precision import ROUNDING_32, precise
 
-_NEGLIGIBLE_VARIANCE = 1e-6
+# Correlations are tilted by about this share: far above rounding, far below what the rows can tell.
+_TILT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _principal_components(blocks: Tensor) -> tuple[Tensor, Tensor]:
     # Tied eigenvalues (a balanced category) and signs would otherwise be settled by rounding,
     # and a change of units would then change the knockoff draw.
     tilt = torch.arange(2, blocks.shape[2] + 2, dtype=blocks.dtype, device=blocks.device).log()
-    vectors = eigh(correlation * (1 + 1e-4 * (tilt + tilt[:, None])))[1]
+    vectors = eigh(correlation * (1 + _TILT * (tilt + tilt[:, None])))[1]
     vectors = vectors * torch.where(tilt @ vectors < 0, -1, 1)[:, None]
     variances = (vectors * (correlation @ vectors)).sum(dim=1)
-    return variances * (variances > _NEGLIGIBLE_VARIANCE), vectors
+    return variances * (variances > ROUNDING_32), vectors

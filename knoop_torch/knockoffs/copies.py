@@ -29,6 +29,12 @@ from knoop_torch.runtime.progress import reporting, stage
 
 # No memory holds so many. Counting no further keeps the size of the refusal a finite number.
 _MOST_LAYERS = 200
+# A given standard deviation is wrong if it is off by this factor, plus so much over the rows, which
+# lets a small sample stray further.
+_MISFIT, _CHANCE_MISFIT = 1.5, 100
+# Bytes for each cell of the design with its temporaries, each of its columns, each cell of the data
+# in its several forms, and each cell of a dense covariance with its factors.
+_DESIGN_BYTES, _COLUMN_BYTES, _DATA_BYTES, _COVARIANCE_BYTES = 7, 200, 12, 48
 
 
 class Population:
@@ -52,7 +58,7 @@ class Population:
             self.rows = correlation_root(matrix)
             ratio = self.spread / matrix.diagonal().sqrt()
             self.columns, self.spread = columns * ratio.to(columns), self.spread / ratio
-            if (worst := float(ratio.log().abs().max().exp())) > 1.5 + 100 / n_rows:
+            if (worst := float(ratio.log().abs().max().exp())) > _MISFIT + _CHANCE_MISFIT / n_rows:
                 warn(
                     f"covariance does not fit X: a column's standard deviation is off by a factor "
                     f"of {worst:.3g}, which voids the FDR guarantee. Give it in the units of X."
@@ -120,9 +126,10 @@ def require_room(
 ) -> None:
     """Refuse a design that cannot fit. `n_rows` counts the rows that it would really hold."""
     columns = float(copies_of(layers)) * width
-    model = 0 if is_wide(n_rows, width) else 48 * width**2
+    model = 0 if is_wide(n_rows, width) else _COVARIANCE_BYTES * width**2
+    design = (_DESIGN_BYTES * n_rows + _COLUMN_BYTES) * columns
     require_memory(
-        (7 * n_rows + 200) * columns + 12 * n_rows * width + model + extra_bytes,
+        design + _DATA_BYTES * n_rows * width + model + extra_bytes,
         device,
         f"A design of {n_rows:,} rows and {width:,} columns with layers={layers}",
         "Each layer doubles it: use fewer layers, or fewer rows or columns.",
@@ -150,7 +157,7 @@ def sample_knockoffs(
     check_source(covariance, sampler)
     values = as_matrix(X, "X")
     check_row_count(len(values))
-    output = 8 * values.numel() * float(copies_of(layers))
+    output = torch.float64.itemsize * values.numel() * float(copies_of(layers))
     require_room(len(values), values.shape[1], layers, values.device, output)
     values = values.to_dense().to(working_dtype(values))
     if not values.isfinite().all():

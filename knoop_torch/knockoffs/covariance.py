@@ -7,23 +7,28 @@ from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor
 from knoop_torch.knockoffs.dependences import correlation_of, released
+from knoop_torch.knockoffs.factors import factor_model
 from knoop_torch.knockoffs.gaussian import DenseModel, FactorModel
-from knoop_torch.runtime.algebra import gram, squared_norms
+from knoop_torch.runtime.algebra import gram
 from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.precision import precise
-from knoop_torch.runtime.seeding import make_generator
 
-_WIDEST_DENSE = 512
-_COLUMNS_PER_ROW = 4
+# A dense covariance is cheap up to this width, and cannot be learned beyond so many columns a row.
+_WIDEST_DENSE, _COLUMNS_PER_ROW = 512, 4
+# Beyond this width its p³ would take longer than the learner, which needs only a rough law.
 _WIDEST_ROUGH = 2048
-# Beyond so many rows, only so many leading components are found, by rounds of subspace iteration.
-_MOST_EXACT_ROWS, _LEADING, _ROUNDS = 2560, 256, 3
 # Directions with less variance than this many rows' worth cannot tell copies apart. Without the
 # floor, one linear dependence among the columns would leave all of them untestable.
 _FLOOR_ROWS = 6
-_SINGULAR = 1e-7
 # Up to this condition number, an inverse in float32 keeps three digits or more.
 _SINGLE_CONDITION = 1e4
+# The logits of the weights on the identity that are tried: from 10⁻⁶ to 0.99, a fifth apart.
+_LOGITS = (-14, 5, 96)
+# At a mean leverage of one, the rows are fitted exactly and the weight must lose.
+_LEAST_UNEXPLAINED = 1e-12
+# A given covariance may have been rounded. Relative to its scale, this much asymmetry passes, and
+# this negative an eigenvalue, and one below the last counts as zero.
+_ASYMMETRY, _NEGATIVE, _SINGULAR = 1e-4, -1e-5, 1e-7
 
 
 def is_wide(n_rows: int, width: int) -> bool:
@@ -40,69 +45,40 @@ def estimated_model(
     """
     rows, width = columns.shape
     if is_wide(n_rows, width) or (rough and width > _WIDEST_ROUGH):
-        return _factor_model(columns)
+        return factor_model(columns)
     correlation = correlation_of(columns, n_rows)
     if release:
         variances, vectors = released(correlation, n_rows)
         weight = float(shrinkage(variances.clamp_min(0), n_rows, width))
         return DenseModel(gram(vectors * (weight + (1 - weight) * variances).rsqrt()))
-    smaller = correlation if width <= rows else gram(columns.to(correlation)).div_(n_rows)
+    smaller = correlation if width <= rows else gram(columns.to(correlation)) / n_rows
     eigenvalues = torch.linalg.eigvalsh(smaller.cpu() if smaller.is_mps else smaller)
     weight = float(shrinkage(precise(eigenvalues).clamp_min(0), n_rows, width))
     if correlation.is_mps or eigenvalues[-1] > _SINGLE_CONDITION * weight:
         correlation = precise(correlation)
-    correlation.mul_(1 - weight).diagonal().add_(weight)
+    correlation = correlation * (1 - weight)
+    correlation.diagonal().add_(weight)
     return DenseModel(precise(torch.cholesky_inverse(torch.linalg.cholesky(correlation))))
 
 
 def shrinkage(eigenvalues: Tensor, n_rows: int, width: int) -> Tensor:
-    """Return the weight on the identity with the best leave-one-out Gaussian likelihood.
+    """Return the weight w on the identity with the best leave-one-out Gaussian likelihood.
 
-    Each row's leverage is taken at its mean, so that the eigenvalues are all that is needed.
+    With e = w + (1 - w) λ for each eigenvalue λ, and t = Σ λ / e, it minimises
+
+        Σ log e + t / (1 - (1 - w) t / (n - 1)).
+
+    That takes each row's leverage at its mean, so that the eigenvalues are all that is needed.
     Estimates that minimise squared error (OAS, Ledoit-Wolf) get the small eigenvalues wrong, and
     those are the ones that knockoffs depend on.
     """
-    grid = torch.linspace(-14, 5, 96, dtype=eigenvalues.dtype, device=eigenvalues.device).sigmoid()
+    grid = torch.linspace(*_LOGITS, dtype=eigenvalues.dtype, device=eigenvalues.device).sigmoid()
     weights = grid.clamp_min(min(0.5, _FLOOR_ROWS / n_rows))
     shrunk = torch.addcmul(weights[:, None], 1 - weights[:, None], eigenvalues)
     trace = (eigenvalues / shrunk).sum(dim=1)
     log_determinant = shrunk.log().sum(dim=1) + (width - len(eigenvalues)) * weights.log()
-    unexplained = (1 - (1 - weights) * trace / (n_rows - 1)).clamp_min(1e-12)
+    unexplained = (1 - (1 - weights) * trace / (n_rows - 1)).clamp_min(_LEAST_UNEXPLAINED)
     return weights[(log_determinant + trace / unexplained).argmin()]
-
-
-def _factor_model(columns: Tensor) -> FactorModel:
-    """Keep the principal components that stand out of the Marchenko-Pastur bulk."""
-    n_rows, width = columns.shape
-    variances, scores = _components(columns)
-    taken = torch.arange(min(n_rows // 4 + 1, len(variances)), device=variances.device)
-    total = precise(squared_norms(columns)).sum() / n_rows
-    left = (total - variances.expand(len(taken), -1).tril(-1).sum(dim=1)).clamp_min(0)
-    bulk = left / (width - taken)
-    edge = 1.05 * bulk * (1 + ((width - taken) / (n_rows - 1 - taken)).sqrt()) ** 2
-    count = int((variances[taken] > edge.clamp_min(1e-4))[:-1].cumprod(0).sum())
-    loadings = columns.T @ scores[:, :count].to(columns) / n_rows**0.5
-    explained = squared_norms(loadings.T) if count else columns.new_zeros(width)
-    residual = (1 - explained) * (n_rows - 1) / (n_rows - 1 - count)
-    # Part of each leading eigenvalue is noise that happens to point its way.
-    signal = (1 - bulk[count] * width / (n_rows - 1) / variances[:count]).clamp_min(0)
-    return FactorModel(loadings * signal.sqrt().to(columns), residual.clamp_min(1e-3))
-
-
-def _components(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the falling variances of the principal components, and their unit scores."""
-    if len(columns) <= _MOST_EXACT_ROWS:
-        variances, scores = torch.linalg.eigh(precise(gram(columns)))
-    else:
-        # The law is a property of X, so the start does not follow the user's seed.
-        generator = make_generator(0, "components", columns.device)
-        products = columns.new_empty(_LEADING, columns.shape[1]).normal_(generator=generator)
-        for _ in range(_ROUNDS):
-            frame = torch.linalg.qr(precise(columns @ products.T)).Q
-            products = frame.T.to(columns) @ columns
-        variances, vectors = torch.linalg.eigh(gram(precise(products)))
-        scores = frame @ vectors
-    return variances.flip(0).clamp_min(0) / len(columns), scores.flip(1)
 
 
 def read_covariance(covariance: Any, width: int, device: torch.device) -> Tensor:
@@ -117,7 +93,7 @@ def read_covariance(covariance: Any, width: int, device: torch.device) -> Tensor
     if not matrix.isfinite().all():
         raise ValueError("covariance holds NaN or infinite values. Omit it to have it estimated.")
     spread = matrix.diagonal().abs().sqrt()
-    if ((matrix - matrix.T).abs() > 1e-4 * spread * spread[:, None]).any():
+    if ((matrix - matrix.T).abs() > _ASYMMETRY * spread * spread[:, None]).any():
         raise ValueError("covariance is not symmetric. Check that it is not a Cholesky factor.")
     return (matrix + matrix.T) / 2
 
@@ -131,7 +107,7 @@ def correlation_root(covariance: Tensor) -> Tensor:
             "of zero or less. Correct it, or omit it to have it estimated."
         )
     values, vectors = torch.linalg.eigh(covariance / spread / spread[:, None])
-    if values[0] < -1e-5 * values[-1]:
+    if values[0] < _NEGATIVE * values[-1]:
         raise ValueError(
             "covariance is not positive semi-definite: as a correlation matrix it has the "
             f"eigenvalue {float(values[0]):.3g}. Correct it, or omit it to have it estimated."

@@ -12,14 +12,18 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.runtime.algebra import gram
-from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.precision import ROUNDING_32, precise
 
 # A combination is as good as constant with less variance than so many rows hold, and this share.
 _ROWS, _LARGEST_VARIANCE = 10.0, 0.02
+# As the columns near the rows in number, chance alone makes relations.
 _MOST_COLUMNS_PER_ROW = 0.8
 # An exact relation has no variance, so against rounding a column needs this share of the bound.
 _LEAST_SHARE = 0.01
+# A larger group would be too vague a discovery, so its relation is released.
 _LARGEST_SET = 12
+# Beyond so many rows, the least variance that counts nears the rounding of float32's sums.
+_MOST_SINGLE_ROWS = 20_000
 
 
 def related_groups(data: Dataset, groups: list[int]) -> list[int] | None:
@@ -52,7 +56,7 @@ def negligible_variance(n_rows: int, width: int) -> float:
 
 def correlation_of(columns: Tensor, n_rows: int) -> Tensor:
     """Return the correlation of standardised columns, in float32 unless the rows are very many."""
-    return gram((precise(columns) if n_rows > 20_000 else columns).T).div_(n_rows)
+    return gram((precise(columns) if n_rows > _MOST_SINGLE_ROWS else columns).T) / n_rows
 
 
 def _relations(columns: Tensor, n_rows: int) -> list[list[int]]:
@@ -80,7 +84,7 @@ def _dummies(data: Dataset) -> list[bool]:
     """Tell from the moments which columns hold zeros and ones: their variance is m (1 - m)."""
     mean, variance = data.scaling.mean, data.scaling.spread.square()
     observed = 1 - data.scaling.missing / data.n_rows
-    found = (variance - mean * (1 - mean) * observed).abs() < 1e-6 * variance
+    found = (variance - mean * (1 - mean) * observed).abs() < ROUNDING_32 * variance
     return found[data.kept.to(found.device)].tolist()
 
 

@@ -9,10 +9,11 @@ from torch import Tensor
 from knoop_torch.data.arrays import as_tensor
 from knoop_torch.data.scaling import standardise
 from knoop_torch.knockoffs.basis import Basis
-from knoop_torch.runtime.algebra import squared_norms
-from knoop_torch.runtime.precision import precise, working_dtype
+from knoop_torch.runtime.algebra import scrambled, squared_norms
+from knoop_torch.runtime.precision import ROUNDING_32, precise, working_dtype
 
-_FEWEST_OUTPUTS = 4
+# Outputs are whitened in full up to so many, or up to one for so many rows.
+_FEWEST_OUTPUTS, _ROWS_PER_OUTPUT = 4, 8
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,8 @@ def whitened(standardised: Tensor, n_rows: int) -> Tensor:
         return standardised
     target = precise(standardised)
     variances, vectors = torch.linalg.eigh(target.T @ target / n_rows)
-    kept = variances > 1e-6
-    if len(variances) > (most := max(_FEWEST_OUTPUTS, n_rows // 8)):
+    kept = variances > ROUNDING_32
+    if len(variances) > (most := max(_FEWEST_OUTPUTS, n_rows // _ROWS_PER_OUTPUT)):
         # Whitening all of so many outputs would leave no direction standing out. Keep those
         # above the Marchenko-Pastur edge, or failing that the largest.
         shared = variances > (1 + (len(variances) / n_rows) ** 0.5) ** 2
@@ -88,5 +89,5 @@ def copy_order(columns: Tensor) -> Tensor:
 
     Training or a greedy search would amplify the rounding that a swap of copies causes.
     """
-    key = torch.arange(len(columns)).to(columns).square().cos()
+    key = scrambled(len(columns), columns)
     return torch.stack([key @ copy.contiguous() for copy in columns.unbind(1)]).argsort(dim=0)

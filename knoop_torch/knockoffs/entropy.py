@@ -3,11 +3,18 @@
 import torch
 from torch import Tensor
 
-from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.algebra import scrambled
+from knoop_torch.runtime.precision import ROUNDING_32, precise
 from knoop_torch.runtime.progress import stage
 
+# A few steps are the rule. This bounds the time where rounding keeps the search from ending.
 _MOST_STEPS = 30
-_LENGTHS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.12, 0.06, 0.02, 0.005)
+# A step takes the first of these lengths that brings this share of its promise (Armijo's rule).
+_LENGTHS, _SUFFICIENT = (1.0, 0.7, 0.5, 0.35, 0.25, 0.12, 0.06, 0.02, 0.005), 0.3
+# A step leaves each s this share of its value at least, which keeps it positive.
+_LEAST_KEPT = 0.1
+# So many power steps put the start near the edge. One that lands beyond it shrinks by this factor.
+_POWER_STEPS, _RETREAT = 16, 0.8
 # The search ends once a step promises less entropy than this for each column.
 _TOLERANCE = 2e-3
 # With many columns a step is dear. One that promises less than this is then the last, and so is a
@@ -22,14 +29,17 @@ def maximum_entropy(precision: Tensor, copies: int, exact: bool = False) -> tupl
     Returns s, and the Cholesky factor of the slack I - (k/m) S^½ Σ⁻¹ S^½, which the sampler needs.
     The slack is well conditioned even where Σ is not, so float32 is enough. If `exact`, the
     order of the columns has no effect on where the steps start, and so none on where they stop.
+
+    The search is on the shares u = (k/m) s · diag Σ⁻¹. With C the matrix Σ⁻¹ scaled to a diagonal
+    of ones, the slack is I - U^½ C U^½, and the entropy k Σ log u + log det slack and a constant.
     """
     knockoffs, width = copies - 1, len(precision)
     scale = precision.diagonal().rsqrt()
-    partial = (precision * scale).mul_(scale[:, None]).float()
+    partial = (precision * scale * scale[:, None]).float()
 
     def evaluate(share: Tensor) -> tuple[Tensor, float]:
         root = share.sqrt()
-        slack = (partial * -root).mul_(root[:, None])
+        slack = partial * -root * root[:, None]
         slack.diagonal().add_(1)
         factor, failed = torch.linalg.cholesky_ex(slack)
         entropy = knockoffs * share.log().sum() + 2 * factor.diagonal().log().sum()
@@ -38,16 +48,16 @@ def maximum_entropy(precision: Tensor, copies: int, exact: bool = False) -> tupl
     share = _feasible_start(partial, exact) * knockoffs / copies
     factor, entropy = evaluate(share)
     while entropy == -torch.inf:
-        share = share * 0.8
+        share = share * _RETREAT
         factor, entropy = evaluate(share)
     for _ in range(_MOST_STEPS):
         step, gain = _newton_step(factor, knockoffs)
         if not gain > _TOLERANCE * width:
             break
         for length in _LENGTHS:
-            trial = share * (1 + length * step).clamp_min(0.1)
+            trial = share * (1 + length * step).clamp_min(_LEAST_KEPT)
             trial_factor, trial_entropy = evaluate(trial)
-            if trial_entropy > entropy + 0.3 * length * gain:
+            if trial_entropy > entropy + _SUFFICIENT * length * gain:
                 share, factor, entropy = trial, trial_factor, trial_entropy
                 break
         else:
@@ -65,9 +75,10 @@ def _newton_step(factor: Tensor, knockoffs: int) -> tuple[Tensor, float]:
     diagonal k that it has at the optimum, as in a primal-dual method.
     """
     pressure = torch.cholesky_inverse(factor)
-    own = pressure.diagonal().sub_(1)
-    gradient, lift = knockoffs - own, (knockoffs / own.clamp(1e-6, knockoffs)).sqrt()
-    curvature = pressure.square_().mul_(lift).mul_(lift[:, None])
+    pressure.diagonal().sub_(1)
+    own = pressure.diagonal()
+    gradient, lift = knockoffs - own, (knockoffs / own.clamp(ROUNDING_32, knockoffs)).sqrt()
+    curvature = pressure.square() * lift * lift[:, None]
     curvature.diagonal().add_(knockoffs)
     root = torch.linalg.cholesky_ex(curvature).L
     half = torch.linalg.solve_triangular(root, gradient[:, None], upper=False)
@@ -75,12 +86,15 @@ def _newton_step(factor: Tensor, knockoffs: int) -> tuple[Tensor, float]:
 
 
 def _feasible_start(partial: Tensor, exact: bool) -> Tensor:
-    """Return shares near the edge of what is feasible, smaller for more entangled columns."""
+    """Return shares near the edge of what is feasible, smaller for more entangled columns.
+
+    They are d = 1 / Σⱼ Cᵢⱼ², over the largest eigenvalue of D^½ C D^½.
+    """
     share = 1 / partial.square().sum(dim=1)
     root = share.sqrt()
     if exact:
         return share / torch.linalg.eigvalsh(precise(partial * root * root[:, None]))[-1].to(share)
-    vector = torch.arange(len(partial), dtype=partial.dtype, device=partial.device).square().cos()
-    for _ in range(16):
+    vector = scrambled(len(partial), partial)
+    for _ in range(_POWER_STEPS):
         vector = root * (partial @ (root * vector / vector.norm()))
     return share / vector.norm()

@@ -24,17 +24,19 @@ class DenseModel:
     _spreads: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False, repr=False)
 
     def condition(self, columns: Tensor, noise: Tensor, generator: torch.Generator) -> None:
-        """Turn standard normal `(rows, knockoffs, width)` noise into knockoffs, in place."""
+        """Turn standard normal `(rows, knockoffs, width)` noise E into knockoffs, in place.
+
+        Knockoff c is X - XΣ⁻¹S + (√m Ē Lᵀ + E_c - Ē) S^½, for the mean Ē over the knockoffs and
+        the factor L of the slack. Ē is independent of E - Ē, so it serves as the shared noise.
+        """
         knockoffs = noise.shape[1]
         if knockoffs not in self._spreads:
             self._spreads[knockoffs] = maximum_entropy(self.precision, knockoffs + 1, self.known)
         s, slack = self._spreads[knockoffs]
         root = single(s.sqrt(), columns.device)
-        # The noise's mean over the copies is independent of its deviations from that mean,
-        # so it can serve again as the noise that all copies share.
         mean = noise.mean(dim=1)
         shared = torch.addmm(mean, mean, slack.to(mean).T, beta=-1, alpha=(knockoffs + 1) ** 0.5)
-        shared.mul_(root)
+        shared = shared * root
         pull = single(self.precision * s, columns.device)
         shared[: len(columns)].add_(columns).addmm_(columns, pull, alpha=-1)
         torch.addcmul(shared[:, None], noise, root, out=noise)
@@ -52,7 +54,11 @@ class FactorModel:
     residual: Tensor
 
     def condition(self, columns: Tensor, noise: Tensor, generator: torch.Generator) -> None:
-        """Turn standard normal `(rows, knockoffs, width)` noise into knockoffs, in place."""
+        """Turn standard normal `(rows, knockoffs, width)` noise E into knockoffs, in place.
+
+        With loadings B and residual variances D, a row x has factors f ~ N(J⁻¹BᵀD⁻¹x, J⁻¹), where
+        J = I + BᵀD⁻¹B. One draw of them gives knockoff c as B f + D^½ E_c.
+        """
         weighted = self.loadings / self.residual[:, None]
         information = precise(weighted).T @ precise(self.loadings)
         information.diagonal().add_(1)

@@ -16,7 +16,9 @@ from knoop_torch.runtime.seeding import make_generator
 # rows. The least |r| for that is kept between two bounds.
 _DISTINCT_ROWS = 150.0
 NEAR_DUPLICATE, _ALWAYS_CLOSE = 0.8, 0.95
+# Ties and hubs allow one merge a round. After so many, random preferences finish in a few more.
 _GREEDY_ROUNDS = 12
+# Small sets are clustered together, up to so many columns, as a call costs more than their sums.
 _FEWEST_AT_ONCE = 1024
 
 
@@ -101,7 +103,7 @@ def near_duplicates(columns: Tensor, threshold: float = NEAR_DUPLICATE) -> Tenso
         members = members[sets[members].argsort(stable=True)]
         sizes = sets[members].unique_consecutive(return_counts=True)[1].tolist()
         for chunk in members.split(_chunks(sizes, max(_FEWEST_AT_ONCE, len(columns)))):
-            similarity = (unit[chunk] @ unit[chunk].T).abs_()
+            similarity = (unit[chunk] @ unit[chunk].T).abs()
             labels[chunk] = chunk[_complete_linkage(similarity, threshold)]
     return labels
 
@@ -147,7 +149,6 @@ def _complete_linkage(similarity: Tensor, threshold: float) -> Tensor:
         similarity.diagonal().zero_()
         allowed, preference = similarity >= threshold, similarity
         if done >= _GREEDY_ROUNDS:
-            # Ties and hubs allow one merge a round. Random preferences finish in a few rounds.
             preference = torch.empty_like(similarity).uniform_(1, 2, generator=generator)
             preference = preference + preference.T
         best, partner = (preference * allowed).max(dim=1)

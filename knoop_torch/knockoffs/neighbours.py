@@ -8,10 +8,11 @@ from knoop_torch.runtime.seeding import make_generator
 
 # Up to about here, comparing all pairs is no slower than hashing.
 EXACT_WIDTH = 12_288
-_BLOCK = 256
-_WINDOW = 128
-_TABLES = 24
-_HASHES, _DIRECTIONS, _HASHED_AT_ONCE = 3, 32, 4096
+# A hash is the nearest of so many random directions, and a table sorts by so many hashes. Each of
+# the tables is one more chance for a pair to land in the same window.
+_DIRECTIONS, _HASHES, _TABLES, _WINDOW = 32, 3, 24, 128
+# So many columns are compared with all, so many hashed, and so many windows searched at a time.
+_BLOCK, _HASHED_AT_ONCE, _WINDOWS_AT_ONCE = 256, 4096, 32
 
 
 def linked_sets(unit: Tensor, threshold: float) -> Tensor:
@@ -25,7 +26,7 @@ def linked_sets(unit: Tensor, threshold: float) -> Tensor:
     if width <= EXACT_WIDTH:
         linked = torch.zeros(width, dtype=torch.bool, device=unit.device)
         for start in range(0, width, _BLOCK):
-            similarity = (unit[start : start + _BLOCK] @ unit[start:].T).abs_()
+            similarity = (unit[start : start + _BLOCK] @ unit[start:].T).abs()
             similarity.diagonal().zero_()
             linked[start : start + _BLOCK] |= similarity.amax(dim=1) >= threshold
             linked[start:] |= similarity.amax(dim=0) >= threshold
@@ -36,7 +37,7 @@ def linked_sets(unit: Tensor, threshold: float) -> Tensor:
         directions = unit.new_empty(unit.shape[1], _HASHES * _DIRECTIONS).normal_(
             generator=generator
         )
-        sizes = ((part @ directions).abs_() for part in unit.split(_HASHED_AT_ONCE))
+        sizes = ((part @ directions).abs() for part in unit.split(_HASHED_AT_ONCE))
         nearest = torch.cat([size.view(-1, _HASHES, _DIRECTIONS).max(dim=2)[1] for size in sizes])
         order = (
             (nearest * _DIRECTIONS ** torch.arange(_HASHES, device=unit.device))
@@ -44,9 +45,9 @@ def linked_sets(unit: Tensor, threshold: float) -> Tensor:
             .argsort(stable=True)
         )
         windows = torch.cat([order, order[: -width % _WINDOW]]).view(-1, _WINDOW)
-        for batch in windows.split(32):
+        for batch in windows.split(_WINDOWS_AT_ONCE):
             vectors = unit.index_select(0, batch.flatten()).view(*batch.shape, -1)
-            _join(parent, batch, batch, (vectors @ vectors.mT).abs_() >= threshold)
+            _join(parent, batch, batch, (vectors @ vectors.mT).abs() >= threshold)
     return _roots(parent)
 
 
@@ -55,7 +56,7 @@ def _components(parent: Tensor, members: Tensor, unit: Tensor, threshold: float)
     if not len(members):
         return parent
     vectors, blocks, before = unit[members], members.split(_BLOCK), None
-    links = [(part @ vectors.T).abs_() >= threshold for part in vectors.split(_BLOCK)]
+    links = [(part @ vectors.T).abs() >= threshold for part in vectors.split(_BLOCK)]
     while before is None or not parent.equal(before):
         before = parent.clone()
         for block, close in zip(blocks, links, strict=True):

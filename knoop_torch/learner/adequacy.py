@@ -12,6 +12,7 @@ from knoop_torch.learner.scores import surprise
 from knoop_torch.learner.search import short_list
 from knoop_torch.learner.shapes import VALUE, ranks
 from knoop_torch.learner.terms import columns_in, log_prior
+from knoop_torch.runtime.precision import EMPTY, ROUNDING_32
 from knoop_torch.runtime.progress import stage
 
 # About the chance of doubting a fit that is right.
@@ -20,7 +21,12 @@ _LEVEL = 0.01
 _MOST_SKEW, _MOST_KURTOSIS = 0.3, 0.3
 # A residual of numbers with this excess kurtosis has a few rows that outweigh all the others.
 _WILD_KURTOSIS = 10
+# A sign counts beyond so many standard errors, which keeps each false alarm far below the level.
 _STANDARD_ERRORS, _UNEVEN_ERRORS = 3, 3.5
+# n times the variance of a normal sample's skewness and kurtosis, and one over that of a rank.
+_SKEW_VARIANCE, _KURTOSIS_VARIANCE, _RANK_PRECISION = 6, 24, 12
+# So many columns that follow a bend best get the full test.
+_FOLLOWERS = 64
 # Dependence that the whitening leaves may raise the variance of the scores by this share.
 _TOLERANCE = 0.02
 
@@ -39,7 +45,8 @@ def is_adequate(line: Fit, classes: bool) -> bool:
 def inflation(fit: Fit) -> float:
     """Return by what factor the columns' scores vary more between units than the fit's rows imply.
 
-    That is 1 where chance can explain it, and else dependence that no whitening has removed.
+    That is Σ over columns and units of (Σ x r)², over the same for independent rows, Σ w x². It
+    is 1 where chance can explain it, and else dependence that no whitening has removed.
     """
     if (units := fit.columns.units) is None:
         return 1.0
@@ -55,15 +62,15 @@ def inflation(fit: Fit) -> float:
 
 
 def _shares(parts: Tensor) -> Tensor:
-    return parts / parts.sum(dim=-1, keepdim=True).clamp_min(1e-9)
+    return parts / parts.sum(dim=-1, keepdim=True).clamp_min(EMPTY)
 
 
 def _is_heavy(values: Tensor, residual: Tensor, classes: bool) -> bool:
     """The score Σ x r has skewness κ₃(x) κ₃(r) / √n and excess kurtosis κ₄(x) κ₄(r) / n."""
     rows = values.shape[1]
     skew, kurtosis = _largest_cumulants(residual)
-    skew -= _STANDARD_ERRORS * math.sqrt(6 / rows)
-    kurtosis -= _STANDARD_ERRORS * math.sqrt(24 / rows)
+    skew -= _STANDARD_ERRORS * math.sqrt(_SKEW_VARIANCE / rows)
+    kurtosis -= _STANDARD_ERRORS * math.sqrt(_KURTOSIS_VARIANCE / rows)
     if skew <= 0 and kurtosis <= 0:
         return False
     column_skew, column_kurtosis = _largest_cumulants(values)
@@ -78,15 +85,15 @@ def _is_uneven(values: Tensor, residual: Tensor) -> bool:
     """Tell whether the noise is larger in the rows whose features are: a rank correlation."""
     sizes = torch.stack([values.norm(dim=0), residual.norm(dim=0)])
     first, second = ranks(sizes) - 0.5
-    return bool(12 * first @ second > _UNEVEN_ERRORS * math.sqrt(len(first)))
+    return bool(_RANK_PRECISION * first @ second > _UNEVEN_ERRORS * math.sqrt(len(first)))
 
 
 def _largest_cumulants(centred: Tensor) -> tuple[float, float]:
     """Return the largest absolute skewness and excess kurtosis among the rows of a matrix."""
     squares = centred.square()
-    variance = squares.mean(dim=1).clamp_min(1e-12)
-    skew = torch.linalg.vecdot(squares, centred) / centred.shape[1] / variance**1.5
-    kurtosis = squares.square_().mean(dim=1) / variance**2 - 3
+    variance = squares.mean(dim=1).clamp_min(ROUNDING_32**2)
+    skew = torch.linalg.vecdot(squares, centred) / centred.shape[1] / variance ** (3 / 2)
+    kurtosis = squares.square().mean(dim=1) / variance**2 - 3
     return float(skew.abs().max()), float(kurtosis.max())
 
 
@@ -99,12 +106,14 @@ def _is_bent(line: Fit) -> bool:
     if len(line.terms) == 1:
         return False
     fitted = line.unwhitened(line.predictor) if line.columns.whitening else line.predictor
-    fitted = fitted / fitted.std(dim=1, keepdim=True).clamp_min(1e-9)
+    fitted = fitted / fitted.std(dim=1, keepdim=True).clamp_min(EMPTY)
     curves = torch.cat([fitted.abs(), fitted.tanh()])
     for curve in curves[surprise(line, curves).to(curves.device) > math.log(len(curves) / _LEVEL)]:
         left = line.remainder(line.columns.seen(curve[None]))[0]
-        fit = Fit(line.columns, Outcome(left / left.std().clamp_min(1e-9)), line.terms)
-        listed = best_terms(coarse_gains(fit, [()], VALUE + 1), [()], range(fit.columns.width), 64)
+        fit = Fit(line.columns, Outcome(left / left.std().clamp_min(EMPTY)), line.terms)
+        listed = best_terms(
+            coarse_gains(fit, [()], VALUE + 1), [()], range(fit.columns.width), _FOLLOWERS
+        )
         if surprise(fit, fit.columns.terms(listed)).max() > math.log(fit.columns.width / _LEVEL):
             return True
     return False

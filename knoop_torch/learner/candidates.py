@@ -15,12 +15,14 @@ from knoop_torch.learner.shapes import (
 )
 from knoop_torch.learner.sums import Shapes, damping
 from knoop_torch.learner.terms import HIGHEST_DEGREE, Term, columns_in, times
+from knoop_torch.runtime.precision import EMPTY, ROUNDING_32
 
 # A vector counts as new only beyond this share of its own information, which rounding leaves.
 NOVELTY_FLOOR = 1e-3
 # What the search charges for a shape, in χ², so that plain ones are preferred.
 SHAPE_COST = tuple(max(LOG_PRIOR) - prior for prior in LOG_PRIOR)
 
+# The products of so many leading columns are tried with a third. Their number grows as its square.
 _PAIRED_LEADERS = 5
 
 
@@ -52,7 +54,7 @@ def product_gains(fit: Fit, parents: Tensor, shapes: Shapes) -> Tensor:
     """
     # The pulls r P and the masses w P² share one pass over the shapes.
     weights = parents * torch.cat([fit.pull, wary_weights(fit)[None]])[:, None]
-    weights[-1].mul_(parents)
+    weights[-1] *= parents
     (sums, second), totals = shapes.both_sums(weights), weights.sum(dim=2)[..., None, None]
     gains = given_parents(sums[:-1], sums[-1], second, totals[:-1], totals[-1])
     return undamped(gains, fit, parents, shapes)
@@ -67,16 +69,16 @@ def undamped(gains: Tensor, fit: Fit, parents: Tensor, shapes: Shapes) -> Tensor
         return gains
     own, least = shapes.damping(whitening), damping(torch.ones_like(parents[0]), whitening)
     both = own + (damping(parents, whitening) - least).clamp_min(0)[:, None, None]
-    return gains / both.minimum(own.clamp_min(1)).clamp_min(1e-9)
+    return gains / both.minimum(own.clamp_min(1)).clamp_min(EMPTY)
 
 
 def given_parents(
     scores: Tensor, first: Tensor, second: Tensor, pull: Tensor, mass: Tensor
 ) -> Tensor:
     """Form `product_gains` from Σ r P s, Σ w P² s, Σ w P² s², Σ r P and Σ w P²."""
-    mean = first / mass.clamp_min(1e-9)
-    variance = (second * (1 + NOVELTY_FLOOR)).addcmul_(mean, first, value=-1).add_(1e-6)
-    return scores.addcmul(mean, pull, value=-1).square_().sum(dim=0).div_(variance)
+    mean = first / mass.clamp_min(EMPTY)
+    variance = (second * (1 + NOVELTY_FLOOR)).addcmul(mean, first, value=-1) + ROUNDING_32
+    return scores.addcmul(mean, pull, value=-1).square().sum(dim=0) / variance
 
 
 def wary_weights(fit: Fit) -> Tensor:
@@ -101,16 +103,19 @@ def main_gains(fit: Fit, seen: Shapes) -> Tensor:
 
 
 def gains_given_terms(fit: Fit, scores: Tensor, products: Tensor, squares: Tensor) -> Tensor:
-    """Form `main_gains` from Σ r s, each term's Σ w t s, and Σ s² under the weights and noise."""
+    """Form `main_gains` from Σ r s, each term's Σ w t s, and Σ s² under the weights and noise.
+
+    That is (Σ r s)² / (Σ w s² - ‖L⁻¹ Σ w t s‖²) over its `unevenness`, with L the fit's factor.
+    """
     information, noise = squares.split([len(fit.weights), len(fit.noise)])
     held = fit.whitened(products.flatten(2)).square().sum(dim=1).to(scores).view(information.shape)
-    left = (information - held).clamp_min(0) + NOVELTY_FLOOR * information + 1e-6
+    left = (information - held).clamp_min(0) + NOVELTY_FLOOR * information + ROUNDING_32
     return (scores.square() / left / unevenness(noise, information)).sum(dim=0, keepdim=True)
 
 
 def unevenness(noise: Tensor, information: Tensor) -> Tensor:
-    """Return the factor by which a vector's χ² is overstated, as it sits on the noisiest rows."""
-    return (noise / (information + 1e-6)).clamp_min(1)
+    """Return Σ noise s² / Σ w s², by which χ² is overstated for an s on the noisiest rows."""
+    return (noise / (information + ROUNDING_32)).clamp_min(1)
 
 
 def best_terms(

@@ -14,6 +14,7 @@ from knoop_torch.learner.shapes import ranks
 
 # With fewer rows, a correlation of 0.3 could be chance.
 _FEWEST_ROWS = 100
+# The chance of calling any column foreign in vain. It stops a training, so it is small.
 _FALSE_ALARM = 1e-4
 # Another column may explain this share of the variance, as it does after a LayerNorm.
 _FOREIGN_SHARE = 0.1
@@ -23,6 +24,9 @@ _NEARLY_ALL = 0.95
 _CHANCE = 3.0
 # Noise can hide a column that has its commonest value in more than this share of the rows.
 _MOSTLY_CONSTANT = 0.9
+# A duplicate of the own column has nothing new, and rounding must not pass for that.
+_LEAST_NOVELTY = 1e-3
+# So many columns are compared with all at a time, which bounds the temporaries.
 _COLUMNS_AT_ONCE = 256
 
 
@@ -93,6 +97,6 @@ def _regression(given: Tensor, seen: Tensor, columns: Tensor) -> tuple[Tensor, T
     for residual, source in zip(*blocks, strict=True):
         squares = (residual.T @ given).square()
         sure = squares > bar * (residual.square().T @ given.square())
-        novel = (1 - (source.T @ given / n_rows).square()).clamp_min(1e-3)
+        novel = (1 - (source.T @ given / n_rows).square()).clamp_min(_LEAST_NOVELTY)
         shares.append((sure * squares / (n_rows**2 * novel)).amax(dim=1))
     return slopes, torch.cat(shares)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.whitening import Innovations, Past, Reflection, Whitening
-from knoop_torch.runtime.precision import precise, single
+from knoop_torch.runtime.precision import TINY_32, precise, single
 from knoop_torch.runtime.seeding import make_generator
 
 # The χ² that a longer past, or a shared noise, must bring. A needless one costs next to nothing.
@@ -31,7 +31,7 @@ def fit_whitening(facts: RowFacts, residual: Tensor, leverage: Tensor | None) ->
     `leverage` is that of the whitened rows in the fit that left the residual.
     """
     residual = residual - residual.mean(dim=1, keepdim=True)
-    residual = residual / residual.std(dim=1, keepdim=True).clamp_min(1e-20)
+    residual = residual / residual.std(dim=1, keepdim=True).clamp_min(TINY_32)
     innovations = None if facts.times is None else _autoregression(residual, facts.seats()[0])
     ones = torch.ones_like(residual[0])
     scale, reflection = ones, None
@@ -52,7 +52,7 @@ def fit_whitening(facts: RowFacts, residual: Tensor, leverage: Tensor | None) ->
     weights = single(facts.weights / facts.weights.mean(), ones.device)
     if reflection is not None:
         weights = weights.lerp(reflection.sums.means(weights), reflection.firsts)
-    roots = (weights / weights.mean()).clamp_min(1e-20).sqrt()
+    roots = (weights / weights.mean()).clamp_min(TINY_32).sqrt()
     return replace(whitening, scale=whitening.scale * roots, roots=roots)
 
 
@@ -134,9 +134,10 @@ def _moments(stacked: Tensor, rows: Tensor) -> Tensor:
 def _shared_ratio(reflection: Reflection, residual: Tensor, leverage: Tensor | None) -> float:
     """Return the likeliest θ, if a cluster's first row has 1 + θ·mass times the others' variance.
 
-    A fit bends towards rows of leverage h, and a search for terms further: hence the 1 - h.
+    With e the reflected rows and v their variances, it minimises n log Σ e² / v + Σ log v. A fit
+    bends towards rows of leverage h, and a search for terms further: hence the 1 - h.
     """
-    squares = (reflection(residual) / (1 if leverage is None else 1 - leverage)).square_()
+    squares = (reflection(residual) / (1 if leverage is None else 1 - leverage)).square()
     firsts = reflection.firsts.nonzero()[:, 0]
     within = precise(squares @ (1 - reflection.firsts))
     between, masses = precise(squares[:, firsts]), precise(reflection.masses[firsts])

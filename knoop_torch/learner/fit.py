@@ -20,8 +20,12 @@ _RIDGE_PER_ROW, _LOGISTIC_RIDGE = 1e-5, 2.0
 _LEAST_SPREAD = 1e-2
 # A term that was searched for fits more of the noise than a given one would.
 _DEGREES_PER_TERM = 2
+# A row that a term singles out has a leverage of one, and its residual is divided by 1 - h.
 _MOST_LEVERAGE = 0.9
-_NEWTON_STEPS, _SETTLED, _LARGEST_LOGIT = 12, 0.5, 12
+# Newton's method ends after so many steps, or at one worth less than this χ², which no test feels.
+_NEWTON_STEPS, _SETTLED = 12, 0.5
+# Where terms separate the classes, logits would grow and a row's information vanish without end.
+_LARGEST_LOGIT, _LEAST_INFORMATION = 12, 1e-4
 # A confidently wrong row has almost no Fisher information, so any term that singles it out would
 # look decisive. Its weight is raised towards its squared residual, which has the same mean.
 OBSERVED_SHARE, _LEAST_WEIGHT = 0.35, 0.05
@@ -79,7 +83,7 @@ class Fit:
         """Regress whitened vectors on the terms, and return the same mix of the raw terms."""
         raw = self.columns.terms(self.terms)
         if self.columns.whitening:
-            raw *= inverse_size(self.columns.whitening(raw))
+            raw = raw * inverse_size(self.columns.whitening(raw))
         slopes = torch.cholesky_solve(precise(self.weighted @ vectors.T), self.factor)
         return slopes[0].T.to(raw) @ raw
 
@@ -101,14 +105,14 @@ class Fit:
     def remainder(self, vectors: Tensor) -> Tensor:
         """Return what is left of `(count, rows)` vectors after regressing them on the terms."""
         slopes = torch.linalg.solve_triangular(self.factor.mT, self.overlap(vectors), upper=True)
-        return (slopes.mT.to(vectors) @ self.values).neg_().add_(vectors)
+        return vectors - slopes.mT.to(vectors) @ self.values
 
     def covariance(self) -> Tensor:
         """Return the covariance of the `coefficients`."""
         return torch.cholesky_inverse(self.factor)
 
     def worth(self) -> Tensor:
-        """Return each term's Wald statistic, summed over the outputs."""
+        """Return each term's Wald statistic β² / var β, summed over the outputs."""
         return (self.coefficients.square() / self.covariance().diagonal(dim1=1, dim2=2)).sum(dim=0)
 
     def deviance(self) -> float:
@@ -139,12 +143,13 @@ class Fit:
         return values
 
     def _least_squares(self, y: Tensor) -> None:
+        """Solve T Tᵀ β = T y, and divide by σ, with σ² = Σ (y - ŷ)² over the freedom left."""
         seen, given = self.outcome.observed, len(self.columns.covariates)
         self._weigh(torch.ones_like(y[:1]) if seen is None else seen)
         self._solve(y)
         misses = y - self.predictor if seen is None else (y - self.predictor) * seen
         count = self.weights.sum(dim=1, keepdim=True)
-        freedom = (count - (given + _DEGREES_PER_TERM * (len(self.terms) - given))).clamp_min_(1)
+        freedom = (count - (given + _DEGREES_PER_TERM * (len(self.terms) - given))).clamp_min(1)
         variance = misses.square().sum(dim=1, keepdim=True) / freedom
         self.spread = scale = variance.sqrt().clamp_min(_LEAST_SPREAD)
         if self.columns.whitening:
@@ -155,20 +160,21 @@ class Fit:
         self.coefficients /= precise(scale)
         # A fit bends towards rows of high leverage h, so their residuals are divided by 1 - h.
         identity = torch.eye(len(self.terms), dtype=self.factor.dtype, device=self.factor.device)
-        leverage = (self.whitened(identity).to(y) @ self.values).square_().sum(dim=1)
-        self.leverage: Tensor = leverage.clamp_max_(_MOST_LEVERAGE)
-        self.squares = (self.residual / (1 - self.leverage)).square_() * (freedom / count)
+        leverage = (self.whitened(identity).to(y) @ self.values).square().sum(dim=1)
+        self.leverage: Tensor = leverage.clamp_max(_MOST_LEVERAGE)
+        self.squares = (self.residual / (1 - self.leverage)).square() * (freedom / count)
         noise = self.squares.mean(dim=0, keepdim=True) if seen is None else self.squares
         self.noise = noise if self.outcome.wary else self.weights
 
     def _logistic(self, y: Tensor, start: Tensor | None) -> None:
+        """Take Newton steps: T W Tᵀ β = T (W η + y - μ), with μ = sigmoid(η) and W = μ (1 - μ)."""
         self.predictor = (
             y.mean(dim=1, keepdim=True).logit().expand_as(y) if start is None else start
         )
         for _ in range(_NEWTON_STEPS):
             before = self.predictor.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
             chance = before.sigmoid()
-            self._weigh((chance * (1 - chance)).clamp_min(1e-4))
+            self._weigh((chance * (1 - chance)).clamp_min(_LEAST_INFORMATION))
             self._solve(self.weights * before + y - chance)
             if (self.weights * (self.predictor - before).square()).sum() < _SETTLED:
                 break
@@ -194,7 +200,7 @@ class Fit:
             self._solve(self.weights * before + prior * (event - expected))
             if (self.weights * (self.predictor - before).square()).sum() < _SETTLED:
                 break
-        self.predictor.clamp_(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+        self.predictor = self.predictor.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
         self.residual = prior * (event - sets.expected(self.predictor[0]))
         self.noise, self.squares = self.weights, self.residual.square()
 
@@ -203,8 +209,8 @@ class Fit:
         unweighted = linear and self.outcome.observed is None
         self.weighted = self.values[None] if unweighted else self.values * weights[:, None]
         information = precise(self.weighted @ self.values.T)
-        diagonal = information.diagonal(dim1=1, dim2=2)
-        diagonal += _RIDGE_PER_ROW * weights.shape[1] + _LOGISTIC_RIDGE * (not linear)
+        ridge = _RIDGE_PER_ROW * weights.shape[1] + _LOGISTIC_RIDGE * (not linear)
+        information.diagonal(dim1=1, dim2=2).add_(ridge)
         self.weights, self.factor = weights, torch.linalg.cholesky(information)
 
     def _solve(self, weighted_target: Tensor) -> None:

@@ -12,6 +12,7 @@ from knoop_torch.learner.shapes import COUNT, FIRST_STEP, STEPS
 from knoop_torch.learner.sums import Shapes, damping
 from knoop_torch.learner.terms import Columns, inverse_size
 
+# Steps below the middle are 1 on their lower side, and the others on their upper side.
 _LOWER_STEPS = sum(knot < 0.5 for knot in STEPS)
 
 
@@ -65,4 +66,4 @@ class Focus(Shapes):
         assert whitening is not None
         white = torch.stack([whitening(own) for own in shapes])
         shares = damping(shapes, whitening, white)
-        return Shapes(white.mul_(inverse_size(white))), shares
+        return Shapes(white * inverse_size(white)), shares

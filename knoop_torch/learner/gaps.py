@@ -15,6 +15,7 @@ from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.streams.sampling import sample_size, sampled
 
+# With fewer gaps, or fewer filled cells, any outlier among them would be a finding.
 _FEWEST_CELLS = 3
 
 

@@ -12,14 +12,19 @@ from knoop_torch.learner.focus import Focus
 from knoop_torch.learner.shapes import RANK, smooth_shape
 from knoop_torch.learner.sums import Shapes
 from knoop_torch.learner.terms import Pairs, Term, times
+from knoop_torch.runtime.precision import ROUNDING_32
 
+# Work goes in blocks of so many cells, which bounds the temporaries on a large table.
 _CELLS_AT_ONCE = 2**21
 # The multiplications that one scan of pairs may take: all pairs of 1,400 columns of 2,000 rows.
 # With few rows, what is done once for each pair costs more than the sums.
 _PAIR_BUDGET, _FEWEST_ROWS = 4e9, 400
 # Among more columns than this, a rough scan picks each one's partner, and so many pairs are tested.
 _FEW_COLUMNS, _ROUGH_PAIRS = 128, 192
+# A scan takes so many first columns at a time, so that it can skip the pairs that it has seen.
 _PANEL = 256
+# Whatever the budget, so many leading columns are paired with all.
+_FEWEST_FIRSTS = 8
 # A column can be constant in a fold, and rounding would then pass for its variation.
 _LEAST_VARIANCE = 1e-6
 # A rough scan of all pairs serves again for a residual with this cosine to its own.
@@ -30,7 +35,7 @@ def best_pairs(fit: Fit, promise: Tensor, costs: Tensor, count: int) -> list[Ter
     """Scan products of two ranks. If all are too many, one of the two is a column of `promise`."""
     columns = fit.columns
     most = int(_PAIR_BUDGET / (max(_FEWEST_ROWS, columns.n_rows) * columns.width * fit.outputs))
-    firsts = promise.topk(min(columns.width, max(8, most))).indices
+    firsts = promise.topk(min(columns.width, max(_FEWEST_FIRSTS, most))).indices
     if columns.width <= _FEW_COLUMNS or (columns.whitening and columns.whitening.mixes):
         gains, seconds = _partners(fit, firsts, costs)
     else:
@@ -73,17 +78,17 @@ def _rough_pairs(fit: Fit, firsts: Tensor, costs: Tensor) -> tuple[Tensor, Tenso
     shares, best = weights / weights.sum(), []
     means, rows = rank @ shares, max(1, _CELLS_AT_ONCE // len(shares))
     parts = zip(rank.split(rows), means[:, None].split(rows), strict=True)
-    variances = torch.cat([(part - mean).square_() @ shares for part, mean in parts])
+    variances = torch.cat([(part - mean).square() @ shares for part, mean in parts])
     variances += _LEAST_VARIANCE
     pulls, every = fit.pull[:, None] / weights.sum().sqrt(), len(firsts) == len(rank)
     firsts, step = firsts.sort().values, min(_PANEL, _rows_at_once(fit))
     for at, block in enumerate(firsts.split(step)):
         start = at * step * every
-        unit = rank[block].sub_(means[block, None]).mul_(variances[block, None].rsqrt())
+        unit = (rank[block] - means[block, None]) * variances[block, None].rsqrt()
         # Centring these takes the second column's mean out of the sums.
         left = unit * pulls
-        left.addcmul_(left.sum(dim=2, keepdim=True), shares, value=-1)
-        gains = (left @ rank[start:].T).square_().sum(dim=0) / variances[start:] - costs[start:]
+        left = left.addcmul(left.sum(dim=2, keepdim=True), shares, value=-1)
+        gains = (left @ rank[start:].T).square().sum(dim=0) / variances[start:] - costs[start:]
         gain, second = gains.scatter_(1, block[:, None] - start, -torch.inf).max(dim=1)
         best.append((gain - costs[block], second + start))
     gains, seconds = (torch.cat(part) for part in zip(*best, strict=True))
@@ -93,7 +98,7 @@ def _rough_pairs(fit: Fit, firsts: Tensor, costs: Tensor) -> tuple[Tensor, Tenso
 
 def _pair_gains(fit: Fit, firsts: Tensor, seconds: Tensor) -> Tensor:
     """Return `product_gains` for just these pairs."""
-    first, second = (fit.columns.ranks.index_select(0, at).sub_(0.5) for at in (firsts, seconds))
+    first, second = (fit.columns.ranks.index_select(0, at) - 0.5 for at in (firsts, seconds))
     weights, product = wary_weights(fit), first * second
     sums = (product * first) @ weights, product.square() @ weights
     parent = fit.pull @ first.T, first.square() @ weights
@@ -118,7 +123,7 @@ def best_triples(fit: Fit, focus: Focus, costs: Tensor, count: int) -> list[Term
         scores.append((firsts @ centred[at + 1 :].T).view(at, fit.outputs, -1).mT.flatten(0, 1))
         variances.append(((masses[at] * squares[:at]) @ squares[at + 1 :].T).flatten())
     triples = _triples(width)
-    gains = torch.cat(scores).square_().sum(dim=1) / torch.cat(variances).add_(1e-6)
+    gains = torch.cat(scores).square().sum(dim=1) / (torch.cat(variances) + ROUNDING_32)
     gains -= costs[focus.at][triples.to(costs.device)].sum(dim=1)
     top = triples[gains.topk(min(count, len(gains))).indices.cpu()].tolist()
     return [tuple((focus.chosen[at], RANK) for at in triple) for triple in top]

@@ -9,6 +9,7 @@ from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.scores import joint_surprise
 from knoop_torch.learner.terms import columns_in
 
+# If the fit uses more than this share of a set, the set is the plainer account.
 _MOST_USED = 0.25
 # The other levels are idle unless their joint test passes this level.
 _LEVEL = 0.05

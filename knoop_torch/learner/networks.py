@@ -19,9 +19,12 @@ _CHECKS = (4, 8, 16, 30, 50, 80, 120, 170, 240)
 # A network is wide with more than an input for every so many rows, within these bounds. It is then
 # at its best early. Beyond so many inputs, the folds train one at a time to save memory.
 _ROWS_PER_INPUT, _NEVER_WIDE, _ALWAYS_WIDE, _INPUTS_AT_ONCE = 8, 80, 300, 2000
+# So a wide network is checked earlier, and stops after so many passes over the rows.
 _WIDE_CHECKS, _WIDE_EPOCHS = (2, *_CHECKS[:6]), 15
+# The steps are fixed in number, so batches grow with the rows, until they would cost too much.
 _BATCHES_AN_EPOCH, _SMALLEST_BATCH, _LARGEST_BATCH = 16, 32, 512
-_RATE, _MOMENTUM, _MEMORY = 0.018, 0.9, 0.99
+# Adam's step, β₁, β₂ and ε². The step is large and the memory short, as there are few steps.
+_RATE, _MOMENTUM, _MEMORY, _EPSILON = 0.018, 0.9, 0.99, 1e-12
 # Predictions use the mean of the weights over about the last one in so many steps.
 _AVERAGING = 8
 
@@ -116,8 +119,8 @@ def _row_losses(outputs: Tensor, target: Tensor) -> Tensor:
 def _errors(outputs: Tensor, target: Tensor) -> Tensor:
     """Return the derivatives of `_row_losses` by the outputs."""
     if target.is_floating_point():
-        return (outputs - target.mT).mul_(2 / outputs.shape[-2])
-    return outputs.softmax(dim=-2).sub_(_indicators(target, outputs).to(outputs))
+        return (outputs - target.mT) * (2 / outputs.shape[-2])
+    return outputs.softmax(dim=-2) - _indicators(target, outputs).to(outputs)
 
 
 def _indicators(classes: Tensor, outputs: Tensor) -> Tensor:
@@ -130,7 +133,8 @@ def _train(
 ) -> Iterator[Layers]:  # fmt: skip
     """Yield the averaged weights at each check.
 
-    Adam is written out, as the first use of `torch.optim` takes longer than all of this training.
+    Adam moves each weight by rate · mean g / √(mean g² + ε²), with running means. It is written
+    out, as the first use of `torch.optim` takes longer than all of this training.
     """
     weights, mean, slope = (networks.layers(networks.start.clone()) for _ in range(3))
     velocity, power = torch.zeros_like(networks.start), torch.zeros_like(networks.start)
@@ -139,11 +143,11 @@ def _train(
     for step, rows in enumerate(track(batches.split(size, dim=1), "Judging sizes"), 1):
         passed, own = networks.forward(weights, rows), rows.index_select(0, networks.fold_of)
         errors = _errors(passed[-1], target[own])
-        errors = errors if row_weights is None else errors.mul_(row_weights[own][:, None])
+        errors = errors if row_weights is None else errors * row_weights[own][:, None]
         networks.backward(weights, passed, errors, slope)
         velocity.lerp_(slope.flat, max(1 - _MOMENTUM, 1 / step))
-        power.lerp_(slope.flat.mul_(slope.flat), max(1 - _MEMORY, 1 / step))
-        rates = torch.add(power, 1e-12, out=slope.flat).rsqrt_().mul_(networks.reach)
+        power.lerp_(slope.flat.square(), max(1 - _MEMORY, 1 / step))
+        rates = (power + _EPSILON).rsqrt() * networks.reach
         weights.flat.addcmul_(velocity, rates, value=-_RATE)
         mean.flat.lerp_(weights.flat, _AVERAGING / (step + _AVERAGING))
         if step in checks:

@@ -21,6 +21,7 @@ from knoop_torch.learner.terms import Term, columns_in, log_prior
 _ROUNDS, _DISCOUNT = 2, 0.7
 # They give up if this much χ² for each output would be missing after two more rounds like the last.
 _HOPELESS = 60.0
+# A group is tried in products with so many pieces of the model. Each takes a share of the level.
 _PARENTS = 24
 # So many shapes alone and so many products get the full test, after a quick look at all.
 _SHAPES, _PRODUCTS = 4, 12
@@ -29,6 +30,7 @@ _SHAPES, _PRODUCTS = 4, 12
 _ALONE, _IN_PRODUCTS, _JOINTLY = 0.7, 0.6, 0.3
 # Larger groups are mostly the levels of a category, which have no shape to speak of.
 _MOST_SHAPED = 8
+# Work goes in blocks of so many cells, which bounds the temporaries on a large table.
 _CELLS_AT_ONCE = 2**21
 
 
@@ -148,7 +150,7 @@ def _best_surprises(fit: Fit, parents: Tensor, shapes: Tensor, prior: Tensor) ->
         tried = torch.cat([tried, best + count], dim=1)
     own = tried % count + torch.arange(0, copies * count, count, device=tried.device)[:, None]
     vectors = parents.index_select(0, tried.flatten() // count)
-    each = surprise(fit, vectors.mul_(shapes.flatten(0, 2).index_select(0, own.flatten())))
+    each = surprise(fit, vectors * shapes.flatten(0, 2).index_select(0, own.flatten()))
     best = (each.view(copies, -1) + prior.take(tried).to(each)).amax(dim=1)
     if shapes.shape[1] > 1:
         best = best.maximum(joint_surprise(fit, shapes[:, :, VALUE]) + math.log(_JOINTLY))

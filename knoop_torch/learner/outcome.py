@@ -10,6 +10,8 @@ from knoop_torch.knockoffs.design import whitened
 from knoop_torch.learner.terms import Columns
 from knoop_torch.runtime.precision import single
 
+# Each logistic output has weights, and so products, of its own. Least squares shares them, but the
+# scans still grow with the outputs.
 _MOST_LOGISTIC_OUTPUTS, MOST_OUTPUTS = 4, 32
 
 

@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+# The hidden layers: enough for a few curves and products, and small enough to train dozens at once.
 _FIRST, _SECOND = 48, 24
+# The biases start this far apart, so that the units bend at different places.
+_FIRST_BIAS, _SECOND_BIAS = 0.3, 0.1
 # Weights move less for inputs beyond this many, or one step of Adam would move a unit too far.
 _FEW_INPUTS = 16
 # A network is padded to the width of its block, and each block is this many times the last.
@@ -57,7 +60,7 @@ class Perceptrons:
         self._inputs = pad(torch.cat(inputs), (1, 0), value=1)
         self._offsets = len(columns) * torch.arange(len(folds), device=device)[:, None]
         first = drawn(_FIRST, widest[-1], spread=_FEW_INPUTS**-0.5)
-        first = torch.cat([drawn(_FIRST, 1, spread=0.3), first], dim=1)
+        first = torch.cat([drawn(_FIRST, 1, spread=_FIRST_BIAS), first], dim=1)
         parts, reaches, seats = [], [], []
         for _, block in groupby(enumerate(widest), lambda size: _block(size[1])):
             sizes, tops = zip(*block, strict=True)
@@ -71,7 +74,7 @@ class Perceptrons:
         self.fold_of = self._seats // len(widest)
         later = (
             drawn(_SECOND, _FIRST, spread=_FIRST**-0.5),
-            drawn(_SECOND, 1, spread=0.1),
+            drawn(_SECOND, 1, spread=_SECOND_BIAS),
             columns.new_zeros(guess.shape[1], _SECOND),
             guess[self.fold_of, :, None],
         )
@@ -97,20 +100,24 @@ class Perceptrons:
         first = x.new_empty(len(self._seats), _FIRST, rows.shape[1])
         for layer, sums in zip(weights.firsts, _by_block(first, weights), strict=True):
             torch.bmm(layer, x[..., : layer.shape[2]].mT, out=sums)
-        second = torch.bmm(weights.second, first.relu_()).add_(weights.second_bias).relu_()
-        return x, first, second, torch.bmm(weights.last, second).add_(weights.last_bias)
+        first = first.relu()
+        second = (torch.bmm(weights.second, first) + weights.second_bias).relu()
+        return x, first, second, torch.bmm(weights.last, second) + weights.last_bias
 
     def backward(
         self, weights: Layers, passed: Sequence[Tensor], errors: Tensor, slope: Layers
     ) -> None:
-        """Fill in the `slope` of Σ errors·outputs, from what `forward` has `passed`."""
+        """Fill in the `slope` of Σ errors·outputs, from what `forward` has `passed`.
+
+        A layer with errors e and inputs a has the slope e aᵀ, and hands back (Wᵀe) ∘ [a > 0].
+        """
         x, first, second, _ = passed
         torch.bmm(errors, second.mT, out=slope.last)
         torch.sum(errors, dim=2, keepdim=True, out=slope.last_bias)
-        errors = torch.bmm(weights.last.mT, errors).mul_(second.sign_())
+        errors = torch.bmm(weights.last.mT, errors) * second.sign()
         torch.bmm(errors, first.mT, out=slope.second)
         torch.sum(errors, dim=2, keepdim=True, out=slope.second_bias)
-        errors = torch.bmm(weights.second.mT, errors).mul_(first.sign_())
+        errors = torch.bmm(weights.second.mT, errors) * first.sign()
         for layer, own in zip(slope.firsts, _by_block(errors, weights), strict=True):
             torch.bmm(own, x[..., : layer.shape[2]], out=layer)
 

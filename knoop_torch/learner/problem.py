@@ -26,12 +26,15 @@ from knoop_torch.runtime.progress import stage
 
 # The fit and its noise's dependence are estimated in turn, from the target's own dependence on.
 _TURNS = 3
+# A search this short is enough to show how the noise depends from row to row.
 _TRIAL_ROUNDS = 4
 # The chance that a column is added in vain. It is chosen by y, which its knockoffs are not.
 _LEVEL = 0.02
+# Each added column costs a refit, so their number is bounded.
 _MOST_ADDED = 32
 # Several weak curves each fail the strict check of the line, but one of them passes this level.
 _HINT = 0.5
+# With less of its variance between or within clusters, a column's means are nothing, or itself.
 _LEAST_VARIANCE = 1e-4
 
 

@@ -28,6 +28,7 @@ from knoop_torch.runtime.progress import stage
 
 # A term was the best of many, so it gets no credit for this many times its cost in the search.
 _SEARCH_CHARGE = 2.0
+# The parts of products are added while each term has so many rows, to leave the noise some.
 _ROWS_PER_TERM = 3
 # Evidence is in units of -log p. Up to this much more than chance gives, only this share counts.
 _BEYOND_CHANCE, _CHANCE_SHARE = 2.0, 0.2

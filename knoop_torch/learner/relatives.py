@@ -9,14 +9,19 @@ from torch import Tensor
 from knoop_torch.learner.shapes import COARSE, first_shapes
 from knoop_torch.learner.terms import Columns
 from knoop_torch.runtime.algebra import eigh
-from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.precision import ROUNDING_32, precise
 
+# Work goes in blocks of so many cells, which bounds the temporaries on a large table.
 _CELLS_AT_ONCE = 2**21
+# The best so many columns serve as relatives, which keeps the time linear in the width. More
+# leaders than these, or than one for so many rows, would explain any column by chance.
 _MOST_RELATIVES, _MOST_LEADERS, _ROWS_PER_LEADER = 512, 64, 8
 # Ridges on vectors of norm one: among the leaders, among a column's shapes, and for a relative.
 _LEADER_RIDGE, _SHAPE_RIDGE, _RELATIVE_RIDGE = 1e-4, 1e-2, 0.05
 # A column that is flat in most rows counts for no less than this share of its variance.
 _FLATTEST = 0.3
+# A shape that is constant has only rounding in its norm, which must not be scaled up to one.
+_LEAST_NORM = 1e-3
 
 
 def novelty(columns: Columns, leaders: Sequence[int]) -> Tensor:
@@ -30,8 +35,8 @@ def novelty(columns: Columns, leaders: Sequence[int]) -> Tensor:
     gram.diagonal().add_(_LEADER_RIDGE)
     dual = torch.linalg.solve(gram, precise(basis)).to(basis)
     for block in columns.values.split(max(1, _CELLS_AT_ONCE // columns.n_rows)):
-        left = (block - (block @ dual.T) @ basis).abs_()
-        typical, variance = left.mean(dim=1).square() * (math.pi / 2), left.square_().mean(dim=1)
+        left = (block - (block @ dual.T) @ basis).abs()
+        typical, variance = left.mean(dim=1).square() * (math.pi / 2), left.square().mean(dim=1)
         found.append(typical.clamp(_FLATTEST * variance, variance))
     return precise(torch.cat(found)) / (1 - len(leaders) / columns.n_rows)
 
@@ -39,7 +44,8 @@ def novelty(columns: Columns, leaders: Sequence[int]) -> Tensor:
 def own_evidence(columns: Columns, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return each column's χ² alone, its χ² given its nearest better relative, and their r².
 
-    The `(outputs, rows)` target is white. A noisy copy of a useful column has no such evidence.
+    With b a curve's product with the white `(outputs, rows)` target, and b' its relative's, those
+    are ‖b‖² and ‖b - r b'‖² / (1 - r²). A noisy copy of a useful column has none of the second.
     """
     step = max(1, _CELLS_AT_ONCE // (COARSE * columns.n_rows))
     curves = torch.empty_like(columns.values)
@@ -63,7 +69,7 @@ def own_evidence(columns: Columns, target: Tensor) -> tuple[Tensor, Tensor, Tens
 
 def _best_curves(shapes: Tensor, target: Tensor) -> Tensor:
     """Return the mix of each column's coarse shapes that follows the target best, of norm one."""
-    shapes /= shapes.norm(dim=2, keepdim=True).clamp_min(1e-3)
+    shapes = shapes / shapes.norm(dim=2, keepdim=True).clamp_min(_LEAST_NORM)
     gram = precise(shapes @ shapes.mT)
     gram.diagonal(dim1=1, dim2=2).add_(_SHAPE_RIDGE)
     factor = torch.linalg.cholesky(gram)
@@ -71,4 +77,4 @@ def _best_curves(shapes: Tensor, target: Tensor) -> Tensor:
     direction = eigh(pulls @ pulls.mT)[1][..., -1:]
     mix = torch.linalg.solve_triangular(factor.mT, direction, upper=True)
     curves = (mix.mT.to(shapes) @ shapes)[:, 0]
-    return curves / curves.norm(dim=1, keepdim=True).clamp_min(1e-6)
+    return curves / curves.norm(dim=1, keepdim=True).clamp_min(ROUNDING_32)

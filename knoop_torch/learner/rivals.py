@@ -10,6 +10,7 @@ from knoop_torch.learner.omission import Omissions
 
 # Only a group that carries this share of the model is worth a larger, vaguer discovery.
 _LEADING_SHARE = 0.07
+# Each rival costs a search, and a larger set would say little.
 _MOST_RIVALS = 5
 # Bonferroni levels: a group stands alone at the first, and a set of rivals at the second.
 _ALONE, _TOGETHER = 0.03, 1e-3

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from knoop_torch.learner.fit import Fit
 from knoop_torch.runtime.algebra import LabelSums
+from knoop_torch.runtime.precision import EMPTY
 
 # The leading columns are cut into bins of equal rank, and pairs of the very first into a grid.
 _LEADERS, _PAIRED, _MOST_BINS, _ROWS_PER_BIN = 5, 4, 128, 8
@@ -19,7 +20,8 @@ _SHRINKAGE = 0.7
 def smoothed_residual(fit: Fit) -> Tensor:
     """Return the residual less its shrunken means within bins, for one binning after another.
 
-    It is not scaled up again, so tests against it err on the safe side.
+    The means are times max(0, 1 - c · bins / χ²), with χ² = Σ mean² · rows. The residual is not
+    scaled up again, so tests against it err on the safe side.
     """
     ranks = fit.columns.ranks[fit.columns.index(fit.leaders()[:_LEADERS])]
     bins = max(1, min(_MOST_BINS, fit.columns.n_rows // _ROWS_PER_BIN))
@@ -30,8 +32,8 @@ def smoothed_residual(fit: Fit) -> Tensor:
     for place in places:
         in_bins = LabelSums(place, bins)
         sums, mass = in_bins(residual), in_bins(fit.weights)
-        means = sums / mass.clamp_min(1e-9)
-        chi_square = (sums * means).sum(dim=1, keepdim=True).clamp_min_(1e-9)
-        share = (1 - _SHRINKAGE * (mass > 0).sum(dim=1, keepdim=True) / chi_square).clamp_min_(0)
-        residual = residual.addcmul(fit.weights, means.mul_(share).index_select(1, place), value=-1)
+        means = sums / mass.clamp_min(EMPTY)
+        chi_square = (sums * means).sum(dim=1, keepdim=True).clamp_min(EMPTY)
+        share = (1 - _SHRINKAGE * (mass > 0).sum(dim=1, keepdim=True) / chi_square).clamp_min(0)
+        residual = residual.addcmul(fit.weights, (means * share).index_select(1, place), value=-1)
     return residual

@@ -9,10 +9,14 @@ from torch.nn.functional import softplus
 from knoop_torch.learner.candidates import NOVELTY_FLOOR
 from knoop_torch.learner.fit import Fit
 from knoop_torch.runtime.algebra import eigh
-from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.precision import ROUNDING_32, TINY_32, precise
 
 # Residuals of several outputs are decorrelated with this much of the identity mixed in.
 _SHRINKAGE = 0.1
+# Below this tail float64 nears its end, and the first term of the expansion is as good.
+_LEAST_TAIL = 1e-280
+# Newton's step falls short or goes too far where the classes are well apart, so these are tried.
+_LENGTHS = (0.5, 1, 1.6)
 
 
 def surprise(fit: Fit, vectors: Tensor, given_terms: bool = True) -> Tensor:
@@ -58,11 +62,14 @@ def joint_surprise(fit: Fit, vectors: Tensor) -> Tensor:
 
 
 def chi_square_surprise(value: Tensor, degrees: Tensor | int) -> Tensor:
-    """Return -log P(χ² > value), also where that probability is too small for float64."""
+    """Return -log P(χ² > value), also where that probability is too small for float64.
+
+    With x = value / 2 and a = degrees / 2, the far tail is x^(a - 1) exp(-x) / Γ(a).
+    """
     half, shape = value / 2, torch.zeros_like(value) + degrees / 2
     tail = torch.special.gammaincc(shape, half)
     far = half - (shape - 1) * half.log() + shape.lgamma()
-    return torch.where(tail > 1e-280, -tail.log(), far)
+    return torch.where(tail > _LEAST_TAIL, -tail.log(), far)
 
 
 def _moments(fit: Fit, vectors: Tensor, left: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -75,7 +82,7 @@ def _moments(fit: Fit, vectors: Tensor, left: Tensor | None) -> tuple[Tensor, Te
 
     whole = vectors.square()[None]
     left, squares = (vectors[None], whole) if left is None else (left, left.square())
-    floor = NOVELTY_FLOOR * sums(whole, fit.weights) + 1e-6
+    floor = NOVELTY_FLOOR * sums(whole, fit.weights) + ROUNDING_32
     expected, observed = sums(squares, fit.weights), sums(squares, fit.squares)
     return sums(left, fit.residual), expected + floor, observed + floor
 
@@ -101,16 +108,16 @@ def _by_output(left: Tensor, residual: Tensor) -> Iterator[tuple[Tensor, Tensor]
 def _likelihood_ratio(fit: Fit, left: Tensor, step: Tensor) -> Tensor:
     """Return twice the best gain in log likelihood among a few multiples of Newton's step."""
     sign, shift = 1 - 2 * fit.outcome.values[:, None], left * step.to(left)[..., None]
-    start, shift = sign * fit.predictor[:, None], shift.mul_(sign)
+    start, shift = sign * fit.predictor[:, None], shift * sign
     before = softplus(start)
-    gains = [(before - softplus(start + length * shift)).sum(dim=2) for length in (0.5, 1, 1.6)]
+    gains = [(before - softplus(start + length * shift)).sum(dim=2) for length in _LENGTHS]
     return 2 * precise(torch.stack(gains).amax(dim=0)).clamp_min(0)
 
 
 def _decorrelated(fit: Fit, z: Tensor) -> Tensor:
     if fit.outputs == 1:
         return z
-    unit = precise(fit.residual / fit.residual.norm(dim=1, keepdim=True).clamp_min(1e-20))
+    unit = precise(fit.residual / fit.residual.norm(dim=1, keepdim=True).clamp_min(TINY_32))
     correlation = (1 - _SHRINKAGE) * unit @ unit.T
     correlation.diagonal().fill_(1)
     return torch.linalg.solve_triangular(torch.linalg.cholesky(correlation), z, upper=False)

@@ -16,7 +16,7 @@ from knoop_torch.learner.interactions import best_pairs, best_triples
 from knoop_torch.learner.outcome import Outcome, is_two_valued
 from knoop_torch.learner.shapes import COARSE, COUNT, RANK, VALUE, ranks
 from knoop_torch.learner.terms import Columns, Term, columns_in
-from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.precision import TINY_32, precise
 from knoop_torch.runtime.progress import track
 
 # The χ² that a term must bring, and what each further factor adds to that. They are low on
@@ -26,13 +26,30 @@ _TERM_COST, _FACTOR_COST = 4.0, 3.0
 _CROWDING, _FEW_COLUMNS = 2.5, 8
 # A term stays at this share of its cost, so that none goes in and out for ever.
 _STAYING = 0.8
-ROUNDS, _TRIAL_SHARE, _ROWS_PER_TERM = 10, 0.2, 4
+# A search ends after so many rounds. This share of them is run on both y and its normal scores.
+ROUNDS, _TRIAL_SHARE = 10, 0.2
+# A model has a term for so many rows at most, which leaves the residual enough to test against.
+_ROWS_PER_TERM = 4
+# A round's time grows with the parents that it tries in focus and on all columns, and with the
+# columns in focus. Covariates get few of those seats, as a batch's levels would take them all.
 _PARENTS, _COARSE_PARENTS, _FOCUS, _COVARIATES_IN_FOCUS = 48, 12, 32, 8
 # A round adds at most so many terms, and none this much weaker than its first: the short list was
 # drawn up before that one was fitted.
 _MOST_ADDED, _WEAKEST_SHARE = 24, 0.05
 # The normal scores of y replace y if they leave this much less of their variance unexplained.
 _CLEARLY_BETTER = 0.02
+# A short list's places for each kind of term, so that none crowds out another. Among all columns:
+_MAINS, _PRODUCTS, _PAIRS, _TRIPLES = 48, 16, 24, 12
+# And among those in focus:
+_CLOSE_LINES, _CLOSE_MAINS, _CLOSE_PRODUCTS = 16, 24, 64
+# A line has one kind of term and may need hundreds, so its rounds list and add more.
+_LINE_LISTED, _LINE_ADDED = 256, 128
+# A term needs a fraction of a row's information of its own, or rounding would pass for its gain.
+_LEAST_INFORMATION = 0.1
+# The χ² that keeps a hint in focus, and that for each output which keeps a model's column there.
+_HINT_PROMISE, _TERM_PROMISE = 100.0, 10
+# The same terms are priced in round after round.
+_COSTS_KEPT = 2**14
 
 
 def learn(columns: Columns, target: Tensor, hints: Sequence[int] = (), rounds: int = ROUNDS) -> Fit:
@@ -66,8 +83,8 @@ def straight_fit(columns: Columns, outcome: Outcome) -> Fit:
     fit = Fit(columns, outcome, columns.base)
     for _ in range(ROUNDS):
         gains = candidates.coarse_gains(fit, [()], VALUE + 1)
-        listed = candidates.best_terms(gains, [()], range(columns.width), 256)
-        if not (added := choose(fit, listed, most=128)):
+        listed = candidates.best_terms(gains, [()], range(columns.width), _LINE_LISTED)
+        if not (added := choose(fit, listed, most=_LINE_ADDED)):
             break
         fit = fit.on(fit.terms + added)
     return fit
@@ -90,10 +107,10 @@ def short_list(fit: Fit, hints: Sequence[int] = ()) -> list[Term]:
     parents += candidates.leading_pairs(fit, hints)
     focus = _focus(fit, promise)
     return [
-        *candidates.best_terms(gains[:1], parents, everything, 48),
-        *candidates.best_terms(gains[1:], parents[1:], everything, 16),
-        *best_pairs(fit, promise, costs, 24),
-        *best_triples(fit, focus, costs, 12),
+        *candidates.best_terms(gains[:1], parents, everything, _MAINS),
+        *candidates.best_terms(gains[1:], parents[1:], everything, _PRODUCTS),
+        *best_pairs(fit, promise, costs, _PAIRS),
+        *best_triples(fit, focus, costs, _TRIPLES),
         *close_list(fit, focus, parents, costs),
     ]
 
@@ -117,9 +134,9 @@ def listed_shapes(
     charges = costs.new_tensor(SHAPE_COST) + costs[focus.at, None]
     alone, products = alone - charges, products[1:] - charges
     return [
-        *candidates.best_terms(alone[..., : RANK + 1], parents, focus.chosen, 16),
-        *candidates.best_terms(alone, parents, focus.chosen, 24),
-        *candidates.best_terms(products, parents[1:], focus.chosen, 64),
+        *candidates.best_terms(alone[..., : RANK + 1], parents, focus.chosen, _CLOSE_LINES),
+        *candidates.best_terms(alone, parents, focus.chosen, _CLOSE_MAINS),
+        *candidates.best_terms(products, parents[1:], focus.chosen, _CLOSE_PRODUCTS),
     ]
 
 
@@ -137,7 +154,10 @@ def choose(
     discount: float = 1,
     most: int = _MOST_ADDED,
 ) -> list[Term]:
-    """Pick by forward selection, while a term's χ² given all before it exceeds its cost."""
+    """Pick by forward selection, while a term's χ² given all before it exceeds its cost.
+
+    With the scores u and their information V, both given the terms so far, that χ² is u² / diag V.
+    """
     present, used = set(fit.terms), {*columns_in(fit.terms), *hints}
     if not (listed := [term for term in dict.fromkeys(listed) if term not in present]):
         return []
@@ -145,7 +165,7 @@ def choose(
     information = precise((vectors * fit.weights[:, None]) @ vectors.T)
     noise = precise(fit.noise @ vectors.square().T)
     excess = candidates.unevenness(noise, information.diagonal(dim1=1, dim2=2))
-    floor = NOVELTY_FLOOR * information.diagonal(dim1=1, dim2=2) + 0.1
+    floor = NOVELTY_FLOOR * information.diagonal(dim1=1, dim2=2) + _LEAST_INFORMATION
     overlap, score = fit.overlap(vectors), precise(fit.residual @ vectors.T)
     information -= overlap.mT @ overlap
     newcomer = _newcomer_cost(fit, used)
@@ -179,7 +199,7 @@ def _pruned(fit: Fit) -> Fit:
     costs, dropped = for_outputs(coefficients.new_tensor(charges), fit.outputs), set()
     costs[: len(fit.columns.base)] = -torch.inf
     while True:
-        pivots = covariance.diagonal(dim1=1, dim2=2).clamp_min(1e-30)
+        pivots = covariance.diagonal(dim1=1, dim2=2).clamp_min(TINY_32)
         worst = ((coefficients.square() / pivots).sum(dim=0) - costs).min(dim=0)
         if not worst.values < 0:
             break
@@ -190,7 +210,10 @@ def _pruned(fit: Fit) -> Fit:
 
 
 def _eliminate(vector: Tensor, matrix: Tensor, pivots: Tensor, at: int) -> tuple[Tensor, Tensor]:
-    """Condition a normal vector and its covariance on the entry `at` being zero."""
+    """Condition a normal vector and its covariance on the entry a being zero.
+
+    They become u - V_a u_a / V_aa and V - V_a V_aᵀ / V_aa.
+    """
     row, pivot, entry = (part.narrow(1, at, 1) for part in (matrix, pivots, vector))
     slopes = row[:, 0] / pivot
     return vector.addcmul(slopes, entry, value=-1), matrix.addcmul(slopes[..., None], row, value=-1)
@@ -198,11 +221,10 @@ def _eliminate(vector: Tensor, matrix: Tensor, pivots: Tensor, at: int) -> tuple
 
 def _promise(fit: Fit, gains: Tensor, hints: Sequence[int]) -> Tensor:
     """Add what the fit's own columns are worth to what each column could gain."""
-    worth = dict.fromkeys(hints, 100.0)
+    worth = dict.fromkeys(hints, _HINT_PROMISE)
     for term, value in zip(fit.terms, fit.worth().tolist(), strict=True):
         for column, _ in term:
-            worth[column] = worth.get(column, 0) + value + 10 * fit.outputs
-    # The levels of a batch would crowd out all the columns that are to be tested.
+            worth[column] = worth.get(column, 0) + value + _TERM_PROMISE * fit.outputs
     for column in sorted(fit.columns.covariates, key=lambda c: -worth[c])[_COVARIATES_IN_FOCUS:]:
         del worth[column]
     at = fit.columns.index(list(worth))
@@ -213,7 +235,7 @@ def _focus(fit: Fit, promise: Tensor) -> Focus:
     return Focus(fit.columns, sorted(promise.topk(min(_FOCUS, len(promise))).indices.tolist()))
 
 
-@lru_cache(2**14)
+@lru_cache(_COSTS_KEPT)
 def term_cost(term: Term, used: int) -> float:
     """Return the χ² that a term must bring. With more columns in use, more terms fit the noise."""
     shape = max((SHAPE_COST[shape % COUNT] for _, shape in term), default=0)
@@ -228,5 +250,8 @@ def _newcomer_cost(fit: Fit, used: Collection[int]) -> float:
 
 
 def for_outputs(costs: Tensor, outputs: int) -> Tensor:
-    """Turn thresholds for a χ² of one degree into about as strict ones for several."""
+    """Turn thresholds for a χ² of one degree into about as strict ones for several.
+
+    d more degrees add d to the mean, and √(2dc) to a tail that is as far out as the threshold c.
+    """
     return costs + (outputs - 1) + (2 * (outputs - 1) * costs).sqrt()

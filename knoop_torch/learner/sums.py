@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from knoop_torch.data.whitening import Whitening
+from knoop_torch.runtime.precision import EMPTY
 
 
 class Shapes:
@@ -30,4 +31,4 @@ def damping(vectors: Tensor, whitening: Whitening, white: Tensor | None = None) 
     """Return ‖T v‖² / Σ w v² for `(..., rows)` vectors: small for those that vary slowly."""
     weighted = vectors if whitening.roots is None else vectors * whitening.roots
     white = whitening(vectors) if white is None else white
-    return (white.norm(dim=-1) / weighted.norm(dim=-1).clamp_min(1e-9)).square_()
+    return (white.norm(dim=-1) / weighted.norm(dim=-1).clamp_min(EMPTY)).square()

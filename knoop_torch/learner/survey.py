@@ -11,6 +11,7 @@ from knoop_torch.learner.focus import Focus
 from knoop_torch.learner.search import listed_shapes
 from knoop_torch.learner.terms import Term
 
+# The kept sums are forgotten beyond this size, 16 MiB, and then taken again.
 _CELLS_TO_KEEP = 2**22
 
 
@@ -35,7 +36,7 @@ class Survey:
             return focus.seen.sums(fit.weighted.index_select(1, places).transpose(0, 1))
 
         def new_moments(places: Tensor) -> Tensor:
-            masses = values.index_select(0, places).square_().mul_(wary_weights(base))
+            masses = values.index_select(0, places).square() * wary_weights(base)
             (first,), second = focus.both_sums(masses[None])
             return torch.stack([first, second, masses.sum(1)[:, None, None].expand_as(first)], 1)
 

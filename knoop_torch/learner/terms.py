@@ -26,13 +26,18 @@ from knoop_torch.learner.shapes import (
 )
 from knoop_torch.learner.sums import Shapes
 from knoop_torch.runtime.algebra import LabelSums
+from knoop_torch.runtime.precision import ROUNDING_32
 
 # Pairs of (column, shape) in rising order. The empty term is the constant.
 Term = tuple[tuple[int, int], ...]
 Factors = tuple[Tensor, dict[tuple[int, int], int]]
 
+# Products of more factors are too many to search, and too noisy to find.
 HIGHEST_DEGREE = 3
+# Bounds on memory: for a table of every factor, for a block of shapes, and for what is remembered.
 _CELLS_TO_KEEP, _CELLS_AT_ONCE, _CELLS_TO_REMEMBER = 2**20, 2**21, 2**23
+# A larger request would push out too much of what is remembered.
+_LARGEST_REQUEST = _CELLS_TO_REMEMBER // 4
 
 
 class Pairs(NamedTuple):
@@ -89,7 +94,7 @@ class Columns:
         if self.whitening is None:
             return vectors
         white = self.whitening(vectors)
-        return white.mul_(inverse_size(white))
+        return white * inverse_size(white)
 
     def index(self, positions: Sequence[int] | Sequence[Sequence[int]]) -> Tensor:
         """Return positions as a tensor on the columns' device."""
@@ -113,7 +118,7 @@ class Columns:
 
     def terms(self, terms: Sequence[Term]) -> Tensor:
         """Return `(terms, rows)` values with a mean square of one, or all zero."""
-        if self._every_factor or len(terms) * self.n_rows > _CELLS_TO_REMEMBER // 4:
+        if self._every_factor or len(terms) * self.n_rows > _LARGEST_REQUEST:
             return self._computed(terms)
         known = self._remembered
         if len(known) * self.n_rows > _CELLS_TO_REMEMBER:
@@ -131,7 +136,7 @@ class Columns:
         product = table.index_select(0, slots[0])
         for slot in slots[1:]:
             product *= table.index_select(0, slot)
-        return product.mul_(inverse_size(product))
+        return product * inverse_size(product)
 
     def regressors(self, terms: Sequence[Term]) -> Tensor:
         """Return the terms as a fit sees them."""
@@ -165,7 +170,7 @@ def inverse_size(vectors: Tensor) -> Tensor:
     """Return one over the root mean square of `(..., rows)` vectors, or zero if that is none."""
     size = vectors.norm(dim=-1, keepdim=True) / vectors.shape[-1] ** 0.5
     # Centring leaves rounding where a shape is constant, as a V is on a balanced dummy.
-    return torch.where(size > 1e-6, 1 / size, 0)
+    return torch.where(size > ROUNDING_32, 1 / size, 0)
 
 
 def times(term: Term, column: int, shape: int) -> Term:

@@ -11,6 +11,7 @@ from knoop_torch.selection.anomaly import benjamini_hochberg
 # A clear signal passes Bonferroni's test at this share of the level, which is all that it can add
 # to the FDR. Stricter levels than the least are left to the knockoffs.
 _CLEAR_SHARE, LEAST_CLEAR_LEVEL = 0.2, 0.01
+# Nobody selects at a laxer level, so a group that fails this one needs no close look.
 _LAXEST_LEVEL = 0.5
 
 

@@ -17,10 +17,10 @@ from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import borrowed_global_generators, make_generator
 from knoop_torch.selection.models import held_out_error
 
+# Each fold costs a screening. With five, its rows are still nearly all.
 FOLDS = 5
-_EVERY_SIZE_UP_TO = 12
-_GROWTH = 1.3
-_LARGEST_SIZE = 1000
+# One more feature matters only among few, so later sizes grow by a factor, up to a bound on time.
+_EVERY_SIZE_UP_TO, _GROWTH, _LARGEST_SIZE = 12, 1.3, 1000
 
 
 @dataclass(frozen=True)

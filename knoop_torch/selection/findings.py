@@ -9,12 +9,18 @@ from torch import Tensor
 
 from knoop_torch.data.ordering import sorted_by
 from knoop_torch.knockoffs.groups import Grouping, numbered
+from knoop_torch.runtime.precision import TINY_64
 from knoop_torch.selection.cross_validation import Curve
 from knoop_torch.selection.size import HeldOut
 from knoop_torch.selection.testing import Tests
 from knoop_torch.statistics.base import Evidence
 
+# Where a statistic does not say which groups look like signals, those at the default FDR do.
 _SIGNAL_LEVEL = 0.1
+# Leads are rounded, so that exact duplicates tie and the first of them leads.
+_DECIMALS = 5
+# The tier behind the four that `_rank` makes of the tested features.
+_UNTESTED = 4
 
 
 @dataclass(frozen=True)
@@ -71,8 +77,7 @@ def conclude(tests: Tests, evidence: Evidence, grouping: Grouping) -> Findings:
         part.to(tests.merit.device) for part in (grouping.label, grouping.place, grouping.owners)
     )
     lead = tests.merit.new_ones(len(owners)) if evidence.lead is None else evidence.lead
-    # Rounded, so that exact duplicates tie and the first of them leads.
-    lead = (lead / lead.max().clamp_min(1e-300)).round(decimals=5)
+    lead = (lead / lead.max().clamp_min(TINY_64)).round(decimals=_DECIMALS)
     lead = lead.new_zeros(len(place)).scatter_reduce_(0, owners, lead, "amax")
     signal = tests.q_values <= _SIGNAL_LEVEL if evidence.signal is None else evidence.signal
     tested = place >= 0
@@ -140,7 +145,7 @@ def _rank(merit: Tensor, signal: Tensor, place: Tensor, lead: Tensor) -> tuple[T
     # A group that outranks a signal is taken for one too, so that the leaders stay in order.
     last_signal = merit.where(signal & tested, torch.inf).min()
     signal = tested & (merit >= last_signal)
-    tier = (2 * ~signal + fellow).where(tested, 4)
+    tier = (2 * ~signal + fellow).where(tested, _UNTESTED)
     ranking = sorted_by(tier, seat, -merit)
 
     lowest = merit.where(tested, torch.inf).min()

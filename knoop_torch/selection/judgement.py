@@ -16,21 +16,25 @@ from knoop_torch.learner.ranking import merits
 from knoop_torch.learner.search import learn, learn_line
 from knoop_torch.learner.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
-from knoop_torch.runtime.precision import single, without_bookkeeping
+from knoop_torch.runtime.precision import ROUNDING_32, single, without_bookkeeping
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection.cross_validation import FOLDS, assign_folds
 from knoop_torch.selection.size import MEASURES, HeldOut
 
+# Each fold holds out two rows at least, for a standard error.
 FEWEST_ROWS = 2 * FOLDS
 # Folds are used until so many rows are held out, and so many outside the largest class.
 _ENOUGH_ROWS, _ENOUGH_OF_THE_RARE = 800, 100
 # Pairs of (the size below which, the growth from one size to the next).
 _GROWTH = ((40, 1.42), (400, 2.0), (math.inf, 3.0))
+# A size within this factor of one that must be measured would tell nothing new.
 _CLOSEST = 1.15
 # A few wild rows would decide every comparison, so values are cut at so many standard deviations.
 _CLIP, _CLIPPINGS = 5.0, 3
+# A fold's search has fewer rounds, as the late ones refine the fit and hardly move the ranking.
 _FOLD_ROUNDS = 4
+# A series is cut into so many stretches, which the standard errors take for independent.
 _STRETCHES = 4 * FOLDS
 
 Rank = Callable[[Tensor], Tensor]
@@ -61,7 +65,7 @@ def judge(data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed:
     with without_bookkeeping(device):
         losses = held_out_losses(columns, target, folds, generator, weights, units)
     losses = torch.cat([constant_losses(target, folds, weights)[None], losses])
-    losses /= losses[0].mean().clamp_min(1e-12)
+    losses /= losses[0].mean().clamp_min(ROUNDING_32**2)
     means = losses.mean(dim=1)
     errors = _standard_errors(losses - losses[1 + means[1:].argmin()], units)
     scores, measure = (0.0, *(1 - means[1:]).tolist()), MEASURES[classes is not None]

@@ -7,9 +7,11 @@ from knoop_torch.data.dataset import Dataset
 from knoop_torch.runtime.algebra import gram
 from knoop_torch.runtime.precision import precise
 
+# The look takes time as the cube of the rows.
 MOST_ROWS = 1000
 # Prior variances beside the noise's: of each kept column's effect, and of all other columns' sum.
 _KEPT, _OTHERS = 1.0, 1.0
+# A little less than the loss at which a mask is warned of, as the scores have the last word.
 _CLEAR_SHARE = 0.04
 
 

@@ -11,7 +11,9 @@ from torch.nn.functional import one_hot, pad
 from knoop_torch.data.arrays import as_tensor
 from knoop_torch.runtime.precision import precise
 
+# The ridge on standardised columns is one row's worth, as in scikit-learn's defaults.
 _PENALTY = 1.0
+# Sizes are only compared, so the fit need not converge to many digits.
 _LOGISTIC_STEPS = 40
 
 

@@ -8,6 +8,9 @@ from torch import Tensor
 from knoop_torch.data.arrays import first_observed
 from knoop_torch.runtime.precision import precise
 
+# The Gram matrix grows by at least so many indicators, so that it is seldom copied.
+_LEAST_GROWTH = 8
+
 
 class Moments:
     """The Gram matrix of `[1, columns, indicators]`, kept about an origin inside the data.
@@ -87,7 +90,7 @@ class Moments:
         if key not in self._positions:
             self._positions[key] = 1 + self.width + len(self._positions)
             if self._positions[key] >= len(self.gram):
-                room = max(8, len(self._positions))
+                room = max(_LEAST_GROWTH, len(self._positions))
                 self.gram = torch.nn.functional.pad(self.gram, (0, room, 0, room))
         return self._positions[key]
 

@@ -21,7 +21,12 @@ from knoop_torch.streams.sampling import Keyed, merged, priorities, random_keys,
 
 # Thinning the sample copies it, so it may first grow by this factor.
 _SAMPLE_SLACK = 1.5
+# So many first rows are kept in their order, to look for dependence between neighbours.
 HEAD_ROWS = 2000
+# Small batches wait until they fill a block, but never hold more cells than this.
+_MOST_WAITING = 2**24
+# Hashes lose so many bits, which leaves room for their sum.
+_SUM_BITS = 32
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ class Shard:
         target = replace(table.target, values=table.target.values.clone())
         self._waiting.append(replace(table, values=table.values.to_dense().clone(), target=target))
         self._waiting_rows += len(table.values)
-        if self._waiting_rows >= min(block_rows(self.width), 2**24 // self.width):
+        if self._waiting_rows >= min(block_rows(self.width), _MOST_WAITING // self.width):
             self._digest()
 
     def finish(self) -> Summary:
@@ -143,4 +148,4 @@ class Shard:
 
 def _checksum(table: Table) -> int:
     """Add up the rows' hashes, cut so short that the sum is exact in any order."""
-    return int((row_hashes(table.values.float()) >> 32).sum())
+    return int((row_hashes(table.values.float()) >> _SUM_BITS).sum())

@@ -70,8 +70,8 @@ def test_iterated_components_give_the_factor_model_of_the_exact_ones(monkeypatch
     X = (X - X.mean(0)) / X.std(0, correction=0)
     monkeypatch.setattr(laws, "_WIDEST_ROUGH", 100)
     exact = estimated_model(X, 300, rough=True)
-    monkeypatch.setattr(laws, "_MOST_EXACT_ROWS", 100)
-    monkeypatch.setattr(laws, "_LEADING", 20)
+    monkeypatch.setattr("knoop_torch.knockoffs.factors._MOST_EXACT_ROWS", 100)
+    monkeypatch.setattr("knoop_torch.knockoffs.factors._LEADING", 20)
     found = estimated_model(X, 300, rough=True)
     assert found.loadings.shape == exact.loadings.shape == (200, 3)
     products = [model.loadings @ model.loadings.T for model in (found, exact)]

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from knoop_torch import KnoopGate, Ridgeless, sample_knockoffs, screen, solve_ridgeless
-from knoop_torch.knockoffs import covariance
+from knoop_torch.knockoffs import covariance, factors
 from knoop_torch.knockoffs.basis import Basis
 from tests.helpers import batches, curved, every_statistic, leaders, normal, planted, route
 
@@ -48,7 +48,10 @@ def check(device):
         screen(batches(Z, bent)),
         screen(Z, bent > 0, top_k="auto"),
     ]
-    with patch.multiple(covariance, _WIDEST_ROUGH=100, _MOST_EXACT_ROWS=100, _LEADING=8):
+    with (
+        patch.object(covariance, "_WIDEST_ROUGH", 100),
+        patch.multiple(factors, _MOST_EXACT_ROWS=100, _LEADING=8),
+    ):
         nonlinear.append(screen(*(part.to(device) for part in curved(400, 140))))
     assert all(route(result) == "nonlinear" for result in nonlinear)
     results += nonlinear

@@ -8,7 +8,10 @@ from torch import Tensor
 from knoop_torch.data.table import Table
 from knoop_torch.runtime.messages import listing
 
+# In fewer rows any column can look like a count. The first rows rule most columns out quickly.
 _FEWEST_ROWS, _FIRST_ROWS = 10, 32
+# An id differs in this share of the first rows, and of all, as a few rows may be repeated.
+_DISTINCT_AT_FIRST, _DISTINCT = 0.8, 0.95
 # Row numbers still fill this share of their range after some rows were filtered out.
 _DENSE = 0.5
 # No count or price has so many digits in every row.
@@ -29,7 +32,9 @@ def identifier_note(table: Table, keep: Collection[int] = ()) -> str | None:
         return None
     first = values[:_FIRST_ROWS].cpu().double().nan_to_num()
     whole = (first == first.round()).all(dim=0)
-    distinct = first.sort(dim=0).values.diff(dim=0).count_nonzero(dim=0) >= 0.8 * (len(first) - 1)
+    distinct = first.sort(dim=0).values.diff(dim=0).count_nonzero(dim=0) >= _DISTINCT_AT_FIRST * (
+        len(first) - 1
+    )
     reasons = {}
     for column, differs in zip(whole.nonzero()[:, 0].tolist(), distinct[whole], strict=True):
         words = [word.lower() for word in _WORDS.findall(schema.names[schema.owners[column]])]
@@ -55,7 +60,7 @@ def _reason(cells: Tensor, words: list[str]) -> str | None:
     if len(cells) < _FEWEST_ROWS or (cells != cells.round()).any():
         return None
     count, low, high = len(cells.unique()), float(cells.min()), float(cells.max())
-    unique = count >= 0.95 * len(cells)
+    unique = count >= _DISTINCT * len(cells)
     if _ID_WORDS.intersection(words) and (unique or count > _FEW_CODES):
         return "named"
     if not unique or low < 0:

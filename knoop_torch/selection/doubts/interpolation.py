@@ -4,11 +4,14 @@ import torch
 
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
+from knoop_torch.runtime.precision import TINY_32
 
+# So many rows are compared with so many neighbours in so many columns, which bounds the time.
 _PROBES, _NEIGHBOURS, _MOST_COLUMNS = 128, 12, 256
 # A row is between two others at this cosine, if they differ in so many columns. Real rows on a
 # grid are too, but then in every class.
 _STRAIGHT, _FEWEST_COLUMNS = -1 + 2e-5, 3
+# So a class needs so many such rows and this share, and another at most this part of that share.
 _FEWEST_HITS, _SHARE, _CLEAN_SHARE = 4, 0.1, 0.1
 
 
@@ -24,7 +27,7 @@ def interpolation_note(table: Table) -> str | None:
     distances = torch.addmm(rows.square().sum(dim=1), rows[at], rows.T, alpha=-2)
     steps = rows[distances.topk(1 + _NEIGHBOURS, largest=False).indices] - rows[at, None]
     moves = (steps != 0).sum(dim=2, keepdim=True) >= _FEWEST_COLUMNS
-    unit = steps / steps.norm(dim=2, keepdim=True).clamp_min(1e-20) * moves
+    unit = steps / steps.norm(dim=2, keepdim=True).clamp_min(TINY_32) * moves
     between = (unit @ unit.mT).amin(dim=(1, 2)) < _STRAIGHT
     if between.sum() < _FEWEST_HITS:
         return None

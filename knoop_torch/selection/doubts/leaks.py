@@ -7,7 +7,7 @@ from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.scaling import standardise
 from knoop_torch.learner.shapes import ranks
 from knoop_torch.runtime.messages import listing
-from knoop_torch.runtime.precision import precise, single
+from knoop_torch.runtime.precision import EMPTY, ROUNDING_32, precise, single
 
 # A copy shares this much of its variance with y. With fewer rows, chance can do that.
 _COPY, _FEWEST_ROWS = 0.998, 20
@@ -26,7 +26,7 @@ def leak_note(data: Dataset) -> str | None:
     shares = products.square().amax(dim=0)
     if data.task == "classification" and target.shape[1] > 1:
         inner = precise(target.T @ target) / data.n_rows
-        inner.diagonal().add_(1e-6)
+        inner.diagonal().add_(ROUNDING_32)
         shares = (torch.linalg.solve(inner, products) * products).sum(dim=0)
     best = shares.topk(min(_RANKED, len(shares)))
     if not data.reduced and data.task != "classification" and best.values[0] > _WORTH_RANKING:
@@ -43,6 +43,6 @@ def leak_note(data: Dataset) -> str | None:
 
 def _by_rank(columns: Tensor, target: Tensor) -> Tensor:
     centred = ranks(torch.cat([columns, target], dim=1).T.contiguous()) - 0.5
-    unit = centred / centred.norm(dim=1, keepdim=True).clamp_min(1e-9)
+    unit = centred / centred.norm(dim=1, keepdim=True).clamp_min(EMPTY)
     own, theirs = unit.split([columns.shape[1], target.shape[1]])
     return precise(own @ theirs.T).square().amax(dim=1)

@@ -16,7 +16,9 @@ from knoop_torch.learner.search import learn_line
 from knoop_torch.learner.shapes import ranks
 from knoop_torch.learner.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
+from knoop_torch.runtime.precision import EMPTY
 
+# In fewer rows, only a resemblance that is plain to see would stand out of chance.
 _FEWEST_ROWS = 40
 # The columns looked at: half as many in a table with so many rows that each column tells more.
 _MOST_COLUMNS, _MANY_ROWS = 64, 1000
@@ -102,9 +104,9 @@ def _resembles(
     """
     if not (count := int(pairs.sum())):
         return False
-    near = rank.diff(dim=1).square_() @ pairs.to(rank) / count
-    far = 2 * rank.var(dim=1) if lag is None else (rank[:, lag:] - rank[:, :-lag]).square_().mean(1)
-    found = (1 - near / far)[far > 1e-9]
+    near = rank.diff(dim=1).square() @ pairs.to(rank) / count
+    far = 2 * rank.var(dim=1) if lag is None else (rank[:, lag:] - rank[:, :-lag]).square().mean(1)
+    found = (1 - near / far)[far > EMPTY]
     noise = errors / count**0.5
     if not most:
         return bool(found.mean() > max(noise, _LEAST))
