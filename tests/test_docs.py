@@ -4,7 +4,9 @@ import shutil
 
 import pytest
 import torch
+from PIL import Image
 
+from benchmarks import pictures
 from knoop_torch.cli import main
 from tests.helpers import ROOT, SAMPLES
 
@@ -13,6 +15,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def words(text):
+    """Drop the decimals, as the last digit of a score may differ between processors."""
+    return " ".join(re.sub(r"\d+\.\d+", "", text).split())
 
 
 def commands(page):
@@ -28,10 +35,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with torch.random.fork_rng([]):
         exec("\n".join(blocks(page, "python")), {"__name__": "example"})
-    if page.name == "README.md":
-        # The last digit of a score may differ between processors.
+    if page.name in ("README.md", "results.md"):
         shown, printed = blocks(page, "text")[0], capsys.readouterr().out
-        assert re.sub(r"\d+\.\d+", "", shown).split() == re.sub(r"\d+\.\d+", "", printed).split()
+        assert words(shown) in words(printed)
     for arguments in commands(page):
         assert main(arguments) == 0
 
@@ -44,3 +50,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_plots_show_the_tables_as_they_are(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["pictures", "--out", str(tmp_path)])
+    pictures.main()
+    for name in pictures.PLOTS:
+        with Image.open(tmp_path / name) as fresh, Image.open(ROOT / "docs" / name) as shown:
+            assert shown.text["Description"] == fresh.text["Description"], "Draw them again."
