@@ -5,10 +5,10 @@ import torch
 import torch.distributed as dist
 
 from knoop_torch import sample_knockoffs, screen
-from knoop_torch.data import ranks
 from knoop_torch.metrics import Power
 from knoop_torch.runtime.algebra import eigh
 from knoop_torch.runtime.precision import full_precision
+from knoop_torch.streams import ranks
 from knoop_torch.training import TableDataModule
 from tests.helpers import batches, curved, normal, planted
 

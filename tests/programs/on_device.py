@@ -24,7 +24,7 @@ def check(device):
         screen(X, torch.stack([y, X[:, 0]], dim=1), groups=None),
         screen(*tall, statistic=Ridgeless(solver="lstsq"), test="paper", top_k=4),
         screen(X, y, statistic=Ridgeless(1.0), covariance=torch.eye(16)),
-        *(screen(X, y, statistic=statistic, top_k=4) for statistic in every_statistic()),
+        *(screen(*tall, statistic=statistic, top_k=4) for statistic in every_statistic()),
         screen(X, y, statistic=lambda design, t: (design * t[:, None, None]).sum(0).abs()),
         screen(X, y, sampler=lambda Z: Z.roll(Z.shape[1], 0)),
         screen(X.cpu(), y.cpu(), device=device),
