@@ -141,7 +141,7 @@ def from_rows(table: Table, task: str) -> Dataset:
 
 
 def from_sample(sample: Table, task: str) -> Dataset | None:
-    """Standardise some rows of a table that has passed the checks, unless they are constant."""
+    """Standardise some rows, or return None: their table's faults are raised where it is used."""
     try:
         return from_rows(sample, task)
     except ValueError:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.table import Schema
+from knoop_torch.runtime.algebra import scrambled
 from knoop_torch.runtime.precision import precise
 
 # Work goes in blocks of so many cells, which bounds the temporaries on a large table.
@@ -54,5 +55,5 @@ def row_order(columns: Tensor, target: Tensor) -> Tensor:
     """Sort standardised rows by their content. The columns must be in their own order already."""
     key = precise(columns.new_zeros(len(columns)))
     for part in (columns, target):
-        key += precise(part) @ torch.arange(1, part.shape[1] + 1).to(key).square().cos()
+        key += precise(part) @ scrambled(part.shape[1] + 1, key)[1:]
     return key.argsort(stable=True)

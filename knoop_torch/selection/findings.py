@@ -11,12 +11,11 @@ from knoop_torch.data.ordering import sorted_by
 from knoop_torch.knockoffs.groups import Grouping, numbered
 from knoop_torch.runtime.precision import TINY_64
 from knoop_torch.selection.cross_validation import Curve
+from knoop_torch.selection.rules import DEFAULT_FDR
 from knoop_torch.selection.size import HeldOut
 from knoop_torch.selection.testing import Tests
 from knoop_torch.statistics.base import Evidence
 
-# Where a statistic does not say which groups look like signals, those at the default FDR do.
-_SIGNAL_LEVEL = 0.1
 # Leads are rounded, so that exact duplicates tie and the first of them leads.
 _DECIMALS = 5
 # The tier behind the four that `_rank` makes of the tested features.
@@ -79,7 +78,7 @@ def conclude(tests: Tests, evidence: Evidence, grouping: Grouping) -> Findings:
     lead = tests.merit.new_ones(len(owners)) if evidence.lead is None else evidence.lead
     lead = (lead / lead.max().clamp_min(TINY_64)).round(decimals=_DECIMALS)
     lead = lead.new_zeros(len(place)).scatter_reduce_(0, owners, lead, "amax")
-    signal = tests.q_values <= _SIGNAL_LEVEL if evidence.signal is None else evidence.signal
+    signal = tests.q_values <= DEFAULT_FDR if evidence.signal is None else evidence.signal
     tested = place >= 0
     ranking, scores = _rank(tests.merit[place], signal[place], place, lead)
     p_values, q_values = (

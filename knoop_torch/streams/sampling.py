@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from knoop_torch.data.dataset import from_rows
+from knoop_torch.data.dataset import from_sample
 from knoop_torch.data.ordering import row_order
 from knoop_torch.data.table import Table, concatenated
 from knoop_torch.data.targets import Label, Target
@@ -65,11 +65,5 @@ def sampled(table: Table, size: int, balanced: bool, generator: torch.Generator)
 
 def in_canonical_order(table: Table) -> Table:
     """Sort the rows by their content, so that shuffling and sharding do not change the result."""
-    try:
-        data = from_rows(
-            Table(table.values, Target(table.target.values), table.schema), "regression"
-        )
-    except ValueError:
-        # Whatever is wrong with these rows is reported where they are used.
-        return table
-    return table.rows(row_order(data.columns, data.target))
+    data = from_sample(Table(table.values, Target(table.target.values), table.schema), "regression")
+    return table if data is None else table.rows(row_order(data.columns, data.target))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from knoop_torch.data.dataset import from_rows
+from knoop_torch.data.dataset import from_sample
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
 from knoop_torch.learner.search import learn_line
@@ -54,10 +54,7 @@ def dependence_note(table: Table, task: str, device: torch.device) -> str | None
     pairs &= runs.diff() == 0
     if not _resembles(_centred(some, runs), pairs, lag, most=lag is not None):
         return None
-    try:
-        data = from_rows(table, task)
-    except ValueError:
-        # Whatever is wrong with these rows is reported where they are screened.
+    if (data := from_sample(table, task)) is None:
         return None
     residual = ranks(learn_line(Columns(data.columns), data.target).residual)
     if not _resembles(_centred(residual, runs), pairs, lag, errors=_SECOND_ERRORS):
