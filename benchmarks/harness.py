@@ -109,6 +109,5 @@ def _quietly(work: Callable[..., dict[str, Any]], options: argparse.Namespace, j
 
 
 def _code_version() -> str:
-    parts = ("data", "streams", "knockoffs", "learner", "statistics", "selection")
-    files = sorted(file for part in parts for file in (ROOT / "knoop_torch" / part).rglob("*.py"))
+    files = sorted((ROOT / "knoop_torch").rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
