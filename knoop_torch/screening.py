@@ -11,7 +11,7 @@ from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.data.mending import as_declared, without_copies
 from knoop_torch.data.table import Table
 from knoop_torch.knockoffs.recursion import Sampler
-from knoop_torch.learner.gaps import with_telling_gaps
+from knoop_torch.models.gaps import with_telling_gaps
 from knoop_torch.options import checked
 from knoop_torch.result.notes import notes_on
 from knoop_torch.result.screening import Screening, selected

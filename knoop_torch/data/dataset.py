@@ -1,7 +1,8 @@
 """Standardised data, as every later stage sees it: real rows, or a stand-in for many rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,18 @@ FEWEST_ROWS = 5
 _FEW_GAPS = 0.02
 
 
+class Streamed(NamedTuple):
+    """The moments of a stream's columns, the terms that the `pilot` makes of them, and the outputs.
+
+    `target` has the outputs of the stream's sample.
+    """
+
+    pilot: Callable[[Tensor], Tensor]
+    covariance: Tensor
+    mean: Tensor
+    target: Tensor
+
+
 @dataclass(frozen=True)
 class Dataset:
     """The varying columns and the target, in float32 with mean 0 and variance 1.
@@ -29,6 +42,8 @@ class Dataset:
 
     A censored target also has its `event_and_time`, and one with gaps says which are `observed`.
     The steps that need the observations themselves find them, or a sample of them, in `rows`.
+    If those are a sample, the default also gets the `whole` table with their places in it, or what
+    was `streamed`.
     """
 
     columns: Tensor
@@ -44,6 +59,8 @@ class Dataset:
     event_and_time: Tensor | None = None
     observed: Tensor | None = None
     rows: Table | None = None
+    whole: tuple[Table, Tensor] | None = None
+    streamed: Streamed | None = None
 
     @property
     def owners(self) -> list[int]:

@@ -84,11 +84,11 @@ class RiskSets:
         risk = precise(predictor).exp()
         return (risk * self.baseline(risk)).to(predictor)
 
-    def deviance(self, predictor: Tensor) -> float:
+    def deviance(self, predictor: Tensor) -> Tensor:
         """Return -2 times Cox's log partial likelihood."""
         predictor = precise(predictor)
         each = self.at_risk(predictor.exp()).log() - predictor
-        return 2 * float((self.weights * self.event) @ each)
+        return 2 * (self.weights * self.event) @ each
 
     def martingale(self) -> Tensor:
         """Return the event less the Nelson-Aalen hazard. Its product with x is Cox's score at 0."""

@@ -65,23 +65,21 @@ class Population:
                 )
 
     @stage("Estimating the covariance")
-    def model(
-        self, basis: Basis, release: bool = False, rough: bool = False
-    ) -> DenseModel | FactorModel:
+    def model(self, basis: Basis, release: bool = False) -> DenseModel | FactorModel:
         """Return the Gaussian law of the components."""
         if self.known:
             return known_model(basis.components(self.rows), self.n_rows)
-        return estimated_model(basis.components(self.columns), self.n_rows, release, rough)
+        return estimated_model(basis.components(self.columns), self.n_rows, release)
 
 
 def gaussian_designs(
     data: Dataset, population: Population, groups: Tensor, copies: int, release: bool,
-    adjustment: Adjustment | None = None, rough: bool = False,
+    adjustment: Adjustment | None = None,
 ) -> Callable[[int], Design]:  # fmt: skip
     """Return a function from a seed to a design: each group's principal components, with copies."""
     # The data decided the columns' order, and must have no say in what a true covariance gives.
     basis = Basis(population.rows, groups, data.kept if population.known else None)
-    model = population.model(basis, release, rough)
+    model = population.model(basis, release)
     unseen_rows = data.n_rows - 1 - len(data.columns) if data.reduced else 0
 
     def design(seed: int) -> Design:

@@ -15,8 +15,6 @@ from knoop_torch.runtime.precision import precise
 
 # A dense covariance is cheap up to this width, and cannot be learned beyond so many columns a row.
 _WIDEST_DENSE, _COLUMNS_PER_ROW = 512, 4
-# Beyond this width its p³ would take longer than the learner, which needs only a rough law.
-_WIDEST_ROUGH = 2048
 # Directions with less variance than this many rows' worth cannot tell copies apart. Without the
 # floor, one linear dependence among the columns would leave all of them untestable.
 _FLOOR_ROWS = 6
@@ -37,14 +35,11 @@ def is_wide(n_rows: int, width: int) -> bool:
 
 
 def estimated_model(
-    columns: Tensor, n_rows: int, release: bool = False, rough: bool = False
+    columns: Tensor, n_rows: int, release: bool = False
 ) -> DenseModel | FactorModel:
-    """Estimate the law of standardised columns. `release` leaves their linear relations out.
-
-    A `rough` law will do where each selection must be confirmed. Its time is linear in the width.
-    """
+    """Estimate the law of standardised columns. `release` leaves their linear relations out."""
     rows, width = columns.shape
-    if is_wide(n_rows, width) or (rough and width > _WIDEST_ROUGH):
+    if is_wide(n_rows, width):
         return factor_model(columns)
     correlation = correlation_of(columns, n_rows)
     if release:

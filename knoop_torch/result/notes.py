@@ -33,7 +33,7 @@ def _sample_note(source: Source, data: Dataset, found: Findings, method: Method)
     if source.table is None or data.rows is None:
         return None
     used = {}
-    if not data.reduced or found.route == "nonlinear":
+    if not data.reduced or found.sampled:
         used["This screening"] = data.rows
     if method.top_k == "auto":
         used["top_k='auto'"] = scored_rows(data, method.seed)

@@ -10,6 +10,7 @@ from knoop_torch.runtime.messages import check_choice, check_integer, import_ext
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import like_size
+from knoop_torch.statistics.method import CLOSED_FORM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,8 +49,10 @@ def _features(ax: Any, findings: Findings, mask: Tensor, top: int) -> None:
     leaders = findings.ranking[len(findings.keep) :][:top]
     values = findings.statistics[:, leaders].cpu().numpy()
     statistic, route = findings.options["statistic"], findings.route
-    label = _SURPRISE if route == "nonlinear" else f"{statistic} statistic"
-    if route == "linear" or (statistic, findings.options["test"]) == ("reweighted", "calibrated"):
+    by_model = route == "nonlinear" or findings.options.get("knockoffs") == CLOSED_FORM
+    label = _SURPRISE if by_model else f"{statistic} statistic"
+    reweighted = (statistic, findings.options["test"]) == ("reweighted", "calibrated")
+    if reweighted or (route == "linear" and not by_model):
         # The statistic is a softplus, which hides how the knockoffs spread. Undo it.
         values, label = values + np.log(-np.expm1(-values.clip(1e-300))), _LOG_ODDS
     selected, rows = mask[leaders].cpu().numpy(), np.arange(top)

@@ -4,10 +4,10 @@ import math
 
 from knoop_torch.knockoffs.covariance import is_wide
 from knoop_torch.runtime.messages import counted
-from knoop_torch.selection.confirmation import LEAST_CLEAR_LEVEL
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import DEFAULT_FDR, Rule
 from knoop_torch.selection.size import like_size
+from knoop_torch.statistics.method import CLOSED_FORM
 
 _NO_GAIN = "on held-out rows, no number of features clearly beats none."
 _ESTIMATED = "gaussian, estimated covariance"
@@ -63,13 +63,12 @@ def _why_empty(findings: Findings, rule: Rule) -> str:
     else:
         message += " No feature stands out from its knockoffs."
     knockoffs = len(findings.statistics) - 1
-    finds_lone = (options["statistic"], options.get("knockoffs")) == ("auto", _ESTIMATED)
-    if rule.fdr and options["test"] == "calibrated" and knockoffs * rule.fdr < 1:
+    drawn = options.get("knockoffs") != CLOSED_FORM
+    if rule.fdr and drawn and options["test"] == "calibrated" and knockoffs * rule.fdr < 1:
         message += (
             f" Against {counted(knockoffs, 'knockoff')} each, this level needs at least "
             f"{math.ceil(round(1 / (knockoffs * rule.fdr), 9))} discoveries at once"
         )
-        message += ", unless one is clear" if finds_lone and rule.fdr >= LEAST_CLEAR_LEVEL else ""
         layers = math.ceil(math.log2(1 + 1 / rule.fdr))
         message += f"; with layers={layers}, one can be enough."
     linear = options["statistic"] in ("reweighted", "ridgeless")

@@ -1,5 +1,6 @@
 """Products and sums that torch has no single fast call for."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import torch
@@ -109,3 +110,23 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     parts = map(torch.linalg.eigh, matrices.flatten(0, -3).split(_MATRICES_AT_ONCE))
     values, vectors = (torch.cat(part).unflatten(0, batch) for part in zip(*parts, strict=True))
     return values, vectors
+
+
+def padded(
+    lists: Sequence[Sequence[int]], device: torch.device
+) -> Iterator[tuple[list[int], Tensor]]:
+    """Yield the lists of about one length together: their numbers, and their entries or -1."""
+    alike: dict[int, list[int]] = {}
+    for at, entries in enumerate(lists):
+        alike.setdefault((len(entries) - 1).bit_length() // 2, []).append(at)
+    for numbers in alike.values():
+        size = max(1, *(len(lists[at]) for at in numbers))
+        rows = [[*lists[at], *[-1] * (size - len(lists[at]))] for at in numbers]
+        yield numbers, torch.tensor(rows, device=device)
+
+
+def blocks_of(matrix: Tensor, at: Tensor) -> Tensor:
+    """Return the square blocks at `padded` positions. The padding gets the identity."""
+    real = at >= 0
+    inner = matrix[at[..., None], at[:, None]] * (real[..., None] & real[:, None])
+    return inner + torch.diag_embed(~real)

@@ -47,3 +47,8 @@ def available_memory(device: torch.device) -> int:
     if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
         free = min(free, cap - psutil.Process().memory_info().vms)
     return free
+
+
+def cells_at_once(device: torch.device) -> int:
+    """Return a temporary's size: what stays in a CPU's cache, or a share of a card's memory."""
+    return 2**21 if device.type != "cuda" else max(2**21, available_memory(device) // 64)

@@ -49,14 +49,14 @@ class Findings:
     held_out: HeldOut | None = None
     notes: tuple[str, ...] = ()
 
-    # The features that clearly add to the default's model, and how many groups its learner has
-    # examined. They guide the held-out scores, and are not stored.
+    # The features that clearly add to the default's model, and whether that has seen only a sample
+    # of a stream. They guide the held-out scores and the notes, and are not stored.
     signals: frozenset[int] = frozenset()
-    examined: int = 0
+    sampled: bool = False
 
     @property
     def route(self) -> str | None:
-        """The way that the default went, if it ran: "linear" or "nonlinear"."""
+        """What the default's model is, if it ran: "linear" or "nonlinear"."""
         return self.options.get("route")
 
     def to(self, device: str | torch.device, copy: bool = False) -> "Findings":

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,16 +9,17 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.scaling import standardise
-from knoop_torch.learner.networks import constant_losses, held_out_losses
-from knoop_torch.learner.perceptrons import Fold
-from knoop_torch.learner.ranking import merits
-from knoop_torch.learner.search import learn, learn_line
-from knoop_torch.learner.terms import Columns
+from knoop_torch.models.networks import constant_losses, held_out_losses
+from knoop_torch.models.perceptrons import Fold
+from knoop_torch.models.rows import Rows
+from knoop_torch.models.search import family_of, fit_lines, learn
+from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import ROUNDING_32, single, without_bookkeeping
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection.cross_validation import FOLDS, assign_folds
+from knoop_torch.selection.ranking import merits
 from knoop_torch.selection.size import MEASURES, HeldOut
 
 # Each fold holds out two rows at least, for a standard error.
@@ -33,7 +33,7 @@ _CLOSEST = 1.15
 # A few wild rows would decide every comparison, so values are cut at so many standard deviations.
 _CLIP, _CLIPPINGS = 5.0, 3
 # A fold's search has fewer rounds, as the late ones refine the fit and hardly move the ranking.
-_FOLD_ROUNDS = 4
+_FOLD_ROUNDS = 3
 # A series is cut into so many stretches, which the standard errors take for independent.
 _STRETCHES = 4 * FOLDS
 
@@ -100,11 +100,15 @@ def learner_rank(data: Dataset, linear: bool) -> Rank:
 
     def rank(rows: Tensor) -> Tensor:
         with without_bookkeeping(rows.device):
-            columns = Columns(standardise(data.columns[rows])[0])
+            columns = Columns(standardise(data.columns[rows])[0].T)
             target, scaling = standardise(data.target[rows])
             target = target[:, scaling.spread.to(target.device) > 0]
-            fit = (learn_line if linear else partial(learn, rounds=_FOLD_ROUNDS))(columns, target)
-            merit = merits(fit, data.owners, len(data.schema.names))
+            model = (
+                fit_lines(Rows(columns, family_of(target)))
+                if linear
+                else learn(columns, target, (), _FOLD_ROUNDS)
+            )
+            merit = merits(model, data.owners, len(data.schema.names))
         return merit.argsort(descending=True, stable=True)
 
     return rank

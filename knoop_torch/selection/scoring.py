@@ -10,14 +10,12 @@ from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection import leftover
 from knoop_torch.selection.findings import Findings
-from knoop_torch.selection.judgement import FEWEST_ROWS, folds_needed, judge, learner_rank
+from knoop_torch.selection.judgement import FEWEST_ROWS, judge, learner_rank
 from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import HeldOut
 from knoop_torch.statistics.method import Method
 from knoop_torch.streams.sampling import sample_size, sampled
 
-# A fold takes about as long as testing this many groups of the learner.
-_GROUPS_PER_FOLD = 20
 # Outside these bounds the screening is so quick, or the networks so large, that scores must be
 # asked for.
 _FEWEST_CELLS, _MOST_COLUMNS = 50_000, 10_000
@@ -36,15 +34,13 @@ def scored_rows(data: Dataset, seed: int, most: int | None = None) -> Table:
 
 @stage("Looking for lost signal")
 def is_worth_scoring(data: Dataset, found: Findings, method: Method, rule: Rule) -> bool:
-    """Tell whether scores that nobody asked for come cheaply, or an FDR mask seems to need them."""
+    """Tell whether an FDR mask seems to lose signal, which only the scores can confirm."""
     table, task = data.rows, data.task
     if not method.checks_fit or rule.top_k == "cv" or table is None or not _is_plain(table):
         return False
     rows, width = table.values.shape
     if rows * width < _FEWEST_CELLS or rows < FEWEST_ROWS or width > _MOST_COLUMNS:
         return False
-    if found.examined >= _GROUPS_PER_FOLD * folds_needed(rows, _classes(table, task)):
-        return True
     if rule.fdr is None:
         return False
     mask = found.q_values <= rule.fdr

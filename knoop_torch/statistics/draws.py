@@ -29,13 +29,12 @@ class Knockoffs:
 
     def __init__(
         self, data: Dataset, method: Method, adjustment: Adjustment | None = None,
-        grouping: Grouping | None = None,
     ) -> None:  # fmt: skip
         self.data, self._method, self._adjustment = data, method, adjustment
         self._population = law = Population(
             data.columns, data.n_rows, data.scaling, data.kept, method.covariance
         )
-        self.grouping = grouping or Grouping(data, law.rows, method.groups, law.known)
+        self.grouping = Grouping(data, law.rows, method.groups, law.known)
 
     @classmethod
     def for_line(cls, data: Dataset, whitening: Whitening | None, method: Method) -> "Knockoffs":
@@ -45,22 +44,14 @@ class Knockoffs:
         knockoffs.dependent = bool(whitening and whitening.mixes)
         return knockoffs
 
-    def on(self, data: Dataset) -> "Knockoffs":
-        """Take the features' own columns in place of adjusted ones, and keep the groups."""
-        if data is self.data:
-            return self
-        knockoffs = Knockoffs(data, self._method, grouping=self.grouping.on(data))
-        knockoffs.dependent = self.dependent
-        return knockoffs
-
     def explained(self, data: Dataset) -> frozenset[int]:
         """Return the features of the whole data that the covariates have left nothing of."""
         if not data.schema.keep:
             return frozenset()
         return frozenset(data.owners) - {*self.data.owners, *data.schema.keep}
 
-    def draw(self, weigh: Weigh, rough: bool = False) -> list[Evidence]:
-        """Weigh each draw, holding one at a time. See `estimated_model` for `rough`."""
+    def draw(self, weigh: Weigh) -> list[Evidence]:
+        """Weigh each draw, holding one at a time."""
         data, method, groups = self.data, self._method, self.grouping.of_columns
 
         def by_sampler(seed: int) -> Design:
@@ -73,7 +64,7 @@ class Knockoffs:
         if method.sampler is None:
             design_for = gaussian_designs(
                 data, self._population, groups, method.copies, self.grouping.related,
-                self._adjustment, rough,
+                self._adjustment,
             )  # fmt: skip
 
         def one(seed: int) -> Evidence:

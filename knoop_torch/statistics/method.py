@@ -1,6 +1,7 @@
 """The method that a screening follows, and what that asks of the data."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,12 +13,15 @@ from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.base import Statistic
 from knoop_torch.statistics.custom import CustomStatistic
+from knoop_torch.statistics.piloting import pilot_for
 from knoop_torch.statistics.reweighted import Reweighted
 from knoop_torch.streams.plan import Plan
 
 # Bytes for each cell of the design: the copies that a user's function gets and works on, and those
 # that the recursion through a user's sampler makes.
 _FUNCTION_BYTES, _SAMPLER_BYTES = 12, 28
+# What a result says of the knockoffs where none had to be drawn.
+CLOSED_FORM = "conditional, in closed form"
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Method:
 
     @property
     def checks_fit(self) -> bool:
-        """Whether the originals decide between the linear fit and the learner."""
+        """Whether the default's own test runs, for which no knockoffs are drawn."""
         return isinstance(self.statistic, Auto) and self.approximate
 
     @property
@@ -116,6 +120,7 @@ class Method:
             balanced=self.checks_fit and self.top_k != "cv",
             declared=declared,
             learns=isinstance(self.statistic, Auto) and self.sampler is None,
+            pilot=partial(pilot_for, task=self.task) if self.checks_fit else None,
         )  # fmt: skip
 
     def check_size(self, rows: int, width: int, device: torch.device) -> None:
@@ -131,11 +136,12 @@ class Method:
     def record(self, route: str | None, facts: RowFacts) -> dict[str, Any]:
         """Describe the method and the rows in plain values, with the way that the default went."""
         source = "estimated" if self.covariance is None else "given"
+        drawn = "sampler" if self.sampler else f"gaussian, {source} covariance"
         return {
             "statistic": self.built_in.name if self.built_in else "custom",
             "test": self.test,
             "layers": self.layers,
-            "knockoffs": "sampler" if self.sampler else f"gaussian, {source} covariance",
+            "knockoffs": CLOSED_FORM if self.checks_fit else drawn,
             "seed": self.seed,
             **({"draws": self.draws} if self.draws > 1 else {}),
             **({"route": route} if route else {}),

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from knoop_torch.knockoffs.design import Design
+from knoop_torch.models import spike_slab
 from knoop_torch.runtime.precision import precise
-from knoop_torch.statistics import spike_slab
 from knoop_torch.statistics.cavities import Cavities, Regression
 
 # All stand-ins move at once, and would swing if they went more than this share of the way.

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import torch
+from torch import Tensor
 
 from knoop_torch.data.intake import Declared
+from knoop_torch.data.table import Table
 
 
 @dataclass(frozen=True)
@@ -13,7 +15,9 @@ class Plan:
     """How to take in the rows. `check_size` raises if a design of some rows and width cannot fit.
 
     A `balanced` sample keeps the rows of rare classes. A method that `learns` a model of y from
-    the rows takes a sample even of a table in memory.
+    the rows takes a sample even of a table in memory. One with a `pilot` then goes through all
+    rows of that table too. Of a stream it makes, from the first rows, a map to further columns
+    whose moments it needs.
     """
 
     task: str
@@ -25,6 +29,7 @@ class Plan:
     balanced: bool = False
     declared: Declared = field(default_factory=Declared)
     learns: bool = False
+    pilot: Callable[[Table], Callable[[Tensor], Tensor]] | None = None
 
     def for_rows_that(self, have_moments: bool, are_weighted: bool) -> "Plan":
         """Return the plan, or one for a sample alone where moments cannot stand in for rows.

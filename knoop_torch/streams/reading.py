@@ -1,11 +1,14 @@
 """Reading a stream once, on one process or many, into what all of its rows amount to."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
+from torch import Tensor
 
-from knoop_torch.data.dataset import Dataset, check_row_count
+from knoop_torch.data.dataset import Dataset, Streamed, check_row_count
 from knoop_torch.data.table import Table, concatenated
 from knoop_torch.data.targets import Label
 from knoop_torch.data.tasks import contrasted_classes, task_for_counts
@@ -15,7 +18,7 @@ from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.streams.batches import Batches
 from knoop_torch.streams.moments import Moments
 from knoop_torch.streams.plan import Plan
-from knoop_torch.streams.ranks import gathered, rank, summed, world_size
+from knoop_torch.streams.ranks import from_first_rank, gathered, rank, summed, world_size
 from knoop_torch.streams.reduction import from_gram, reduced_rows
 from knoop_torch.streams.sampling import Counts, Keyed, in_canonical_order, merged, sample_size
 from knoop_torch.streams.shard import Shard, Summary
@@ -29,15 +32,21 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> So
     """Read this rank's batches, and join them with those of the other ranks."""
     shards: list[Shard] = []
 
-    def read() -> Summary | None:
-        # A shuffling loader draws from the global generator, which is the caller's.
-        with borrowed_global_generators(plan.seed, "loader", _CPU):
-            for table in batches.tables(plan.task, plan.declared, device):
-                shards[:] = shards or [Shard(plan, table)]
-                shards[0].add(table)
+    tables = batches.tables(plan.task, plan.declared, device)
+
+    def read(pausing: bool) -> Summary | None:
+        for table in tables:
+            shards[:] = shards or [Shard(plan, table)]
+            shards[0].add(table)
+            if pausing and shards[0].awaits_pilot:
+                break
         return shards[0].finish() if shards else None
 
-    summaries = _distinct(gathered(read))
+    # A shuffling loader draws from the global generator, which is the caller's.
+    with borrowed_global_generators(plan.seed, "loader", _CPU):
+        summaries = _distinct(gathered(partial(read, pausing=True)))
+        pilot = _pilot(shards[0] if shards else None, summaries, plan, device)
+        summaries = _distinct(gathered(partial(read, pausing=False)))
     shard = shards[0] if rank() in summaries else None
     device = shards[0].device if shards else device or _CPU
     whole = _combined(list(summaries.values()))
@@ -45,15 +54,43 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> So
     width, plan = len(whole.schema.owners), plan.for_rows_that(whole.has_moments, whole.weighted)
     with full_precision(device):
         table = reduced = None
-        if plan.moments and whole.n_rows <= reduced_rows(plan.copies, width, whole.outputs):
+        few = whole.n_rows <= reduced_rows(plan.copies, width, whole.outputs)
+        if plan.moments and (pilot is None if plan.pilot else few):
             parts = gathered(lambda: [_shareable(part) for part in shard.rows] if shard else [])
             table = in_canonical_order(concatenated([p.to(device) for own in parts for p in own]))
         else:
-            reduced = _reduce(shard, whole, plan.task, device) if plan.moments else None
             counts = whole.counts if plan.balanced else None
             table = _sample(shard, sample_size(width), counts, device) if plan.sample else None
+            reduced = (
+                _reduce(shard, whole, plan.task, device, pilot, table) if plan.moments else None
+            )
     table = table and replace(table, dropped_rows=whole.dropped_rows)
     return Source("stream", table, reduced, whole.n_rows, device, shard.head if shard else None)
+
+
+def _pilot(
+    shard: Shard | None, summaries: dict[int, Summary], plan: Plan, device: torch.device | None
+) -> Callable[[Tensor], Tensor] | None:
+    """If the ranks have more rows than can be kept, give all of them one pilot of their first."""
+    whole = _combined(list(summaries.values()))
+    width, device = len(whole.schema.owners), shard.device if shard else device or _CPU
+    most = max(size := sample_size(width), reduced_rows(plan.copies, width, whole.outputs))
+    if plan.pilot is None or not whole.has_moments or whole.n_rows <= most:
+        return None
+
+    def own() -> list[Table]:
+        if shard is None or rank() not in summaries:
+            return []
+        table = concatenated(shard.rows)
+        return [
+            _shareable(table.rows(torch.arange(min(len(table.values), size // len(summaries)))))
+        ]
+
+    table = concatenated([part.to(device) for parts in gathered(own) for part in parts])
+    pilot = from_first_rank(partial(plan.pilot, table))
+    if shard:
+        shard.pilot, shard.further = pilot, pilot(table.values[:2]).shape[1]
+    return pilot
 
 
 def _distinct(summaries: list[Summary | None]) -> dict[int, Summary]:
@@ -83,10 +120,14 @@ def _combined(summaries: list[Summary]) -> Summary:
     )
 
 
-def _reduce(shard: Shard | None, whole: Summary, task: str, device: torch.device) -> Dataset:
+def _reduce(
+    shard: Shard | None, whole: Summary, task: str, device: torch.device,
+    pilot: Callable[[Tensor], Tensor] | None, sample: Table | None,
+) -> Dataset:  # fmt: skip
     """All-reduce the moments: first for the mean, then about that mean."""
     width, n_rows = len(whole.schema.owners), whole.n_rows
-    blank = Moments(width + whole.outputs, device)
+    first = width + (pilot(sample.values[:2]).shape[1] if pilot and sample else 0)
+    blank = Moments(first + whole.outputs, device)
     moments = shard.to_moments() if shard else blank
     classes: list[Label] = []
     if whole.counts is not None:
@@ -103,12 +144,20 @@ def _reduce(shard: Shard | None, whole: Summary, task: str, device: torch.device
     mean, missing = torch.cat([mean, shares]), torch.cat([n_rows - observed, 0 * shares])
     used = torch.arange(len(mean), device=mean.device)
     if whole.counts is not None and task == "classification":
-        used = used[used != width]
-    task = "regression" if task == "auto" else task
-    return from_gram(
-        gram[used[:, None], used], mean[used], missing[used], n_rows, task,
-        whole.schema, whole.dropped_rows, device,
+        used = used[used != first]
+    gram, mean, missing = gram[used[:, None], used], mean[used], missing[used]
+    plain = torch.cat([torch.arange(width), torch.arange(first, len(used))]).to(used)
+    data = from_gram(
+        gram[plain[:, None], plain], mean[plain], missing[plain], n_rows,
+        "regression" if task == "auto" else task, whole.schema, whole.dropped_rows, device,
     )  # fmt: skip
+    if pilot is None or sample is None:
+        return data
+    target = sample.target.values
+    if task == "classification" and whole.counts is not None:
+        labels, codes, _ = sample.target.classes()
+        target = mean.new_tensor([[own == label for label in classes] for own in labels])[codes]
+    return replace(data, streamed=Streamed(pilot, gram / n_rows, mean, target))
 
 
 def _sample(shard: Shard | None, size: int, counts: Counts, device: torch.device) -> Table:

@@ -51,16 +51,23 @@ def merged(parts: Sequence[Keyed], size: int, counts: Counts) -> Keyed:
 
 def sampled(table: Table, size: int, balanced: bool, generator: torch.Generator) -> Table:
     """Return at most `size` rows of a table in memory."""
-    if len(table.values) <= size:
-        return table
+    return (
+        table if len(table.values) <= size else table.rows(picked(table, size, balanced, generator))
+    )
+
+
+def picked(table: Table, size: int, balanced: bool, generator: torch.Generator) -> Tensor:
+    """Return the places of at most `size` rows."""
     if table.facts.times is not None:
         # Every k-th row of a series is again one, with even steps.
-        return table.rows(table.facts.order()[:: -(-len(table.values) // size)])
+        return table.facts.order()[:: -(-len(table.values) // size)]
     counts = None
     if balanced:
         labels, _, sizes = table.target.classes()
         counts = dict(zip(labels, sizes.tolist(), strict=True))
-    return merged([(table, random_keys(table, generator))], size, counts)[0]
+    return priorities(table.target, random_keys(table, generator), counts).argsort(stable=True)[
+        :size
+    ]
 
 
 def in_canonical_order(table: Table) -> Table:

@@ -1,9 +1,11 @@
 """One process's pass over a stream: its rows while they are few, and their moments after that."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from knoop_torch.data.arrays import block_rows
 from knoop_torch.data.facts import joined
@@ -46,7 +48,8 @@ class Summary:
 class Shard:
     """The accumulator. `counts` has y's distinct values for as long as they could be classes.
 
-    `head` has the first rows in the order in which they came.
+    `head` has the first rows in the order in which they came. A `pilot` maps the rows to
+    `further` columns, whose moments are taken too.
     """
 
     def __init__(self, plan: Plan, first: Table) -> None:
@@ -61,6 +64,8 @@ class Shard:
         self.moments: Moments | None = None
         self.sample: list[Keyed] = []
         self._waiting: list[Table] = []
+        self.pilot: Callable[[Tensor], Tensor] | None = None
+        self.further = 0
         self._checksum, self._facts = 0, first.facts.rows(slice(0))
         self._generator = make_generator(plan.seed, f"sample {rank()}", self.device)
 
@@ -75,6 +80,15 @@ class Shard:
         if self._waiting_rows >= min(block_rows(self.width), _MOST_WAITING // self.width):
             self._digest()
 
+    @property
+    def awaits_pilot(self) -> bool:
+        """Whether enough rows have come for the plan's pilot, and more than can be kept."""
+        most = max(
+            sample_size(self.width), reduced_rows(self.plan.copies, self.width, self.outputs)
+        )
+        wanted = self.plan.pilot is not None and self.plan.moments
+        return wanted and self.pilot is None and self.n_rows > most
+
     def finish(self) -> Summary:
         """Digest what is waiting, and describe the shard."""
         self._digest()
@@ -86,13 +100,14 @@ class Shard:
     def to_moments(self) -> Moments:
         """Give up the rows for their moments."""
         if self.moments is None:
-            self.moments = Moments(self.width + self.outputs, self.device)
+            self.moments = Moments(self.width + self.further + self.outputs, self.device)
         for table in self.rows:
             labels: list[Label] = []
             codes = None
             if self.counts is not None:
                 labels, codes, _ = table.target.classes()
-            self.moments.add([table.values, table.target.values], labels, codes)
+            further = [self.pilot(table.values)] if self.pilot else []
+            self.moments.add([table.values, *further, table.target.values], labels, codes)
         self.rows = []
         return self.moments
 
@@ -116,7 +131,7 @@ class Shard:
             if self.moments is None:
                 self.plan.check_size(min(self.n_rows, most), self.width, self.device)
             self.rows.append(table)
-            if self.n_rows > most:
+            if self.n_rows > most and (self.pilot or not self.plan.pilot):
                 self.to_moments()
 
     def _count_classes(self, table: Table) -> None:

@@ -13,7 +13,7 @@ from knoop_torch.data.tasks import resolve_task
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.reduction import from_tall_rows, reduced_rows
-from knoop_torch.streams.sampling import in_canonical_order, sample_size, sampled
+from knoop_torch.streams.sampling import picked, sample_size, sampled
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,26 @@ def standardised(source: Source, plan: Plan, keep: Sequence[int | str] = ()) -> 
     Rows go over only once they are known to fit. All of a tall table's stay where they are.
     """
     table, device = source.table, source.device
-    if source.reduced is not None:
+    if source.reduced is not None and (source.reduced.streamed or not plan.pilot):
         return replace(source.reduced, schema=keeping(source.reduced.schema, keep), rows=table)
     assert table is not None
     rows, width = table.values.shape
     most = reduced_rows(plan.copies, width, table.target.values.shape[1])
     size = max(most, sample_size(width))
     generator = make_generator(plan.seed, "sample", table.values.device)
+    if plan.pilot:
+        table = in_order(table)
+        units = one_row_for_each_target(table)
+        if len(units.values) <= size:
+            plan.check_size(len(units.values), width, device)
+            return replace(
+                from_rows(units.to(device), plan.task),
+                rows=table if table.facts else table.to(device),
+            )
+        plan.check_size(size, width, device)
+        data = from_tall_rows(units, plan.task, device)
+        at = picked(units, size, units.may_be_balanced(data.task), generator).sort().values
+        return replace(data, rows=units.rows(at).to(device), whole=(units, at))
     if needs_modelling(table):
         units = one_row_for_each_target(table := in_order(table))
         if plan.moments and len(units.values) > size:
@@ -72,8 +85,4 @@ def standardised(source: Source, plan: Plan, keep: Sequence[int | str] = ()) -> 
         table = table.to(device)
         return replace(from_rows(table, plan.task), rows=table)
     plan.check_size(most, width, device)
-    data = from_tall_rows(table, plan.task, device)
-    if plan.learns:
-        sample = sampled(table, size, table.may_be_balanced(data.task), generator)
-        table = in_canonical_order(sample.to(device))
-    return replace(data, rows=table)
+    return replace(from_tall_rows(table, plan.task, device), rows=table)

@@ -18,7 +18,7 @@ from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.targets import Target
 from knoop_torch.data.tasks import check_class_count, resolve_task
 from knoop_torch.files.layout import Layout
-from knoop_torch.learner.gaps import plain_gaps, telling_gaps, with_gaps
+from knoop_torch.models.gaps import plain_gaps, telling_gaps, with_gaps
 from knoop_torch.options import check
 from knoop_torch.runtime.messages import (
     check_integer,

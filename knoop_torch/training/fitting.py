@@ -13,13 +13,13 @@ from torch.utils.data import default_collate
 
 from knoop_torch.data.table import Schema
 from knoop_torch.gate import KnoopGate, set_mask
-from knoop_torch.learner.correspondence import Comparison
 from knoop_torch.result import Screening
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.screening import screen
 from knoop_torch.statistics.base import Statistic
 from knoop_torch.streams.batches import Batches
+from knoop_torch.training.correspondence import Comparison
 from knoop_torch.training.data import TableDataModule
 from knoop_torch.training.inputs import Inputs
 from knoop_torch.training.internals.loaders import (

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from knoop_torch.gate import KnoopGate
-from knoop_torch.learner.correspondence import Comparison, are_monotone, has_only_rows_of
 from knoop_torch.runtime.messages import listing, warn
 from knoop_torch.runtime.precision import full_precision
+from knoop_torch.training.correspondence import Comparison, are_monotone, has_only_rows_of
 
 # Many batches, as mixing rows can hide the correspondence in a few.
 _ENOUGH_BATCHES, _ENOUGH_ROWS, _ROWS_OF_A_BATCH = 12, 512, 128

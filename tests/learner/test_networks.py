@@ -5,8 +5,8 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from torch.nn.functional import cross_entropy
 
-from knoop_torch.learner.networks import _errors, _row_losses, _stopped, held_out_losses
-from knoop_torch.learner.perceptrons import Fold, Perceptrons
+from knoop_torch.models.networks import _errors, _row_losses, _stopped, held_out_losses
+from knoop_torch.models.perceptrons import Fold, Perceptrons
 from knoop_torch.selection.leftover import loo_error
 from tests.helpers import assert_mean_at_least, curved, normal
 

@@ -7,8 +7,9 @@ import pytest
 import torch
 
 from knoop_torch import KnoopGate, Ridgeless, sample_knockoffs, screen, solve_ridgeless
-from knoop_torch.knockoffs import covariance, factors
+from knoop_torch.knockoffs import factors
 from knoop_torch.knockoffs.basis import Basis
+from knoop_torch.streams import sampling
 from tests.helpers import batches, curved, every_statistic, leaders, normal, planted, route
 
 
@@ -48,11 +49,11 @@ def check(device):
         screen(batches(Z, bent)),
         screen(Z, bent > 0, top_k="auto"),
     ]
-    with (
-        patch.object(covariance, "_WIDEST_ROUGH", 100),
-        patch.multiple(factors, _MOST_EXACT_ROWS=100, _LEADING=8),
-    ):
-        nonlinear.append(screen(*(part.to(device) for part in curved(400, 140))))
+    with patch.object(sampling, "_MOST_ROWS", 200):
+        nonlinear += [screen(Z, bent), screen(Z, bent > 0), screen(batches(Z, bent))]
+        nonlinear.append(screen(Z, bent, sample_weight=1 + torch.arange(400) % 2))
+    with patch.multiple(factors, _MOST_EXACT_ROWS=50, _LEADING=8):
+        results.append(screen(*wide, statistic="reweighted"))
     assert all(route(result) == "nonlinear" for result in nonlinear)
     results += nonlinear
     results += studies(X, y, Z, bent)

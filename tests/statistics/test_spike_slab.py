@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from knoop_torch.statistics import spike_slab
+from knoop_torch.models import spike_slab
 
 BETA = torch.linspace(-40, 40, 80_001, dtype=torch.float64)[:, None]
 PRIOR, PRECISION, PULL, INCLUSION = torch.tensor(

@@ -15,7 +15,7 @@ from knoop_torch.data.scaling import standardise
 from knoop_torch.data.survival import RiskSets
 from knoop_torch.data.whitening import Innovations, Past, Reflection, Whitening
 from knoop_torch.knockoffs.adjustment import adjusted
-from knoop_torch.learner.dependence import fit_whitening
+from knoop_torch.models.dependence import fit_whitening
 from knoop_torch.learner.fit import Fit
 from knoop_torch.learner.outcome import Outcome
 from knoop_torch.learner.terms import Columns

@@ -53,7 +53,7 @@ def test_weak_curves_get_the_learner_when_the_line_finds_nothing(monkeypatch):
     X, y = designs.rare_class(np.random.default_rng(0), designs.nonlinear)
     result = screen(X, y)
     assert route(result) == "nonlinear" and result.mask[:6].sum() >= 2
-    monkeypatch.setattr("knoop_torch.learner.problem.Problem.may_be_curved", False)
+    monkeypatch.setattr("knoop_torch.models.problem.Problem.may_be_curved", False)
     result = screen(X, y)
     assert route(result) == "linear" and not result.mask.any()
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.scaling import standardise
-from knoop_torch.learner.shapes import ranks
+from knoop_torch.models.shapes import ranks
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.precision import EMPTY, ROUNDING_32, precise, single
 

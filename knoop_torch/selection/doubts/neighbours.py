@@ -12,9 +12,10 @@ from torch.nn.functional import pad
 from knoop_torch.data.dataset import from_sample
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
-from knoop_torch.learner.search import learn_line
-from knoop_torch.learner.shapes import ranks
-from knoop_torch.learner.terms import Columns
+from knoop_torch.models.rows import Rows
+from knoop_torch.models.search import family_of, fit_lines
+from knoop_torch.models.shapes import ranks
+from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import EMPTY
 
@@ -56,7 +57,8 @@ def dependence_note(table: Table, task: str, device: torch.device) -> str | None
         return None
     if (data := from_sample(table, task)) is None:
         return None
-    residual = ranks(learn_line(Columns(data.columns), data.target).residual)
+    lines = fit_lines(Rows(Columns(data.columns.T), family_of(data.target, logistic=False)))
+    residual = ranks(lines.fitted.residual)
     if not _resembles(_centred(residual, runs), pairs, lag, errors=_SECOND_ERRORS):
         return None
     before = "the row before" if period == 1 else f"the row {period:,} before"

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from knoop_torch.learner.perceptrons import Fold, Layers, Perceptrons
+from knoop_torch.models.perceptrons import Fold, Layers, Perceptrons
 from knoop_torch.runtime.progress import track
 
 # The steps after which the held-out rows are predicted.

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.whitening import Innovations, Past, Reflection, Whitening
+from knoop_torch.models.model import Model
 from knoop_torch.runtime.precision import TINY_32, precise, single
 from knoop_torch.runtime.seeding import make_generator
 
@@ -150,3 +151,23 @@ def _shared_ratio(reflection: Reflection, residual: Tensor, leverage: Tensor | N
     deviance = squares.shape[1] * totals.log().mean(dim=0) + widths
     least, at = deviance.min(dim=0)
     return float(ratios[at] * (deviance[0] - least > _COST / 3))
+
+
+def inflation(model: Model) -> float:
+    """Return by what factor the columns' scores vary more between units than the rows imply.
+
+    That is Σ over columns and units of (Σ x r)², over the same for independent rows, Σ x². It is 1
+    where chance can explain it, and else dependence that no whitening has removed.
+    """
+    if (units := model.rows.units) is None:
+        return 1.0
+    values = model.rows.seen(model.rows.columns.values, model.fitted.roots)
+    scores, masses = (
+        units(values * model.unit_residual[:_MOST_OUTPUTS, None]),
+        units(values.square()),
+    )
+    # A column's own effect moves all its units' scores alike.
+    scores -= scores.sum(dim=2, keepdim=True) * masses / masses.sum(1, True).clamp_min(TINY_32)
+    count = scores.shape[2]
+    ratio = float(scores.square().sum() / masses.sum()) / len(scores) * count / max(1, count - 1)
+    return ratio if ratio > 1.02 + 3 * math.sqrt(2 / scores[0].numel()) else 1.0

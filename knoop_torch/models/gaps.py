@@ -10,7 +10,9 @@ from knoop_torch.data.dataset import from_rows
 from knoop_torch.data.repeats import row_hashes
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
-from knoop_torch.learner.problem import Problem
+from knoop_torch.models.problem import Problem
+from knoop_torch.models.search import fit_lines
+from knoop_torch.models.terms import columns_in
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.streams.sampling import sample_size, sampled
@@ -60,7 +62,8 @@ def telling_gaps(table: Table, task: str, seed: int, device: torch.device) -> li
         # Whatever is wrong with these rows is reported where they are screened.
         return []
     owners, gappy = problem.data.owners, _gappy(rows)
-    leaders = [owners[column] for column in problem.line.fit.leaders()]
+    lines = fit_lines(problem.rows, problem.data.covariates)
+    leaders = [owners[column] for column in columns_in(lines.best_terms)]
     if not (features := [f for f in dict.fromkeys([*leaders, *owners]) if f in gappy]):
         return []
     gaps = _columns(rows, [gappy[feature] for feature in features]).isnan().float()

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from knoop_torch.learner.shapes import COARSE, first_shapes
-from knoop_torch.learner.terms import Columns
-from knoop_torch.runtime.algebra import eigh
+from knoop_torch.models.rows import Rows
+from knoop_torch.models.shapes import SMOOTH
+from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.precision import ROUNDING_32, precise
 
 # Work goes in blocks of so many cells, which bounds the temporaries on a large table.
@@ -41,18 +41,21 @@ def novelty(columns: Columns, leaders: Sequence[int]) -> Tensor:
     return precise(torch.cat(found)) / (1 - len(leaders) / columns.n_rows)
 
 
-def own_evidence(columns: Columns, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def own_evidence(rows: Rows, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return each column's χ² alone, its χ² given its nearest better relative, and their r².
 
     With b a curve's product with the white `(outputs, rows)` target, and b' its relative's, those
     are ‖b‖² and ‖b - r b'‖² / (1 - r²). A noisy copy of a useful column has none of the second.
     """
-    step = max(1, _CELLS_AT_ONCE // (COARSE * columns.n_rows))
-    curves = torch.empty_like(columns.values)
-    for place, values, rank in zip(
-        *(part.split(step) for part in (curves, columns.values, columns.ranks)), strict=True
-    ):
-        place.copy_(_best_curves(columns.seen(first_shapes(values, rank, COARSE)), target))
+    columns = rows.columns
+    step, curves = (
+        max(1, _CELLS_AT_ONCE // (SMOOTH * columns.n_rows)),
+        torch.empty_like(columns.values),
+    )
+    every = torch.arange(columns.width, device=columns.device)
+    for place, block in zip(curves.split(step), every.split(step), strict=True):
+        shapes = columns.shapes(block, SMOOTH)
+        place.copy_(_best_curves(rows.seen(shapes.sub_(shapes.mean(2, True))), target))
     pulls = curves @ target.T
     alone = pulls.square().sum(dim=1)
     best = alone.argsort(descending=True, stable=True)
@@ -74,7 +77,13 @@ def _best_curves(shapes: Tensor, target: Tensor) -> Tensor:
     gram.diagonal(dim1=1, dim2=2).add_(_SHAPE_RIDGE)
     factor = torch.linalg.cholesky(gram)
     pulls = torch.linalg.solve_triangular(factor, precise(shapes @ target.T), upper=False)
-    direction = eigh(pulls @ pulls.mT)[1][..., -1:]
+    # A few steps of the power method, since a batch of eigenproblems is slow on a GPU.
+    inner = pulls @ pulls.mT
+    direction = pulls.gather(
+        2, pulls.norm(dim=1, keepdim=True).argmax(2, True).expand(-1, SMOOTH, 1)
+    )
+    for _ in range(4):
+        direction = torch.nn.functional.normalize(inner @ direction, dim=1)
     mix = torch.linalg.solve_triangular(factor.mT, direction, upper=True)
     curves = (mix.mT.to(shapes) @ shapes)[:, 0]
     return curves / curves.norm(dim=1, keepdim=True).clamp_min(ROUNDING_32)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.scaling import standardise
-from knoop_torch.learner.shapes import ranks
+from knoop_torch.models.shapes import ranks
 
 # With fewer rows, a correlation of 0.3 could be chance.
 _FEWEST_ROWS = 100

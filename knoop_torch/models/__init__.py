@@ -1,0 +1,1 @@
+"""A model of y on the original columns: its terms, its families, its fit and its search."""

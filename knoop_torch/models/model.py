@@ -1,0 +1,168 @@
+"""A fitted model, and Newton's method for its coefficients."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from knoop_torch.models.families import SingleIndex
+from knoop_torch.models.posterior import FLAT, Posterior, Regression
+from knoop_torch.models.rows import Linearised, Rows, Sums
+from knoop_torch.models.shapes import SHAPES
+from knoop_torch.models.terms import Term, columns_in, curves, line
+from knoop_torch.runtime.precision import EMPTY, ROUNDING_32, precise
+
+# Newton's method ends after so many steps, or at one worth less than a χ² of one.
+_NEWTON_STEPS, _HALVINGS = 8, 8
+# The quantiles of the predictor at which a link may bend.
+_LINK_KNOTS = (0.03, 0.15, 0.38, 0.62, 0.85, 0.97)
+
+
+@dataclass(frozen=True)
+class Model:
+    """η = Σ `coefficients` · `terms` on some `rows`. The first `given` terms are in every model.
+
+    Each term has a prior of some `mean` and `variance`, and a χ² `gain` given the others. A line is
+    relevant with the chance `share`, and then has the variance `slab`. The `chosen` terms are more
+    likely relevant than not. `searched` degrees of freedom went into finding the priors.
+    """
+
+    rows: Rows
+    terms: list[Term]
+    given: int
+    coefficients: Tensor
+    mean: Tensor
+    variance: Tensor
+    gain: Tensor
+    chosen: list[Term]
+    share: Tensor
+    slab: Tensor
+    searched: Tensor
+
+    @classmethod
+    def empty(cls, rows: Rows, covariates: Sequence[int] = ()) -> "Model":
+        """Fit the constant and the covariates. The first guess is that 25 lines explain y."""
+        terms: list[Term] = [(), *map(line, covariates)]
+        ones = precise(rows.family.y.new_ones(len(terms)))
+        zeros, expected = 0 * ones.expand(len(rows.family.y), -1), min(25, rows.columns.width / 4)
+        share, slab = expected / rows.columns.width, 2 * rows.columns.n_rows / max(1, expected)
+        priors = (number * ones[0] for number in (share, slab, 0))
+        return newton(
+            cls(rows, terms, len(terms), zeros, zeros, FLAT * ones, 0 * ones, terms, *priors)
+        )
+
+    @cached_property
+    def fitted(self) -> Linearised:
+        """The model on its own rows."""
+        return self.rows.around(self.terms, self.coefficients)
+
+    @cached_property
+    def unit_residual(self) -> Tensor:
+        """The residual, scaled so that a score's variance is about its information."""
+        residual = self.fitted.residual / self.rows.inflation**0.5
+        if not self.rows.family.dispersed:
+            return residual
+        return residual * self.fitted.residual.square().mean(1, True).clamp_min(1e-4).rsqrt()
+
+    @cached_property
+    def bends(self) -> int:
+        """The number of terms that are no lines. A link counts as one for each knot."""
+        link = isinstance(self.rows.family, SingleIndex)
+        return len(curves(self.terms)) + link * len(_LINK_KNOTS)
+
+    @cached_property
+    def worth(self) -> Tensor:
+        """The largest gain among each column's terms."""
+        pairs = [(at, column) for at, term in enumerate(self.terms) for column, _ in term]
+        places, owners = self.rows.columns.index(pairs).view(-1, 2).T
+        zeros = self.gain.new_zeros(self.rows.columns.width)
+        return zeros.scatter_reduce_(0, owners, self.gain[places], "amax")
+
+    @cached_property
+    def best_terms(self) -> list[Term]:
+        """The chosen terms in falling order of their gain."""
+        chosen, order = set(self.chosen), self.gain.argsort(descending=True, stable=True).tolist()
+        return [self.terms[at] for at in order if self.terms[at] in chosen]
+
+    def regression(self, terms: Sequence[Term]) -> tuple[Regression, Linearised]:
+        """Set up the regression on some terms, of which the first are the model's own."""
+        here = self.fitted if terms is self.terms else self.rows.around(terms, self.coefficients)
+        return Regression.of(Sums.of([here]), self.coefficients, self.rows), here
+
+
+class Prices:
+    """The χ² that a curve or a product must bring: twice the log odds against it.
+
+    It is one among all terms of its degree in the `used` columns, and the more of those the model
+    has, the likelier is another. The first curve costs most. A column that is not in use costs a
+    `newcomer`'s fee.
+    """
+
+    def __init__(self, model: Model, hints: Iterable[int] = ()) -> None:
+        self.used = {*columns_in(model.chosen), *hints}
+        count, found = max(1, len(self.used)), Counter(map(len, curves(model.terms)))
+        self.newcomer = 2 * math.log(max(1, model.rows.columns.width / (1 + count)))
+        rivals = (math.comb(count + d - 1, d) / (1 + found[d]) for d in range(4))
+        self._of_degree = [
+            2 + 4 / (1 + found.total()) + 2 * math.log(max(1, each)) for each in rivals
+        ]
+
+    def __call__(self, term: Term) -> float:
+        factors = (SHAPES[s].cost + self.newcomer * (c not in self.used) for c, s in term)
+        return self._of_degree[len(term)] + sum(factors)
+
+
+def for_outputs(costs: Tensor, outputs: int) -> Tensor:
+    """Turn thresholds for a χ² of one degree into about as strict ones for several.
+
+    d more degrees add d to the mean, and √(2dc) to a tail that is as far out as the threshold c.
+    """
+    return costs + (outputs - 1) + (2 * (outputs - 1) * costs).sqrt()
+
+
+def newton(model: Model) -> Model:
+    """Minimise the penalised loss, and refit any link. Steps are halved until they lower it."""
+    rows, coefficients = model.rows, model.coefficients
+    values = rows.columns.terms(model.terms)
+    for _ in range(_NEWTON_STEPS):
+        if isinstance(rows.family, SingleIndex):
+            rows = with_link(rows, coefficients.to(values) @ values)
+        regression = Regression.of(Sums.of([rows.at(values, coefficients)]), coefficients, rows)
+        posterior = Posterior(regression, model.variance, regression.scaled(model.mean))
+        step = regression.unscaled(posterior.coefficients, posterior.active) - coefficients
+        if rows.family.quadratic:
+            return replace(model, coefficients=coefficients + step)
+        ridge, losses = regression.norms.square() / model.variance, []
+        for length in (0, *(0.5**halvings for halvings in range(_HALVINGS))):
+            tried = coefficients + length * step
+            penalty = ((tried - model.mean).square() * ridge).sum()
+            losses.append(rows.loss(tried.to(values) @ values) + penalty)
+            if (
+                length
+                and (gain := float((losses[0] - losses[-1]) * regression.mix[0, 0] ** 2)) >= 0
+            ):
+                coefficients = tried
+                break
+        if not gain > 1:
+            break
+    return replace(model, rows=rows, coefficients=coefficients)
+
+
+def with_link(rows: Rows, predictor: Tensor) -> Rows:
+    """Regress y on a spline of the predictor, and make that the link."""
+    rising, y = predictor[0].sort().values, rows.family.y
+    knots = rising[rows.columns.index([int(quantile * len(rising)) for quantile in _LINK_KNOTS])]
+    link = SingleIndex(y, knots, rising.std() / 4 + ROUNDING_32, knots)
+    basis = link.basis(predictor)
+    ridge = precise(basis.new_tensor([EMPTY, EMPTY, *[0.1] * len(knots)])).diag()
+    for _ in range(2):
+        seen, target = (precise(rows.seen(part / link.scale)) for part in (basis, y[0]))
+        solved = torch.linalg.solve_ex(seen @ seen.T + ridge, seen @ target).result
+        link = replace(link, coefficients=solved.to(knots))
+        steepness = link.slope(predictor).square().mean() + EMPTY
+        link = replace(link, steepness=steepness).around(y, predictor)
+    return replace(rows, family=link)

@@ -1,0 +1,198 @@
+"""Finding the model in rounds: scan for candidates, and choose among them by their Gram matrix."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from knoop_torch.knockoffs.design import whitened
+from knoop_torch.models import scans
+from knoop_torch.models.families import Family, LeastSquares, Logistic, SingleIndex
+from knoop_torch.models.model import Model, Prices, newton, with_link
+from knoop_torch.models.posterior import LEAST_NOISE
+from knoop_torch.models.rows import Rows
+from knoop_torch.models.shapes import COARSE, FIXED, RANK, SHAPES, ranks, sides
+from knoop_torch.models.stepwise import heaviness_of, select
+from knoop_torch.models.terms import Columns, Term, curves, distinct, line, parts
+from knoop_torch.runtime.precision import EMPTY, precise
+from knoop_torch.runtime.progress import track
+
+ROUNDS = 6
+# A round's time grows with its short list, which has this many places for each kind of term.
+_LINES, _CURVES, _PARENTS, _PAIRS, _TRIPLES = 384, 96, 24, 40, 12
+# The χ² that a link must bring. It has six degrees of freedom.
+_LINK_PRICE = 20
+
+
+def learn(
+    columns: Columns, target: Tensor, covariates: Sequence[int] = (), rounds: int = ROUNDS,
+    hints: Sequence[int] = (),
+) -> Model:  # fmt: skip
+    """Fit a standardised `(rows, outputs)` target in independent rows of equal weight."""
+    return learn_rows(Rows(columns, family_of(target)), covariates, rounds, hints)
+
+
+def family_of(target: Tensor, logistic: bool = True) -> Family:
+    """Choose for a standardised target. Very many outputs give way to their leading components."""
+    if logistic and target.shape[1] == 1 and is_two_valued(target):
+        return Logistic((target > 0).T.float())
+    many = target.shape[1] > len(target) / 8
+    return LeastSquares((whitened(target, len(target)) if many else target).T.contiguous())
+
+
+def is_two_valued(target: Tensor) -> bool:
+    """Tell whether every output takes two values."""
+    return bool(((target == target.amin(dim=0)) | (target == target.amax(dim=0))).all())
+
+
+def learn_rows(
+    rows: Rows, covariates: Sequence[int] = (), rounds: int = ROUNDS, hints: Sequence[int] = ()
+) -> Model:
+    """Fit lines, then any curves, products and link. `hints` are columns that seem to matter.
+
+    A skewed or wild y gives way to its normal scores, unless it is clearly fitted as it stands.
+    """
+    model, y = _grown(fit_lines(rows, covariates), hints), rows.family.y
+    if isinstance(rows.family, LeastSquares) and rows.family.quadratic and not is_two_valued(y.T):
+        scores = normal_scores(y)
+        if (scores * y).mean() < 0.99:
+            other = _grown(fit_lines(replace(rows, family=LeastSquares(scores)), covariates), hints)
+            # A fit to a few wild values explains much of the variance, but none of the ranks.
+            plain, ranked = (
+                _explained(_mean(model), y),
+                _explained(normal_scores(_mean(model)), scores),
+            )
+            rival = _explained(_mean(other), scores)
+            model = model if (plain > rival - 0.02) & (ranked > rival / 2 + 0.03) else other
+    for _ in track(range(rounds - 1 if model.bends else 0), "Learning curves and interactions"):
+        before, model = set(model.chosen), _grown(model, hints)
+        if len(set(model.chosen) - before) <= len(before) // 12:
+            break
+    return settled(model)
+
+
+def fit_lines(rows: Rows, covariates: Sequence[int] = ()) -> Model:
+    """Fit the lines alone. Those of a wide table are listed in turns."""
+    model = Model.empty(rows, covariates)
+    for _ in range(1 if rows.columns.width <= _LINES else 2):
+        model = _refit(model, [], 5)
+    return model
+
+
+def settled(model: Model) -> Model:
+    """Give the lines the priors of expectation propagation, which the test needs."""
+    return _refit(model, [], 6, means=True)
+
+
+def normal_scores(y: Tensor) -> Tensor:
+    """Return the standardised normal quantiles of the ranks of `(outputs, rows)` values."""
+    scores = (2 * ranks(y) - 1).erfinv()
+    return (scores - scores.mean(1, True)) / scores.std(1, correction=0, keepdim=True).add(EMPTY)
+
+
+def _mean(model: Model) -> Tensor:
+    return model.rows.family.mean(model.fitted.predictor)
+
+
+def _explained(fitted: Tensor, y: Tensor) -> Tensor:
+    return torch.cosine_similarity(fitted - fitted.mean(1, True), y).square().mean()
+
+
+def _refit(
+    model: Model, listed: Sequence[Term], steps: int, prices: Prices | None = None,
+    means: bool = False,
+) -> Model:  # fmt: skip
+    terms = distinct(model.terms, _best_lines(model), listed)
+    regression, here = model.regression(terms)
+    heaviness = heaviness_of(here) if regression.dispersed else None
+    model = select(model, terms, regression, steps, prices, means, heaviness)
+    return model if model.rows.family.quadratic else newton(model)
+
+
+def _best_lines(model: Model) -> list[Term]:
+    rows, columns = model.rows, model.rows.columns
+    if columns.width <= 2 * _LINES:
+        return [line(column) for column in range(columns.width)]
+    values = rows.seen(columns.values, model.fitted.roots)
+    gains = (values @ model.unit_residual.T).norm(dim=1) / (values.norm(dim=1) + EMPTY)
+    return [line(column) for column in gains.topk(_LINES).indices.tolist()]
+
+
+def _grown(model: Model, hints: Sequence[int]) -> Model:
+    """Take one round. The first may find that a link does better than any curves."""
+    prices = Prices(model, hints)
+    grown = _refit(model, _short_list(model, prices, hints), 3, prices)
+    rows, family = model.rows, model.rows.family
+    if model.bends or not family.quadratic or len(family.y) > 1 or is_two_valued(family.y.T):
+        return grown
+    bent = with_link(rows, model.fitted.predictor)
+    assert isinstance(bent.family, SingleIndex)
+    frame = torch.linalg.qr(precise(rows.seen(bent.family.basis(model.fitted.predictor))).T).Q
+    residual, straight, bends = precise(model.unit_residual[0]), frame[:, :2], frame[:, 2:]
+    residual = residual - straight @ (straight.T @ residual)
+    gains = (bends.T @ residual).square() / (bends.T.square() @ residual.square()).clamp_min(1)
+    if not gains.sum() > _LINK_PRICE:
+        return grown
+    linked = _refit(newton(replace(model, rows=bent)), [], 5)
+    return linked if _description(linked) + _LINK_PRICE < _description(grown) else grown
+
+
+def _description(model: Model) -> float:
+    """Return the model's extended BIC: -2 log likelihood, plus the price of its terms."""
+    rows, prices, family = model.rows, Prices(model), model.rows.family
+    noise = (rows.loss(model.fitted.predictor) / rows.columns.n_rows).clamp_min(LEAST_NOISE)
+    uneven = (
+        2 * torch.as_tensor(family.scale).log().mean() if isinstance(family, SingleIndex) else 0
+    )
+    price = sum(map(prices, curves(model.terms))) + len(prices.used) * (4 + prices.newcomer)
+    return rows.columns.n_rows / rows.inflation * float(noise.log() + uneven) + price
+
+
+def best_shapes(gains: Tensor, count: int) -> list[Term]:
+    """List the best curve of the best columns, from `(columns, COARSE)` gains net of costs."""
+    best, shapes = gains[:, RANK:].max(dim=1)
+    top = best.topk(min(count, len(best))).indices
+    return [((c, s),) for c, s in torch.stack([top, RANK + shapes[top]], dim=1).tolist()]
+
+
+def _short_list(model: Model, prices: Prices, hints: Sequence[int]) -> list[Term]:
+    """Look over all columns and pairs coarsely, and at the most promising columns closely."""
+    rows, columns, residual = model.rows, model.rows.columns, model.unit_residual
+    roots, used = model.fitted.roots, columns.index(sorted(prices.used))
+    costs = residual.new_full((columns.width,), prices.newcomer).index_fill_(0, used, 0)
+    gains = torch.maximum(*scans.coarse_gains(scans.coarse_moments(rows, residual, roots)))
+    gains = gains - gains.new_tensor([shape.cost for shape in SHAPES[:COARSE]]) - costs[:, None]
+    promise = (gains.amax(dim=1) + model.worth).index_fill_(0, columns.index(hints), math.inf)
+    focus = scans.Focus(columns, promise)
+    pulls, weights = rows.unseen(_leading_outputs(residual), roots), rows.weights(roots)
+    if rows.family.dispersed and not rows.whitening:
+        # Rows of large residual weigh more, or a term that singles a few of them out would lead.
+        weights = weights * (1 + residual.square().mean(dim=0)) / 2
+    parents, fees = _parents(model), costs[focus.at]
+    return [
+        *best_shapes(gains, _CURVES),
+        *(((c, s),) for c in focus.members[:8] if c in prices.used for s in range(RANK, FIXED)),
+        *focus.products([()], pulls[:, None], weights, fees, scans.FOCUS),
+        *(focus.products(parents, pulls[:, None], weights, fees, 3) if parents else ()),
+        *scans.best_pairs(columns, promise, pulls, weights, costs, _PAIRS),
+        *focus.triples(pulls, weights, fees, _TRIPLES),
+    ]
+
+
+def _parents(model: Model) -> list[Term]:
+    """Return the best terms and their parts. A lone factor comes with its rank and other side."""
+    found: list[Term] = []
+    for term in model.best_terms[:_PARENTS]:
+        for part in (term, *parts([term])):
+            alike = [((c, s),) for c, shape in part for s in (*sides(shape), RANK)]
+            found += alike if len(part) == 1 else [part]
+    return [term for term in distinct(found) if 0 < len(term) < 3][:_PARENTS]
+
+
+def _leading_outputs(residual: Tensor) -> Tensor:
+    """Return the first three principal components, on which products are looked for."""
+    if len(residual) <= 3:
+        return residual
+    return torch.linalg.eigh(precise(residual @ residual.T))[1][:, -3:].T.to(residual) @ residual

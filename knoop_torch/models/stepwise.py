@@ -1,0 +1,138 @@
+"""Choosing among listed terms by their Gram matrix, all at once and not one by one.
+
+Lines have a spike-and-slab prior, so hundreds of weak ones each count by their evidence. Curves and
+products are in or out, by whether they are worth their price.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from knoop_torch.models import spike_slab
+from knoop_torch.models.model import Model, Prices, for_outputs
+from knoop_torch.models.posterior import FLAT, Posterior, Regression
+from knoop_torch.models.rows import Linearised
+from knoop_torch.models.terms import Term, is_line
+from knoop_torch.runtime.precision import EMPTY, precise
+
+# All priors move at once, and would swing if they went more than this share of the way.
+_DAMPING = 0.6
+# A term stays at this share of its price, so that none goes in and out for ever.
+_STAYING = 0.8
+# A term that was the best of many fits as much noise as this many further given ones would.
+_DEGREES_OF_A_SEARCH = 5
+# A step tries to add this many terms, and keeps this many lines, or 2.5 for each expected signal.
+_ADDED, _LINES = 128, 256
+
+
+def select(
+    model: Model, terms: Sequence[Term], regression: Regression, steps: int,
+    prices: Prices | None = None, means: bool = False, heaviness: Tensor | None = None,
+) -> Model:  # fmt: skip
+    """Refit the priors of the regression's `terms`, of which the first are the model's own.
+
+    Curves come and go only if they have `prices`. Without `means`, a line's prior stands in as
+    N(0, E β²), which is stable. With them it is that of expectation propagation, under which a
+    useless line's score is normal even if there are more lines than rows. A term's χ² counts for
+    less by its `heaviness`: see `tempered`.
+    """
+    width, outputs, n_rows = model.rows.columns.width, len(regression.mix), regression.n_rows
+    variance, share, slab = (
+        pad(model.variance, (0, len(terms) - len(model.terms))),
+        model.share,
+        model.slab,
+    )
+    mean, searched = regression.scaled(model.mean) if means else None, model.searched
+    lines = [at >= model.given and is_line(term) for at, term in enumerate(terms)]
+    soft = variance.new_tensor(lines).bool()
+    hard = ~soft & (torch.arange(len(terms), device=soft.device) >= model.given)
+    costs = for_outputs(variance.new_tensor([*map(prices, terms)]), outputs) if prices else None
+    grid = spike_slab.share_grid(width, variance.device)
+    for step in range(steps):
+        posterior = Posterior(regression, variance, mean, searched)
+        score, information = posterior.score, posterior.information
+        fit = spike_slab.slab_posterior(slab, information, score / posterior.noise.sqrt())
+        heavy = tempered(posterior.gain, heaviness) / posterior.gain.clamp_min(EMPTY)
+        fit = fit._replace(log_factor=fit.log_factor - (1 - heavy) * fit.fit * outputs / 2)
+        if step or len(model.terms) > model.given:
+            # Lines that are not listed have next to no evidence.
+            factors = pad(fit.log_factor * soft, (0, max(0, width - sum(lines))), value=-1)
+            share = spike_slab.posterior_share(grid, factors)
+        inclusion = (fit.log_factor + share.logit()).sigmoid() * soft
+        wanted = squares = spike_slab.second_moment(fit, inclusion)
+        if mean is not None:
+            wanted = spike_slab.matched_variance(fit, inclusion, information).minimum(slab)
+            matched = spike_slab.matched_mean(fit, inclusion, wanted, information, score)
+            mean = mean.lerp(matched, _DAMPING) * soft[:, None]
+
+        # With more lines than rows the noise would drift to zero, unless the fit leaves some free.
+        crowding = (posterior.freedom / (0.3 * n_rows)).clamp_max(1)
+        kept = (variance.lerp(wanted, _DAMPING) * crowding * soft).clamp_max(FLAT)
+        room = (2.5 * share * width).clamp_min(_LINES).long().clamp_max(len(terms) - 1)
+        kept = kept * (kept > kept.sort(descending=True).values[room[None]].clamp_min(0.05))
+        slab = (squares.sum() + 0.1 * slab) / (inclusion.sum() + 0.1) * crowding
+        slab = slab.clamp_min(4 / outputs**0.5 * n_rows / (n_rows - posterior.used).clamp_min(1))
+
+        staying = hard & (variance > 0)
+        staying &= costs is None or heavy * posterior.gain > _STAYING * costs
+        own = ((posterior.gain / outputs + 1) / information).clamp_max(FLAT)
+        variance = torch.where(soft, kept, own * staying).where(soft | hard, FLAT)
+        # Stein's lemma gives the degrees of freedom of the true prior, which exceed the stand-in's.
+        stein = (squares - inclusion.square() * fit.spread * fit.fit) * information
+        searched = ((stein - 1 + 1 / (1 + variance * information)) * soft).sum().clamp_min(0)
+        searched = searched + _DEGREES_OF_A_SEARCH * staying.sum()
+        if costs is not None:
+            others = Posterior(regression, variance, mean, searched)
+            raised = costs * others.gain / tempered(others.gain, heaviness).clamp_min(EMPTY)
+            added = forward(others, raised.maximum(costs).where(hard & ~staying, torch.inf))
+            added &= added.cumsum(0) + staying.sum() <= n_rows // 8
+            variance = variance.where(~added, FLAT)
+            searched = searched + _DEGREES_OF_A_SEARCH * added.sum()
+    posterior = Posterior(regression, variance, mean, searched)
+    at = posterior.active
+    places, likely = torch.stack([at, (~soft | (inclusion > 0.5))[at]]).tolist()
+    return replace(
+        model,
+        terms=[terms[place] for place in places],
+        chosen=[terms[place] for place, is_likely in zip(places, likely, strict=True) if is_likely],
+        coefficients=regression.unscaled(posterior.coefficients, at),
+        mean=regression.unscaled(posterior.mean, at),
+        variance=variance[at], gain=posterior.gain[at], share=share, slab=slab, searched=searched,
+    )  # fmt: skip
+
+
+def heaviness_of(here: Linearised) -> Tensor:
+    """Return the root of each term's score's excess kurtosis, which is κ(term) κ(residual) / n."""
+
+    def excess(vectors: Tensor) -> Tensor:
+        squares = vectors.square()
+        found = squares.norm(dim=1) / squares.sum(dim=1).clamp_min(EMPTY)
+        return (found.square() * vectors.shape[1] - 3).clamp_min(0)
+
+    return precise(excess(here.design) * excess(here.residual).mean() / here.design.shape[1]).sqrt()
+
+
+def tempered(gain: Tensor, heaviness: Tensor | None) -> Tensor:
+    """Return z² / (1 + heaviness · z), as in Bernstein's inequality.
+
+    A rare term that meets a few wild residuals has a large z by chance.
+    """
+    return gain if heaviness is None else gain / (1 + heaviness * gain.sqrt())
+
+
+def forward(posterior: Posterior, costs: Tensor) -> Tensor:
+    """Tell which terms are worth their cost, each given those of more gain.
+
+    That is forward selection in a fixed order, which one Cholesky factor carries out.
+    """
+    net, at = (posterior.gain - costs).topk(min(_ADDED, len(costs)))
+    overlap, hopeful = posterior.overlap[:, at], net > 0
+    information = posterior.regression.gram[at[:, None], at] - overlap.T @ overlap
+    information = information * hopeful * hopeful[:, None] + (1e-3 + ~hopeful).diag()
+    factor, scores = torch.linalg.cholesky_ex(information).L, posterior.score[at] * hopeful[:, None]
+    z = torch.linalg.solve_triangular(factor, scores, upper=False)
+    taken = z.square().sum(dim=1) / posterior.noise > costs[at]
+    return torch.zeros_like(costs, dtype=torch.bool).scatter_(0, at, taken)

@@ -1,0 +1,96 @@
+"""The model's terms: products of the shapes of up to three columns, as in MARS."""
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from knoop_torch.models.shapes import RANK, SHAPES, VALUE, ranks, shaped
+
+# Pairs of (column, shape) in rising order. The empty term is the constant.
+Term = tuple[tuple[int, int], ...]
+
+
+def line(column: int) -> Term:
+    """Return the term that is a column as it stands."""
+    return ((column, VALUE),)
+
+
+def is_line(term: Term) -> bool:
+    """Tell whether a term is a column as it stands."""
+    return len(term) == 1 and term[0][1] == VALUE
+
+
+def curves(terms: Iterable[Term]) -> list[Term]:
+    """Return the terms that are neither the constant nor a line."""
+    return [term for term in terms if term and not is_line(term)]
+
+
+def times(term: Term, column: int, shape: int) -> Term:
+    """Return the term with one more factor."""
+    return tuple(sorted((*term, (column, shape))))
+
+
+def parts(terms: Iterable[Term]) -> list[Term]:
+    """Return what is left of the products when factors are taken away."""
+    rests = [t[:at] + t[at + 1 :] for t in terms if len(t) > 1 for at in range(len(t))]
+    return distinct(rests, parts(rests)) if rests else []
+
+
+def distinct(*lists: Iterable[Term]) -> list[Term]:
+    """Join lists of terms, each term at its first appearance."""
+    return list(dict.fromkeys(term for terms in lists for term in terms))
+
+
+def columns_in(terms: Iterable[Term]) -> list[int]:
+    """Return the columns that the terms use, in order of first appearance."""
+    return list(dict.fromkeys(column for term in terms for column, _ in term))
+
+
+class Columns:
+    """Standardised `(width, rows)` `values` beside their `ranks`, which lie between -1 and 1."""
+
+    def __init__(self, values: Tensor, rank: Tensor | None = None) -> None:
+        self.width, self.n_rows = values.shape
+        self.device = values.device
+        self._sources = values.new_empty(2 * self.width + 1, self.n_rows)
+        self.values, self.ranks, ones = self._sources.split([self.width, self.width, 1])
+        self.values.copy_(values)
+        self.ranks.copy_(ranks(self.values) if rank is None else rank).mul_(2).sub_(1)
+        ones.fill_(1)
+
+    def index(self, places: Sequence[int] | Sequence[Sequence[int]]) -> Tensor:
+        """Return positions as a tensor on the columns' device."""
+        return torch.tensor(places, dtype=torch.long, device=self.device)
+
+    def shapes(self, columns: Tensor, count: int) -> Tensor:
+        """Return the first shapes of some columns, as `(columns, count, rows)`."""
+        table = _table(self.device)[:count]
+        places = columns[:, None] + self.width * table[:, 0].long()
+        sources = self._sources.index_select(0, places.flatten()).unflatten(0, places.shape)
+        return shaped(sources, table)
+
+    def terms(self, terms: Sequence[Term]) -> Tensor:
+        """Return the `(terms, rows)` values of some terms."""
+        values = self._factors([term[0] if term else (2 * self.width, VALUE) for term in terms])
+        for depth in range(1, max(map(len, terms), default=0)):
+            deep = [at for at, term in enumerate(terms) if len(term) > depth]
+            factors, places = self._factors([terms[at][depth] for at in deep]), self.index(deep)
+            values.index_copy_(0, places, factors.mul_(values.index_select(0, places)))
+        return values
+
+    def _factors(self, factors: Sequence[tuple[int, int]]) -> Tensor:
+        places = [column + self.width * SHAPES[shape].ranked for column, shape in factors]
+        values = self._sources.index_select(0, self.index(places))
+        if bent := [at for at, (_, shape) in enumerate(factors) if shape > RANK]:
+            at, shapes = self.index([bent, [factors[place][1] for place in bent]])
+            found = shaped(values.index_select(0, at), _table(self.device)[shapes])
+            values.index_copy_(0, at, found)
+        return values
+
+
+@cache
+def _table(device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(SHAPES, dtype=torch.float32, device=device)

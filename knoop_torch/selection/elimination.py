@@ -1,0 +1,86 @@
+"""Backward elimination of features from a least-squares fit, to tell which clearly add to it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import dropwhile
+
+import torch
+from torch import Tensor
+
+from knoop_torch.models.families import Cox, LeastSquares
+from knoop_torch.models.model import Model, Prices, for_outputs
+from knoop_torch.models.posterior import FLAT, Posterior, Regression
+from knoop_torch.models.rows import Rows, Sums
+from knoop_torch.models.terms import Term, distinct, is_line, parts
+from knoop_torch.runtime.algebra import blocks_of, padded
+from knoop_torch.runtime.precision import precise
+
+# While there are more features than this, a step drops one in this many of them.
+_AT_ONCE = 8
+
+
+def as_numbers(model: Model) -> Rows:
+    """Return the model's rows for least squares on a standardised target.
+
+    Wald's statistic overlooks what separates two classes.
+    """
+    family = model.rows.family
+    y = family.sets.martingale()[None].to(family.y) if isinstance(family, Cox) else family.y
+    y = (y - y.mean(dim=1, keepdim=True)) / y.std(dim=1, correction=0, keepdim=True).clamp_min(1e-9)
+    return replace(model.rows, family=LeastSquares(y))
+
+
+def chance(model: Model, owners: Sequence[int]) -> float:
+    """Return about the χ² that the best of as many useless features would bring."""
+    return len(model.coefficients) + 2 * math.log(len(set(owners)))
+
+
+def signals(model: Model, owners: Sequence[int]) -> tuple[dict[int, float], dict[int, float]]:
+    """Return the χ² that each clear feature adds, the strongest last, and that of the others.
+
+    Each product comes with its parts, so that a factor can leave without taking the others along.
+    A term that was searched for gets no credit for its price.
+    """
+    rows, prices = as_numbers(model), Prices(model)
+    room = max(len(model.chosen), rows.columns.n_rows // 3)
+    terms, zeros = distinct(model.chosen, parts(model.chosen))[:room], model.coefficients[:, :0]
+    charges = [8 if is_line(term) else prices(term) for term in model.chosen]
+    charges += [1] * (len(terms) - len(charges))
+    regression = Regression.of(Sums.of([rows.around(terms, zeros)]), zeros, rows)
+    posterior = Posterior(regression, torch.full_like(regression.norms, FLAT), None, len(terms))
+    costs = for_outputs(precise(regression.norms.new_tensor(charges)), len(zeros))
+    steps, least = _losses(posterior, terms, owners, costs), chance(model, owners)
+    clear = {f: max(0, steps[f]) for f in dropwhile(lambda f: steps[f] < least, steps)}
+    return clear, {feature: step for feature, step in steps.items() if feature not in clear}
+
+
+def _losses(
+    posterior: Posterior, terms: Sequence[Term], owners: Sequence[int], costs: Tensor
+) -> dict[int, float]:
+    """Drop the features, the least missed first, and return the net χ² that each takes along."""
+    owned: dict[int, set[int]] = {}
+    for place, term in enumerate(terms):
+        for column, _ in term:
+            owned.setdefault(owners[column], set()).add(place)
+    coefficients, covariance = (
+        posterior.coefficients / posterior.noise.sqrt(),
+        posterior.root.T @ posterior.root,
+    )
+    found: dict[int, float] = {}
+    while owned:
+        walds = costs.new_zeros(len(owned))
+        for numbers, at in padded([*map(sorted, owned.values())], costs.device):
+            values = coefficients[at] * (at >= 0)[..., None]
+            solved = torch.linalg.solve_ex(blocks_of(covariance, at), values).result
+            walds[numbers] = (values * solved).sum(dim=(1, 2)) - (costs[at] * (at >= 0)).sum(dim=1)
+        weakest = sorted(zip(walds.tolist(), owned, strict=True))[: max(1, len(owned) // _AT_ONCE)]
+        found |= {feature: wald for wald, feature in weakest}
+        gone = set[int]().union(*(owned.pop(feature) for _, feature in weakest))
+        owned = {feature: places - gone for feature, places in owned.items()}
+        if gone:
+            out = torch.tensor(sorted(gone), device=costs.device)
+            slopes = torch.linalg.solve_ex(covariance[out[:, None], out], covariance[out]).result
+            coefficients = coefficients - slopes.T @ coefficients[out]
+            covariance = covariance - covariance[out].T @ slopes
+    return found

@@ -1,0 +1,43 @@
+"""Sets of dummies of which only a few matter."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from knoop_torch.models.terms import columns_in
+from knoop_torch.statistics.crt import ConditionalTest
+
+# If the model uses more than this share of a set, the set is the plainer account.
+_MOST_USED = 0.25
+# The other levels are idle unless their joint test passes this level.
+_LEVEL = 0.05
+# Dummies exclude each other, but a duplicate from another set may have joined them.
+_MOST_OVERLAP = 0.1
+
+
+def idle_levels(
+    test: ConditionalTest, groups: Sequence[int], owners: Sequence[int]
+) -> list[list[int]]:
+    """Return, set by set, the features that add nothing to the few dummies that the model uses.
+
+    `groups` and `owners` give each column's group and feature. One dummy says the same as all its
+    fellows together, but against three or more it is the plainer account.
+    """
+    members: dict[int, list[int]] = {}
+    for column, group in enumerate(groups):
+        members.setdefault(group, []).append(column)
+    columns, split = test.model.rows.columns, list(groups)
+    sets: dict[int, list[int]] = {}
+    used = {owners[column] for column in columns_in(test.model.chosen)}
+    for own in members.values():
+        features = {owners[column] for column in own}
+        if not 0 < len(features & used) <= _MOST_USED * len(features):
+            continue
+        ones = (columns.values[columns.index(own)] > 0).sum(dim=0)
+        if torch.stack([ones > 1, ones == 0]).float().mean(dim=1).max() <= _MOST_OVERLAP:
+            sets[label := len(members) + len(sets)] = sorted(features - used)
+            for column in own:
+                split[column] = groups[column] if owners[column] in used else label
+    evidence = test(split, sets).tolist() if sets else []
+    return [features for label, features in sets.items() if evidence[label] < -math.log(_LEVEL)]

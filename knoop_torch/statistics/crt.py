@@ -1,0 +1,198 @@
+"""The default's test: a distilled conditional randomisation test of each group, in closed form.
+
+Each term of a group is scored against the residual of the model without that group. A copy of the
+term, drawn given the other columns, would get a score of known law, so no copy needs to be drawn.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor
+
+from knoop_torch.models import scans
+from knoop_torch.models.model import Model
+from knoop_torch.models.shapes import COARSE, SHAPES, VALUE
+from knoop_torch.models.terms import Term, columns_in, curves, distinct, is_line, parts
+from knoop_torch.models.totals import Totals
+from knoop_torch.runtime.algebra import LabelSums, padded
+from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.progress import stage
+from knoop_torch.statistics.calibration import calibrated
+from knoop_torch.statistics.controls import DoubleSelection
+from knoop_torch.statistics.deletion import Deletion, Hypothesis, terms_for
+from knoop_torch.statistics.tails import neg_log_p
+
+# Beside the model's own groups, this many get the full test. The rest have no chance of selection.
+_EXAMINED = 192
+# How the coarse curves divide their share of a group's level.
+_CURVE_SHARES = (0.34, 0.12, 0.18, 0.12, 0.12, 0.12)
+
+
+class ConditionalTest:
+    """Tests groups of a model's columns, on its own rows or on the `totals` of many more."""
+
+    def __init__(self, model: Model, totals: Totals | None = None) -> None:
+        self.model, self._totals = model, totals
+        moments = totals.moments if totals else None
+        if moments is None:
+            moments = scans.coarse_moments(model.rows, model.unit_residual, model.fitted.roots)
+        # The more of the model's columns bend, the more of each group's level goes to its curves.
+        bent, used = (len(columns_in(terms)) for terms in (curves(model.terms), model.chosen))
+        share = min(0.7, max(0.15, (bent + 1) / (used + 2)))
+        self._log_shares = [math.log(s) for s in (1 - share, *(share * s for s in _CURVE_SHARES))]
+        self.gains = precise(scans.coarse_gains(moments)[0])
+        self._glance = neg_log_p(self.gains, len(model.coefficients))
+        self._glance += self._glance.new_tensor(self._log_shares)
+        self._promise = 2 * self._glance.amax(dim=1) + model.worth
+        self._controlled = DoubleSelection(model, self._promise)
+        # The hypotheses of the last call, with their controls.
+        self.hypotheses: list[Hypothesis] = []
+
+    @stage("Testing")
+    def __call__(self, groups: Sequence[int], only: Collection[int] | None = None) -> Tensor:
+        """Return -log p for each group, given each column's. `only` names those that matter.
+
+        A group's p-value is the weighted harmonic mean of its terms' (Wilson 2019).
+        """
+        owners = self.model.rows.columns.index(groups)
+        found = _log_sum(self._glance.logsumexp(dim=1), owners, max(groups) + 1)
+        found = found - owners.bincount().to(found).log()
+        if only is None:
+            only = {groups[column] for column in columns_in(self.model.terms)}
+            only |= {*found.topk(min(_EXAMINED, len(found))).indices.tolist()}
+        self.hypotheses = self._hypotheses(groups, only)
+        if self._totals is None:
+            deletion = self._controlled(self.hypotheses, groups)
+        else:
+            terms = terms_for(self.model, self.hypotheses)
+            deletion = Deletion(self.model, self.hypotheses, terms, self._totals.only(terms))
+        blocks = self._totals.blocks if self._totals else [self.model.rows]
+        z = calibrated(self.model, deletion, blocks)
+        z = z / _overdispersion(self.model, deletion).sqrt()
+        each = neg_log_p(z.square().sum(dim=1), z.shape[1])
+        if z.shape[1] > 1:
+            # A term may matter a little to all outputs, or much to one.
+            single = neg_log_p(z.square().amax(dim=1), 1) - math.log(z.shape[1])
+            each = each.logaddexp(single) - math.log(2)
+        owners = owners.new_tensor([hypothesis.group for hypothesis, _ in deletion.pairs])
+        full = _with_joint_tests(
+            _log_sum(each + deletion.log_shares, owners, len(found)), deletion, z
+        )
+        return full.where(full > -torch.inf, found).clamp_min(0)
+
+    def controls(self, groups: Sequence[int]) -> dict[int, list[Term]]:
+        """Return the controls for one column of each group that has any, as a sample shows them."""
+        used = self._promise.topk(min(4 * _EXAMINED, len(groups))).indices.tolist()
+        hypotheses = self._hypotheses(groups, {groups[column] for column in used})
+        self._controlled(hypotheses, groups, sample=True)
+        return {next(iter(h.tested))[0][0]: h.controls for h in hypotheses if h.controls}
+
+    def _hypotheses(self, groups: Sequence[int], only: Collection[int]) -> list[Hypothesis]:
+        """Test a group's lines, any curve that looks better, and its terms in the model.
+
+        The rest of a product is a control, or a nearly constant factor would get its credit.
+        """
+        model, sizes = self.model, defaultdict[int, int](int)
+        tested: dict[int, dict[Term, float]] = {group: {} for group in sorted(only)}
+        best = self._glance.argmax(dim=1).tolist()
+        for column, group in enumerate(groups):
+            if group in tested:
+                sizes[group] += 1
+                for shape in (VALUE, best[column]):
+                    term: Term = ((column, shape),)
+                    if self._totals is None or term in self._totals.place:
+                        tested[group][term] = self._log_shares[shape]
+        controls: dict[int, list[Term]] = {group: [] for group in tested}
+        for column, found in self._totals.controls.items() if self._totals else ():
+            if (group := groups[column]) in tested:
+                controls[group] += [t for t in found if all(groups[c] != group for c, _ in t)]
+        supports = _supports(model, groups)
+        for term in curves(model.terms):
+            for column, shape in term:
+                if (group := groups[column]) in tested:
+                    searched = self._log_share(term, column, group, supports)
+                    coarse = len(term) == 1 and shape < COARSE
+                    tested[group][term] = self._log_shares[shape] if coarse else searched
+                    rests = (p for p in parts([term]) if all(groups[c] != group for c, _ in p))
+                    controls[group] += [
+                        p for p in rests if not self._totals or p in self._totals.place
+                    ]
+        return [
+            Hypothesis(
+                g, {t: s - math.log(sizes[g]) for t, s in found.items()}, distinct(controls[g])
+            )
+            for g, found in tested.items()
+        ]
+
+    def _log_share(
+        self, term: Term, column: int, group: int, supports: dict[int, list[set[int]]]
+    ) -> float:
+        """Return the share of the level for a term that the search has found, as one among many.
+
+        Each other factor is one of the columns that clearly matter without this group, or of all.
+        """
+        total, width = 0.0, self.model.rows.columns.width
+        for other, shape in term:
+            clear = any(group not in owners for owners in supports.get(other, ()))
+            total += 1.2 + 0.7 * SHAPES[shape].cost
+            total += math.log(len(supports) if clear else width) * (other != column)
+        return -total
+
+
+def _overdispersion(model: Model, deletion: Deletion) -> Tensor:
+    """Return the factor by which what the model misses of a rough y raises each score's variance.
+
+    y counts as rough once its columns need two curves each. A term is at risk as far as the
+    other terms explain it, so one that is independent of them pays nothing.
+    """
+    found = curves(model.terms)
+    roughness = min(1, max(0, len(found) / max(1, len(columns_in(found))) - 1))
+    return 1 + 2 * roughness * (1 - deletion.information).clamp_min(0).square()
+
+
+def _supports(model: Model, groups: Sequence[int]) -> dict[int, list[set[int]]]:
+    """Return the columns in terms beyond doubt, and for each of those terms its groups."""
+    found, chance = defaultdict(list), 2 * math.log(model.rows.columns.width)
+    for term, gain in zip(model.terms, model.gain.tolist(), strict=True):
+        if gain > len(model.coefficients) + chance * len(term) + 10:
+            for column, _ in term:
+                found[column].append({groups[other] for other, _ in term})
+    return dict(found)
+
+
+def _log_sum(values: Tensor, owners: Tensor, count: int) -> Tensor:
+    """Return log Σ exp of each owner's values."""
+    peak = values.new_full((count,), -torch.inf).scatter_reduce_(0, owners, values, "amax")
+    return LabelSums(owners, count)((values - peak[owners]).exp()).log() + peak
+
+
+def _with_joint_tests(found: Tensor, deletion: Deletion, z: Tensor) -> Tensor:
+    """Give a third of the level of a group of several columns to the χ² of all its lines.
+
+    With R their correlation, it is zᵀ R (R + εI)⁻² z. The ridge drops the directions in which a
+    full set of levels, or duplicates, have no variance.
+    """
+    members: dict[int, list[int]] = defaultdict(list)
+    for pair, (hypothesis, term) in enumerate(deletion.pairs):
+        if is_line(term):
+            members[hypothesis.group].append(pair)
+    members = {group: pairs for group, pairs in members.items() if len(pairs) > 1}
+    places = torch.tensor([deletion.place[term] for _, term in deletion.pairs], device=z.device)
+    for numbers, at in padded([*members.values()], z.device):
+        scale = deletion.information[at, 0].rsqrt() * (at >= 0)
+        correlation = deletion.covariance[at[..., None], places[at][:, None]]
+        correlation = correlation * scale[..., None] * scale[:, None]
+        ridged = correlation + 0.02 * torch.eye(at.shape[1]).to(scale)
+        both = torch.linalg.solve_ex(
+            ridged, torch.cat([z[at] * (at >= 0)[..., None], correlation], 2)
+        ).result
+        solved, kept = both.split([z.shape[1], at.shape[1]], dim=2)
+        value = (solved * (correlation @ solved)).sum(dim=(1, 2)).clamp_min(0)
+        joint = neg_log_p(value, kept.square().sum(dim=(1, 2)).clamp_min(1) * z.shape[1])
+        groups = places.new_tensor([*members])[numbers]
+        found = found.index_copy(
+            0, groups, (found[groups] + math.log(2)).logaddexp(joint) - math.log(3)
+        )
+    return found
