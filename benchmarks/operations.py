@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from benchmarks import harness, responses, tables
+from benchmarks import harness, problems, responses, tables
 from benchmarks.counting import counting
 from benchmarks.real import MAIN
 from knoop_torch import screen
@@ -47,6 +47,14 @@ def work(options: argparse.Namespace, _: str, variant: str, target: str, seed: i
     return {**counts, "nonlinear": "(nonlinear)" in repr(result)}
 
 
+def many(options: argparse.Namespace, _: str, signals: int, seed: int) -> dict:
+    """Count the default's screening of 2,000 by 200 with some mixed signals."""
+    X, y, _ = problems.mixed(np.random.default_rng(seed), signals=signals)
+    with counting() as counts:
+        screen(X, y)
+    return dict(counts)
+
+
 def main() -> None:
     """Run and report."""
     options = harness.parser(__doc__, runs=40).parse_args()
@@ -82,6 +90,21 @@ def main() -> None:
             rows.append([target, *(f"{figure:,.0f}" for figure in figures)])
     title = f"Operations of the default's nonlinear route at {ROWS} by {COLUMNS}"
     harness.table(title, ["target", "runs", "median", "most", f"over {BUDGET:,}"], rows)
+
+    jobs = [("knoop", signals, seed) for signals in (8, 100) for seed in seeds[:10]]
+    results = harness.run("signals", many, jobs[:1] if options.quick else jobs, options)
+    rows = [
+        [signals, *(f"{np.mean(c):,.0f} (at most {max(c):,.0f})" for c in counts)]
+        for signals in (8, 100)
+        if len(
+            (
+                counts := [
+                    harness.values(results, f, "knoop", signals) for f in ("operations", "reads")
+                ]
+            )[0]
+        )
+    ]
+    harness.table("Mixed signals at 2,000 by 200", ["signals", "operations", "host reads"], rows)
 
 
 if __name__ == "__main__":

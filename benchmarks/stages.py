@@ -15,9 +15,8 @@ from benchmarks.counting import Observer
 # Each stage is the calls to one or more names.
 _SITES = {
     "standardise": "knoop_torch.screening._mended knoop_torch.screening.standardised",
-    "check of the linear fit": (
-        "knoop_torch.selection.routes.Problem knoop_torch.learner.line.is_adequate"
-    ),
+    "the default's model": "knoop_torch.selection.default._fitted",
+    "the default's test": "knoop_torch.statistics.crt.ConditionalTest.__call__",
     "groups": "knoop_torch.statistics.draws.Grouping",
     "covariance": "knoop_torch.knockoffs.copies.estimated_model",
     "choice of S": "knoop_torch.knockoffs.gaussian.maximum_entropy",

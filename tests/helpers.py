@@ -66,14 +66,9 @@ def assert_finds(result, signals=(0, 1, 2, 3)):
     assert result.scores.isfinite().all()
 
 
-def assert_mean_at_most(sample, bound):
-    """Allow three standard errors of the Monte Carlo mean."""
-    sample = torch.as_tensor(sample, dtype=torch.float64)
-    assert sample.mean() <= bound + 3 * sample.std() / len(sample) ** 0.5
-
-
-def assert_mean_at_least(sample, bound):
-    assert_mean_at_most(-torch.as_tensor(sample, dtype=torch.float64), -bound)
+def average(sample):
+    """For comparing with a fixed bound, which must not follow the sample's own spread."""
+    return float(torch.as_tensor(sample, dtype=torch.float64).mean())
 
 
 def run_python(*arguments, cwd=ROOT, timeout=300):

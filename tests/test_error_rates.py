@@ -3,7 +3,7 @@ import pytest
 from knoop_torch import screen
 from knoop_torch.commands.simulation import simulate
 from knoop_torch.metrics import FalseDiscoveryProportion, Power, RankingAUROC
-from tests.helpers import assert_mean_at_least, assert_mean_at_most, autoregressive, normal
+from tests.helpers import autoregressive, average, normal
 
 pytestmark = pytest.mark.filterwarnings("ignore:No feature", "ignore:test='paper'")
 
@@ -24,8 +24,8 @@ def test_the_fdr_holds_with_a_known_covariance(statistic, rows):
     fdp, power, _ = runs(
         120, (rows, 40, 8, 0.6), statistic=statistic, covariance=autoregressive(40, 0.6)
     )
-    assert_mean_at_most(fdp, 0.1)
-    assert_mean_at_least(power, 0.15)
+    assert average(fdp) <= 0.1
+    assert average(power) >= 0.15
 
 
 @pytest.mark.parametrize(
@@ -33,9 +33,9 @@ def test_the_fdr_holds_with_a_known_covariance(statistic, rows):
 )
 def test_the_default_holds_its_fdr_and_its_power(signals, least_power, least_auc):
     fdp, power, auc = runs(80, (100, 100, signals))
-    assert_mean_at_most(fdp, 0.1)
-    assert_mean_at_least(power, least_power)
-    assert_mean_at_least(auc, least_auc)
+    assert average(fdp) <= 0.1
+    assert average(power) >= least_power
+    assert average(auc) >= least_auc
 
 
 @pytest.mark.parametrize("statistic", ["ridgeless", "reweighted"])
@@ -44,10 +44,10 @@ def test_pure_noise_is_seldom_selected(statistic):
         screen(normal(60, 40, seed=s), normal(60, seed=-s - 1), statistic=statistic)
         for s in range(150)
     )
-    assert_mean_at_most([result.mask.any() for result in results], 0.1)
+    assert average([result.mask.any() for result in results]) <= 0.1
 
 
 def test_the_papers_test_ranks_well_but_exceeds_its_fdr():
     fdp, _, auc = runs(60, (100, 100, 10), statistic="ridgeless", test="paper", groups=None)
-    assert_mean_at_least(auc, 0.79)
+    assert average(auc) >= 0.79
     assert sum(fdp) / len(fdp) > 0.25

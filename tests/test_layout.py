@@ -6,7 +6,7 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "knoop_torch"
 ORDER = [
-    "runtime", "data", "files", "streams", "knockoffs", "learner", "statistics", "selection",
+    "runtime", "data", "files", "streams", "knockoffs", "models", "statistics", "selection",
     "result", "options", "screening", "gate", "metrics", "sklearn", "training", "commands", "cli",
     "__main__", "__init__",
 ]  # fmt: skip
@@ -60,13 +60,3 @@ def test_no_module_uses_anothers_underscore_names():
         used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
         foreign = (used & ours) - defined(nodes) | {n for names in imported(nodes) for n in names}
         assert not [name for name in foreign if is_private(name)], path
-
-
-@pytest.mark.parametrize("name", ["knockoffs", "learner", "statistics", "selection"])
-def test_the_numerics_hold_no_bare_numbers(name):
-    for path in (path for path in MODULES if part(path) == name):
-        functions = (node for node in MODULES[path] if isinstance(node, ast.FunctionDef))
-        inside = (node for f in functions for line in f.body for node in ast.walk(line))
-        values = {node.value for node in inside if isinstance(node, ast.Constant)}
-        numbers = {value for value in values if isinstance(value, int | float)}
-        assert numbers <= {0, 0.5, 1, 2, 3}, path

@@ -1,9 +1,10 @@
-import pytest
+import numpy as np
 import torch
 
+from benchmarks import problems
 from benchmarks.counting import counting
 from knoop_torch import screen
-from tests.helpers import curved, normal, route
+from tests.helpers import normal
 
 
 def test_the_counts_of_a_known_computation():
@@ -15,9 +16,12 @@ def test_the_counts_of_a_known_computation():
     assert counts == {"operations": 5, "reads": 2, "arithmetic": 12 + 120 + 15, "float64": 135}
 
 
-@pytest.mark.parametrize("classes", [False, True])
-def test_the_nonlinear_route_takes_few_operations(classes):
-    X, y = curved(300, 20)
-    with counting() as counts:
-        result = screen(X, y > 0 if classes else y)
-    assert route(result) == "nonlinear" and counts["operations"] < 50_000
+def test_the_operations_hardly_grow_with_the_signals():
+    found = []
+    for signals in (8, 100):
+        X, y, relevant = problems.mixed(np.random.default_rng(0), signals=signals)
+        with counting() as counts:
+            assert screen(X, y).mask[relevant].all()
+        found.append(counts)
+    assert found[1]["operations"] <= min(15_000, 1.5 * found[0]["operations"])
+    assert found[1]["reads"] <= 300

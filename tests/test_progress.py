@@ -101,4 +101,4 @@ def test_the_command_shows_its_reading_and_writing_too(terminal, monkeypatch, tm
     path.write_text("a,b,c,d,e,f,y\n" + "\n".join(",".join(map(str, row)) for row in rows))
     main(["screen", str(path), "--target", "y", "--ranking", str(tmp_path / "ranking.csv")])
     shown = capsys.readouterr().err
-    assert re.search("Reading the file.*Sampling knockoffs.*Writing the file", shown, re.DOTALL)
+    assert re.search("Reading the file.*Fitting.*Testing.*Writing the file", shown, re.DOTALL)

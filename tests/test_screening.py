@@ -97,8 +97,11 @@ def test_a_float64_default_dtype_is_no_obstacle(options):
 
 
 def test_one_seed_gives_one_result_and_another_gives_another():
-    first, again, other = (screen(X, y, seed=seed).p_values for seed in (1, 1, 2))
+    first, again, other = (
+        screen(X, y, statistic="reweighted", seed=seed).p_values for seed in (1, 1, 2)
+    )
     assert first.equal(again) and not first.equal(other)
+    assert screen(X, y, seed=1).p_values.equal(screen(X, y, seed=2).p_values)
 
 
 def test_a_users_sampler_sees_the_columns_in_their_units():

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from knoop_torch import screen
-from tests.helpers import assert_mean_at_most, batches, false_share, normal, planted
+from tests.helpers import average, batches, false_share, normal, planted
 
 
 def joined(result):
@@ -55,7 +55,7 @@ def test_a_few_signals_are_told_from_many_shares_of_one_whole():
         y = X[:, :4].sum(dim=1) / X.std() + 2 * normal(500, seed=seed + 100)
         shares.append(false_share(result := screen(X, y), [0, 1, 2, 3]))
         assert result.mask[:4].all() and not joined(result)
-    assert_mean_at_most(shares, 0.1)
+    assert average(shares) <= 0.1
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(60, 45), (100, 99), (50, 200)])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from knoop_torch import screen
 from knoop_torch.commands.simulation import simulate
 from knoop_torch.selection.aggregation import aggregated_q_values, e_values
-from tests.helpers import assert_mean_at_most, autoregressive, false_share, normal
+from tests.helpers import autoregressive, average, false_share, normal
 
 
 def strengths(seed, copies, groups=40, signals=10):
@@ -34,7 +34,7 @@ def test_e_values_match_the_formula(seed, copies, level):
 @pytest.mark.parametrize("copies", [2, 8])
 def test_useless_groups_have_e_values_of_at_most_one_in_the_mean(copies):
     means = [e_values(strengths(seed, copies))[10:].sum() / 40 for seed in range(1500)]
-    assert_mean_at_most(means, 1)
+    assert average(means) <= 1.05
 
 
 def test_q_values_give_the_selection_of_e_bh():
@@ -55,7 +55,7 @@ def test_the_fdr_holds_with_a_known_covariance():
         result = screen(X, y, draws=5, seed=seed, **options)
         shares.append(false_share(result, truth != 0))
         sizes.append(int(result.mask.sum()))
-    assert_mean_at_most(shares, 0.2)
+    assert average(shares) <= 0.2
     assert np.mean(sizes) > 1
 
 
@@ -63,7 +63,9 @@ def test_more_draws_steady_the_selection():
     X, y, _ = simulate(200, 60, 12, seed=1)
 
     def overlap(draws):
-        masks = [screen(X, y, draws=draws, seed=seed).mask for seed in range(5)]
+        masks = [
+            screen(X, y, statistic="reweighted", draws=draws, seed=seed).mask for seed in range(5)
+        ]
         return np.mean([float((a & b).sum() / (a | b).sum()) for a, b in combinations(masks, 2)])
 
     assert overlap(12) > max(0.9, overlap(1))

@@ -7,7 +7,7 @@ import torch
 
 from knoop_torch import Screening, screen
 from knoop_torch.selection.size import HeldOut
-from tests.helpers import assert_mean_at_most, batches, curved, normal, planted
+from tests.helpers import average, batches, curved, normal, planted
 
 
 def printed_scores(result):
@@ -65,7 +65,7 @@ def test_nothing_leaks_and_noise_is_called_noise():
             result = screen(normal(80, 300, seed=seed), normal(80, seed=seed + 9), top_k="auto")
         assert result.mask.any()
         scores.append(result._findings.held_out.score(9))
-    assert_mean_at_most(scores, 0)
+    assert average(scores) <= 0
 
 
 def test_a_relation_too_weak_for_the_held_out_rows_is_not_denied():

@@ -8,7 +8,7 @@ from knoop_torch.statistics.cavities import Regression
 from knoop_torch.statistics.network import Network, forward, gradients, shrunk
 from tests.helpers import (
     assert_finds,
-    assert_mean_at_least,
+    average,
     curved,
     every_statistic,
     normal,
@@ -54,7 +54,7 @@ def test_thinning_is_decided_without_knowing_the_original():
 
 def test_a_few_weak_signals_among_ample_rows_keep_all_copies():
     found = [screen(*planted(480, 40, 6, seed, noise=5), seed=seed) for seed in range(20)]
-    assert_mean_at_least([result.mask[:6].float().mean() for result in found], 0.93)
+    assert average([result.mask[:6].float().mean() for result in found]) >= 0.93
 
 
 def test_many_strong_signals_keep_all_copies_and_so_a_strict_level():

@@ -61,7 +61,7 @@ def test_a_loader_may_reuse_its_buffer():
         for batch in batches(X, y):
             yield [buffer.copy_(part) for buffer, part in zip(buffers, batch, strict=True)]
 
-    assert screen(reusing()).q_values.equal(screen(X, y).q_values)
+    assert screen(reusing()).q_values.equal(screen(batches(X, y)).q_values)
 
 
 def test_a_long_stream_holds_on_to_no_rows():

@@ -192,10 +192,12 @@ def test_batches_carry_weights_clusters_and_times():
     assert screen(shuffled).q_values.equal(listed.q_values) and not screen(shuffled).notes
 
 
-def test_a_long_series_is_thinned_and_says_so(monkeypatch):
+def test_a_linear_statistic_thins_a_long_series_and_says_so(monkeypatch):
     monkeypatch.setattr("knoop_torch.streams.sampling._MOST_ROWS", 500)
     E = designs.autoregressive(np.random.default_rng(0), (2000, 9), 0.95)
-    result = screen(E[:, :8], E[:, :3].sum(axis=1) + E[:, 8], series=True, fdr=0.07)
+    result = screen(
+        E[:, :8], E[:, :3].sum(axis=1) + E[:, 8], series=True, fdr=0.07, statistic="reweighted"
+    )
     assert result.indices.tolist() == [0, 1, 2] and "500 of the table's 2,000" in result.notes[0]
 
 

@@ -12,17 +12,16 @@ from knoop_torch.data.dataset import from_rows
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.intake import Declared, keeping, read_table
 from knoop_torch.data.scaling import standardise
-from knoop_torch.data.survival import RiskSets
 from knoop_torch.data.whitening import Innovations, Past, Reflection, Whitening
 from knoop_torch.knockoffs.adjustment import adjusted
 from knoop_torch.models.dependence import fit_whitening
-from knoop_torch.learner.fit import Fit
-from knoop_torch.learner.outcome import Outcome
-from knoop_torch.learner.terms import Columns
+from knoop_torch.models.families import LeastSquares
+from knoop_torch.models.model import Model
+from knoop_torch.models.problem import hazard
+from knoop_torch.models.rows import Rows
+from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import running_sums
 from tests.helpers import autoregressive, normal, planted
-
-LINE = [(), ((0, 0),), ((1, 0),)]
 
 
 def dense(transform, rows):
@@ -89,12 +88,11 @@ def test_a_whitened_fit_is_generalised_least_squares():
     X, y, rows = standardise(X)[0], standardise(y[:, None])[0], torch.arange(60)
     reflection = Reflection(rows // 4, torch.ones(60))
     whitening = Whitening((1 + 3 * 4 * reflection.firsts).rsqrt(), reflection=reflection)
-    columns = Columns(X).under(whitening, RowFacts(clusters=rows // 4))
-    residual, _ = Fit(columns, Outcome.numbers(y, columns), LINE).left_over()
+    fit = Model.empty(Rows(Columns(X.T), LeastSquares(y.T), whitening), [0, 1]).fitted
     A = torch.cat([torch.ones(60, 1), X], dim=1)
     precision = (torch.eye(60) + 3 * (rows[:, None] // 4 == rows // 4)).inverse()
     slopes = torch.linalg.solve(A.T @ precision @ A, A.T @ precision @ y)
-    torch.testing.assert_close(residual.T, y - A @ slopes, atol=1e-3, rtol=0)
+    torch.testing.assert_close(fit.predictor.T, A @ slopes, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -108,21 +106,24 @@ def test_the_hazard_fit_maximises_the_partial_likelihood_with_ties(weighted):
         at_risk = (time >= time[:, None]) @ (w * np.exp(x @ slopes))
         return (w * event) @ (np.log(at_risk) - x @ slopes)
 
-    sets = RiskSets(torch.tensor(1.0 * event), torch.tensor(time), torch.tensor(w))
-    fit = Fit(Columns(X), Outcome.hazard(sets, X.device), LINE)
+    both = torch.tensor(np.stack([event, time], axis=1))
+    family = hazard(both, RowFacts(torch.tensor(w)), X.device)
+    fit = Model.empty(Rows(Columns(X.T), family), [0, 1])
     # The fit stops within a fraction of its standard error, which is 0.06.
     np.testing.assert_allclose(fit.coefficients[0, 1:], minimize(loss, [0, 0]).x, atol=0.03)
     score = [(loss(-step) - loss(step)) / 2e-6 for step in 1e-6 * np.eye(2)]
-    np.testing.assert_allclose(x.T @ (w * sets.martingale().numpy()), score, atol=1e-4)
+    np.testing.assert_allclose(x.T @ (w * family.sets.martingale().numpy()), score, atol=1e-4)
 
 
 def test_an_output_with_gaps_is_fitted_on_its_own_rows():
     X, Y, seen = standardise(normal(80, 2))[0], normal(80, 3, seed=1), normal(80, 3, seed=2) > 0
-    fit = Fit(Columns(X), Outcome.partial(Y, seen, Columns(X)), LINE)
+    family = LeastSquares(Y.T, (seen / seen.float().mean(dim=0)).T)
+    fit = Model.empty(Rows(Columns(X.T), family), [0, 1]).fitted
     A = torch.cat([torch.ones(80, 1), X], dim=1)
     for output, rows in enumerate(seen.T):
         slopes = torch.linalg.lstsq(A[rows], Y[rows, output, None], driver="gelsd").solution
-        torch.testing.assert_close(fit.predictor[output], (A @ slopes)[:, 0], atol=1e-3, rtol=0)
+        # The fit stops within a fraction of its standard error, which is 0.27.
+        assert (fit.predictor[output] - (A @ slopes)[:, 0]).square().mean().sqrt() < 0.05
         assert not fit.residual[output, ~rows].any()
 
 

@@ -8,7 +8,7 @@ from torch.nn.functional import cross_entropy
 from knoop_torch.models.networks import _errors, _row_losses, _stopped, held_out_losses
 from knoop_torch.models.perceptrons import Fold, Perceptrons
 from knoop_torch.selection.leftover import loo_error
-from tests.helpers import assert_mean_at_least, curved, normal
+from tests.helpers import average, curved, normal
 
 ROWS = torch.arange(600)
 
@@ -56,7 +56,7 @@ def test_the_networks_learn_a_product_only_from_both_of_its_factors():
 
 
 def test_stopping_early_gains_nothing_from_the_rows_that_it_is_scored_on():
-    assert_mean_at_least(_stopped(normal(10, 200, 40)).mean(dim=1), 0)
+    assert average(_stopped(normal(10, 200, 40)).mean(dim=1)) >= 0
 
 
 def test_the_leave_one_out_error_matches_refitting():

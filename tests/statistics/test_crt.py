@@ -1,0 +1,113 @@
+"""The default's test: its mathematics, and each guard beside the method without it."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import chi2, hypergeom, norm
+
+from benchmarks import problems
+from knoop_torch import screen
+from knoop_torch.data.scaling import standardise
+from knoop_torch.models.families import LeastSquares
+from knoop_torch.models.model import Model
+from knoop_torch.models.rows import Rows
+from knoop_torch.models.terms import Columns, line
+from knoop_torch.statistics.deletion import Deletion, Hypothesis, terms_for
+from knoop_torch.statistics.tails import histogram, neg_log_p, saddlepoint
+from tests.helpers import average, curved, false_share, normal
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def rates(problem, draws):
+    """Return the FDR and the power."""
+    shares, power = [], []
+    for seed in range(draws):
+        X, y, relevant = problem(np.random.default_rng(seed))
+        result = screen(X, y, top_k=1).select(fdr=0.1)
+        shares.append(false_share(result, torch.tensor(relevant)))
+        power.append(result.mask[relevant].float().mean())
+    return average(shares), average(power)
+
+
+def test_the_chi_square_tail_also_beyond_float64():
+    values = torch.tensor([0.1, 5, 80, 1200], dtype=torch.float64)
+    np.testing.assert_allclose(neg_log_p(values, 3), -chi2.logsf(values, 3), rtol=1e-6)
+    assert neg_log_p(values.new_tensor(1e4), 1) == pytest.approx(-norm.logsf(100) - np.log(2), 1e-4)
+
+
+def test_the_saddlepoint_follows_fishers_exact_test_and_leaves_normal_sums_alone():
+    a, e = standardise(1.0 * (torch.arange(2000)[:, None] < torch.tensor([10, 60])))[0].T
+    for hits in (2, 3, 5):
+        z = (hits - 10 * 0.03) / (10 * 0.03 * 0.97) ** 0.5
+        found = saddlepoint(torch.tensor([[z]]).double(), histogram(a[None]), histogram(e[None]))
+        exact = norm.isf(hypergeom.sf(hits - 1, 2000, 60, 10))
+        assert exact - 0.1 < found < exact + 0.5 < z
+    z, (a, e) = torch.tensor([[-4.0], [1.0], [3.0]]).double(), normal(2, 3, 2000)
+    torch.testing.assert_close(saddlepoint(z, histogram(a), histogram(e[:1])), z, atol=0, rtol=0.01)
+
+
+def test_deleting_all_groups_at_once_matches_refitting_without_each():
+    X, y = normal(7, 200) + normal(200, seed=1), normal(1, 200, seed=2)
+    model = Model.empty(Rows(Columns(X), LeastSquares(y + X[0])), range(5))
+    hypotheses = [
+        Hypothesis(0, {line(0): 0, line(1): 0}, [line(5), line(6)]),
+        Hypothesis(1, {line(2): 0}, []),
+        Hypothesis(2, {line(6): 0}, [line(3)]),
+    ]
+    terms = terms_for(model, hypotheses)
+    deletion = Deletion(model, hypotheses, terms, model.regression(terms)[0])
+    scale = deletion.regression.mix[0, 0] / deletion.posterior.noise.sqrt()
+    for at, (found, term) in enumerate(deletion.pairs):
+        given = [t for t in dict.fromkeys([*model.terms, *found.controls]) if t not in found.tested]
+        frame = torch.linalg.qr(model.rows.columns.terms([*given, term]).T.double()).Q[:, -1]
+        expected, freedom = frame @ (y + X[0])[0].double() * scale, deletion.posterior.freedom
+        expected = (freedom * (expected**2 / freedom).log1p()).sqrt()
+        assert deletion.z[at].abs() == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("outputs", [1, 4])
+def test_useless_columns_have_p_values_that_are_nearly_uniform(outputs):
+    found = []
+    for seed in range(6):
+        X, y = curved(500, 104, seed)
+        noise = normal(500, outputs, seed=seed + 99)
+        found += screen(X, (y[:, None] + noise).squeeze(), top_k=1).p_values[4:].tolist()
+    assert 0.02 < np.mean(np.array(found) < 0.05) < 0.07
+
+
+def test_double_selection_holds_the_fdr_among_relatives_of_slight_curves(monkeypatch):
+    def problem(rng):
+        return problems.relatives(rng, rows=1000, curve=0.08)
+
+    fdr, power = rates(problem, 25)
+    assert fdr <= 0.13 and power >= 0.99
+    monkeypatch.setattr("knoop_torch.statistics.controls._TURNS", 0)
+    assert rates(problem, 10)[0] > 0.2
+
+
+def test_rare_columns_meet_a_skewed_target_by_chance_and_are_not_selected(monkeypatch):
+    def problem(rng):
+        return rng.random((500, 60)) < 0.01, rng.random(500) < 0.03, np.zeros(60, dtype=bool)
+
+    assert rates(problem, 30)[0] <= 0.14
+    monkeypatch.setattr("knoop_torch.statistics.calibration.saddlepoint", lambda z, *_: z)
+    assert rates(problem, 15)[0] > 0.4
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "draws", "least"),
+    [
+        (problems.weak_lines, {}, 8, 0.72),
+        (problems.weak_lines, {"curve": 0.35}, 8, 0.7),
+        (problems.weak_lines, {"wild": 20}, 8, 0.7),
+        (problems.weak_curves, {"rows": 1500, "width": 200, "signals": 60}, 2, 0.8),
+        (problems.markers, {"rows": 1200, "width": 100, "classes": 40}, 2, 0.95),
+        (problems.rare_columns, {}, 4, 0.85),
+        (problems.activations, {"rows": 3000, "width": 100, "signals": 20}, 3, 0.95),
+        (problems.products, {}, 6, 0.9),
+    ],
+)
+def test_many_signals_classes_and_bends(problem, options, draws, least):
+    fdr, power = rates(lambda rng: problem(rng, **options), draws)
+    assert fdr <= 0.12 and power >= least
