@@ -108,7 +108,7 @@ class Prices:
         self.newcomer = 2 * math.log(max(1, model.rows.columns.width / (1 + count)))
         rivals = (math.comb(count + d - 1, d) / (1 + found[d]) for d in range(4))
         self._of_degree = [
-            2 + 4 / (1 + found.total()) + 2 * math.log(max(1, each)) for each in rivals
+            2 + 8 / (1 + found.total()) ** 2 + 2 * math.log(max(1, each)) for each in rivals
         ]
 
     def __call__(self, term: Term) -> float:

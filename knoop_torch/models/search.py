@@ -10,6 +10,7 @@ from torch import Tensor
 from knoop_torch.knockoffs.design import whitened
 from knoop_torch.models import scans
 from knoop_torch.models.families import Family, LeastSquares, Logistic, SingleIndex
+from knoop_torch.models.heteroscedasticity import grows_with_rows, weighted_by_size
 from knoop_torch.models.model import Model, Prices, newton, with_link
 from knoop_torch.models.posterior import LEAST_NOISE
 from knoop_torch.models.rows import Rows
@@ -52,20 +53,14 @@ def learn_rows(
 ) -> Model:
     """Fit lines, then any curves, products and link. `hints` are columns that seem to matter.
 
-    A skewed or wild y gives way to its normal scores, unless it is clearly fitted as it stands.
+    Noise that grows with the size of a row's values makes that weighted least squares.
     """
-    model, y = _grown(fit_lines(rows, covariates), hints), rows.family.y
-    if isinstance(rows.family, LeastSquares) and rows.family.quadratic and not is_two_valued(y.T):
-        scores = normal_scores(y)
-        if (scores * y).mean() < 0.99:
-            other = _grown(fit_lines(replace(rows, family=LeastSquares(scores)), covariates), hints)
-            # A fit to a few wild values explains much of the variance, but none of the ranks.
-            plain, ranked = (
-                _explained(_mean(model), y),
-                _explained(normal_scores(_mean(model)), scores),
-            )
-            rival = _explained(_mean(other), scores)
-            model = model if (plain > rival - 0.02) & (ranked > rival / 2 + 0.03) else other
+    model = _first_round(rows, covariates, hints)
+    if rows.family.quadratic and not is_two_valued(rows.family.y.T) and grows_with_rows(model):
+        for _ in range(3):
+            rows = weighted_by_size(model, rows)
+            model = fit_lines(rows, covariates)
+        model = _grown(model, hints)
     for _ in track(range(rounds - 1 if model.bends else 0), "Learning curves and interactions"):
         before, model = set(model.chosen), _grown(model, hints)
         if len(set(model.chosen) - before) <= len(before) // 12:
@@ -90,6 +85,20 @@ def normal_scores(y: Tensor) -> Tensor:
     """Return the standardised normal quantiles of the ranks of `(outputs, rows)` values."""
     scores = (2 * ranks(y) - 1).erfinv()
     return (scores - scores.mean(1, True)) / scores.std(1, correction=0, keepdim=True).add(EMPTY)
+
+
+def _first_round(rows: Rows, covariates: Sequence[int], hints: Sequence[int]) -> Model:
+    """A skewed or wild y gives way to its normal scores, unless it is clearly fitted as it is."""
+    model, y = _grown(fit_lines(rows, covariates), hints), rows.family.y
+    if not rows.family.quadratic or is_two_valued(y.T):
+        return model
+    if ((scores := normal_scores(y)) * y).mean() >= 0.99:
+        return model
+    other = _grown(fit_lines(replace(rows, family=LeastSquares(scores)), covariates), hints)
+    # A fit to a few wild values explains much of the variance, but none of the ranks.
+    plain, ranked = _explained(_mean(model), y), _explained(normal_scores(_mean(model)), scores)
+    rival = _explained(_mean(other), scores)
+    return model if (plain > rival - 0.02) & (ranked > rival / 2 + 0.03) else other
 
 
 def _mean(model: Model) -> Tensor:
