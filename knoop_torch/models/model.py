@@ -12,6 +12,7 @@ from torch import Tensor
 from knoop_torch.models.families import SingleIndex
 from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.rows import Linearised, Rows, Sums
+from knoop_torch.models.scans import coarse_moments
 from knoop_torch.models.shapes import SHAPES
 from knoop_torch.models.terms import Term, columns_in, curves, line
 from knoop_torch.runtime.precision import EMPTY, ROUNDING_32, precise
@@ -67,6 +68,11 @@ class Model:
         if not self.rows.family.dispersed:
             return residual
         return residual * self.fitted.residual.square().mean(1, True).clamp_min(1e-4).rsqrt()
+
+    @cached_property
+    def moments(self) -> Tensor:
+        """The `coarse_moments` of the unit residual."""
+        return coarse_moments(self.rows, self.unit_residual, self.fitted.roots)
 
     @cached_property
     def bends(self) -> int:

@@ -32,7 +32,7 @@ def coarse_moments(rows: Rows, residual: Tensor, roots: Tensor | None) -> Tensor
     s is a centred shape of the column x.
     """
     columns, found = rows.columns, []
-    step = max(1, cells_at_once(columns.device) // 4 // (COARSE * columns.n_rows))
+    step = max(1, cells_at_once(columns.device) // (COARSE * columns.n_rows))
     for block in torch.arange(columns.width, device=columns.device).split(step):
         shapes = columns.shapes(block, COARSE)
         shapes = rows.seen(shapes.sub_(shapes.mean(dim=2, keepdim=True)), roots)

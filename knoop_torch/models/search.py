@@ -171,7 +171,7 @@ def _short_list(model: Model, prices: Prices, hints: Sequence[int]) -> list[Term
     rows, columns, residual = model.rows, model.rows.columns, model.unit_residual
     roots, used = model.fitted.roots, columns.index(sorted(prices.used))
     costs = residual.new_full((columns.width,), prices.newcomer).index_fill_(0, used, 0)
-    gains = torch.maximum(*scans.coarse_gains(scans.coarse_moments(rows, residual, roots)))
+    gains = torch.maximum(*scans.coarse_gains(model.moments))
     gains = gains - gains.new_tensor([shape.cost for shape in SHAPES[:COARSE]]) - costs[:, None]
     promise = (gains.amax(dim=1) + model.worth).index_fill_(0, columns.index(hints), math.inf)
     focus = scans.Focus(columns, promise)

@@ -115,13 +115,16 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 def padded(
     lists: Sequence[Sequence[int]], device: torch.device
 ) -> Iterator[tuple[list[int], Tensor]]:
-    """Yield the lists of about one length together: their numbers, and their entries or -1."""
+    """Yield the lists of about one length together: their numbers, and their entries.
+
+    Short lists are filled up with negative numbers that all differ.
+    """
     alike: dict[int, list[int]] = {}
     for at, entries in enumerate(lists):
         alike.setdefault((len(entries) - 1).bit_length() // 2, []).append(at)
     for numbers in alike.values():
         size = max(1, *(len(lists[at]) for at in numbers))
-        rows = [[*lists[at], *[-1] * (size - len(lists[at]))] for at in numbers]
+        rows = [[*lists[at], *range(len(lists[at]) - size, 0)] for at in numbers]
         yield numbers, torch.tensor(rows, device=device)
 
 

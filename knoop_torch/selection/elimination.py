@@ -7,14 +7,14 @@ from itertools import dropwhile
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from knoop_torch.models.families import Cox, LeastSquares
 from knoop_torch.models.model import Model, Prices, for_outputs
 from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.rows import Rows, Sums
 from knoop_torch.models.terms import Term, distinct, is_line, parts
-from knoop_torch.runtime.algebra import blocks_of, padded
-from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.algebra import padded
 
 # While there are more features than this, a step drops one in this many of them.
 _AT_ONCE = 8
@@ -49,38 +49,48 @@ def signals(model: Model, owners: Sequence[int]) -> tuple[dict[int, float], dict
     charges += [1] * (len(terms) - len(charges))
     regression = Regression.of(Sums.of([rows.around(terms, zeros)]), zeros, rows)
     posterior = Posterior(regression, torch.full_like(regression.norms, FLAT), None, len(terms))
-    costs = for_outputs(precise(regression.norms.new_tensor(charges)), len(zeros))
+    costs = for_outputs(regression.norms.new_tensor(charges), len(zeros)).tolist()
     steps, least = _losses(posterior, terms, owners, costs), chance(model, owners)
     clear = {f: max(0, steps[f]) for f in dropwhile(lambda f: steps[f] < least, steps)}
     return clear, {feature: step for feature, step in steps.items() if feature not in clear}
 
 
 def _losses(
-    posterior: Posterior, terms: Sequence[Term], owners: Sequence[int], costs: Tensor
+    posterior: Posterior, terms: Sequence[Term], owners: Sequence[int], costs: Sequence[float]
 ) -> dict[int, float]:
     """Drop the features, the least missed first, and return the net χ² that each takes along."""
     owned: dict[int, set[int]] = {}
     for place, term in enumerate(terms):
         for column, _ in term:
             owned.setdefault(owners[column], set()).add(place)
-    coefficients, covariance = (
-        posterior.coefficients / posterior.noise.sqrt(),
-        posterior.root.T @ posterior.root,
+    # The padding of a feature's terms points to further ones, independent and without effect.
+    spare, device = max(map(len, owned.values()), default=0), posterior.root.device
+    covariance = torch.block_diag(
+        posterior.root.T @ posterior.root, torch.eye(spare, device=device)
     )
+    coefficients = pad(posterior.coefficients / posterior.noise.sqrt(), (0, 0, 0, spare))
     found: dict[int, float] = {}
     while owned:
-        walds = costs.new_zeros(len(owned))
-        for numbers, at in padded([*map(sorted, owned.values())], costs.device):
-            values = coefficients[at] * (at >= 0)[..., None]
-            solved = torch.linalg.solve_ex(blocks_of(covariance, at), values).result
-            walds[numbers] = (values * solved).sum(dim=(1, 2)) - (costs[at] * (at >= 0)).sum(dim=1)
-        weakest = sorted(zip(walds.tolist(), owned, strict=True))[: max(1, len(owned) // _AT_ONCE)]
-        found |= {feature: wald for wald, feature in weakest}
-        gone = set[int]().union(*(owned.pop(feature) for _, feature in weakest))
+        features, batches = [*owned], [*padded([*map(sorted, owned.values())], device)]
+        walds = torch.cat([_walds(coefficients, covariance, at) for _, at in batches]).tolist()
+        order = (features[number] for numbers, _ in batches for number in numbers)
+        net = sorted(
+            (wald - sum(costs[place] for place in owned[feature]), feature)
+            for wald, feature in zip(walds, order, strict=True)
+        )
+        weakest = {feature: wald for wald, feature in net[: max(1, len(owned) // _AT_ONCE)]}
+        found |= weakest
+        gone = set[int]().union(*map(owned.pop, weakest))
         owned = {feature: places - gone for feature, places in owned.items()}
         if gone:
-            out = torch.tensor(sorted(gone), device=costs.device)
-            slopes = torch.linalg.solve_ex(covariance[out[:, None], out], covariance[out]).result
-            coefficients = coefficients - slopes.T @ coefficients[out]
-            covariance = covariance - covariance[out].T @ slopes
+            rows = covariance[out := torch.tensor(sorted(gone), device=device)]
+            slopes = torch.linalg.solve_ex(rows.index_select(1, out), rows).result.T
+            coefficients = coefficients.addmm(slopes, coefficients[out], alpha=-1)
+            covariance = covariance.addmm(slopes, rows, alpha=-1)
     return found
+
+
+def _walds(coefficients: Tensor, covariance: Tensor, at: Tensor) -> Tensor:
+    """Return βᵀ V⁻¹ β for the terms in each row of `at`."""
+    values, blocks = coefficients[at], covariance[at.unsqueeze(2), at.unsqueeze(1)]
+    return (values * torch.linalg.solve_ex(blocks, values).result).sum(dim=(1, 2))

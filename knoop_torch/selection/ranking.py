@@ -83,8 +83,8 @@ def merits(
 ) -> Tensor:
     """Return each feature's merit, given the feature of each column. Only signals reach 1."""
     clear, faint = signals(model, owners)
-    moments = scans.coarse_moments(model.rows, model.unit_residual, model.fitted.roots)
-    gains, outputs = precise(scans.coarse_gains(moments)[0][:, :SMOOTH]), len(model.coefficients)
+    gains = precise(scans.coarse_gains(model.moments)[0][:, :SMOOTH])
+    outputs = len(model.coefficients)
     place = torch.tensor(owners, device=gains.device)
     sizes, sums = place.bincount(minlength=n_features), LabelSums(place, n_features)
 

@@ -99,11 +99,10 @@ class Deletion:
         partialled, pulls = torch.eye(size).to(slopes) - slopes.mT, pulls - precision @ fits
         self.pairs += [(found, term) for found in hypotheses for term in found.tested]
         which, seat = (real & ~controls).nonzero().T
+        places = at.where(real, width := len(self.terms))[which]
 
         def spread(rows: Tensor) -> Tensor:
-            width = len(self.terms)
-            found = rows.new_zeros(len(rows), width + 1)
-            return found.scatter_(1, at[which] % (width + 1), rows * real[which])[:, :width]
+            return rows.new_zeros(len(rows), width + 1).scatter_(1, places, rows)[:, :width]
 
         score, *rows = ((partialled @ m)[which, seat] for m in (scores, information, precision))
         return score, *map(spread, rows), spread(pulls[which, :, 0])
