@@ -23,6 +23,7 @@ _DAMPING = 0.6
 # A term stays at this share of its price, so that none goes in and out for ever.
 _STAYING = 0.8
 # A term that was the best of many fits as much noise as this many further given ones would.
+# Several outputs share that excess, which grows as the root of their number.
 _DEGREES_OF_A_SEARCH = 5
 # A step tries to add this many terms, and keeps this many lines, or 2.5 for each expected signal.
 _ADDED, _LINES = 128, 256
@@ -37,7 +38,7 @@ def select(
     Curves come and go only if they have `prices`. Without `means`, a line's prior stands in as
     N(0, E β²), which is stable. With them it is that of expectation propagation, under which a
     useless line's score is normal even if there are more lines than rows. A term's χ² counts for
-    less by its `heaviness`: see `tempered`.
+    less by its `heaviness`: see `tempering`.
     """
     width, outputs, n_rows = model.rows.columns.width, len(regression.mix), regression.n_rows
     variance, share, slab = (
@@ -50,13 +51,14 @@ def select(
     soft = variance.new_tensor(lines).bool()
     hard = ~soft & (torch.arange(len(terms), device=soft.device) >= model.given)
     costs = for_outputs(variance.new_tensor([*map(prices, terms)]), outputs) if prices else None
+    degrees = _DEGREES_OF_A_SEARCH / outputs**0.5
     grid = spike_slab.share_grid(width, variance.device)
     for step in range(steps):
         posterior = Posterior(regression, variance, mean, searched)
         score, information = posterior.score, posterior.information
         fit = spike_slab.slab_posterior(slab, information, score / posterior.noise.sqrt())
-        heavy = tempered(posterior.gain, heaviness) / posterior.gain.clamp_min(EMPTY)
-        fit = fit._replace(log_factor=fit.log_factor - (1 - heavy) * fit.fit * outputs / 2)
+        heavy = 1 / tempering(posterior.gain, heaviness)
+        fit = fit._replace(log_factor=fit.log_factor + (heavy - 1) * fit.fit * (outputs / 2))
         if step or len(model.terms) > model.given:
             # Lines that are not listed have next to no evidence.
             factors = pad(fit.log_factor * soft, (0, max(0, width - sum(lines))), value=-1)
@@ -83,14 +85,14 @@ def select(
         # Stein's lemma gives the degrees of freedom of the true prior, which exceed the stand-in's.
         stein = (squares - inclusion.square() * fit.spread * fit.fit) * information
         searched = ((stein - 1 + 1 / (1 + variance * information)) * soft).sum().clamp_min(0)
-        searched = searched + _DEGREES_OF_A_SEARCH * staying.sum()
+        searched = searched + degrees * staying.sum()
         if costs is not None:
             others = Posterior(regression, variance, mean, searched)
-            raised = costs * others.gain / tempered(others.gain, heaviness).clamp_min(EMPTY)
-            added = forward(others, raised.maximum(costs).where(hard & ~staying, torch.inf))
+            raised = costs * tempering(others.gain, heaviness)
+            added = forward(others, raised.where(hard & ~staying, torch.inf))
             added &= added.cumsum(0) + staying.sum() <= n_rows // 8
             variance = variance.where(~added, FLAT)
-            searched = searched + _DEGREES_OF_A_SEARCH * added.sum()
+            searched = searched + degrees * added.sum()
     posterior = Posterior(regression, variance, mean, searched)
     at = posterior.active
     places, likely = torch.stack([at, (~soft | (inclusion > 0.5))[at]]).tolist()
@@ -115,12 +117,12 @@ def heaviness_of(here: Linearised) -> Tensor:
     return precise(excess(here.design) * excess(here.residual).mean() / here.design.shape[1]).sqrt()
 
 
-def tempered(gain: Tensor, heaviness: Tensor | None) -> Tensor:
-    """Return z² / (1 + heaviness · z), as in Bernstein's inequality.
+def tempering(gain: Tensor, heaviness: Tensor | None) -> Tensor | float:
+    """Return the 1 + heaviness · z by which a z² is divided, as in Bernstein's inequality.
 
     A rare term that meets a few wild residuals has a large z by chance.
     """
-    return gain if heaviness is None else gain / (1 + heaviness * gain.sqrt())
+    return 1 if heaviness is None else 1 + heaviness * gain.sqrt()
 
 
 def forward(posterior: Posterior, costs: Tensor) -> Tensor:

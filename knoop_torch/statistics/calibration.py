@@ -21,7 +21,8 @@ def calibrated(model: Model, deletion: Deletion, blocks: Iterable[Rows]) -> Tens
     """Return the deletion's z with a sandwich variance and a saddlepoint tail, from the rows.
 
     A score is Σ a e, for the remainder a of the tested term and the leave-one-out residual e. Its
-    variance is the model's, or Σ a² e², or that between units, whichever is most.
+    variance is the model's, or Σ a² e², or that between units, whichever is most. Each output
+    has its own, as a class varies only in the rows where it is likely.
     """
     z, regression = deletion.z, deletion.regression
     at = (z.square().mean(dim=1) > 1).nonzero()[:, 0]
@@ -68,10 +69,10 @@ def _sums(
     leverage = (root @ here.design[:count]).square_().sum(dim=0).clamp_max(0.999)
     errors = regression.mix.to(change) @ (here.residual - change @ here.design) / (1 - leverage)
     left = mixes.to(change) @ here.design
-    squares, noise = left.square(), errors.square().mean(dim=0)
+    squares, noise = left.square(), errors.square()
     sums = {
-        "rows": noise.new_tensor(len(noise)), "noise": noise.sum(), "mass": squares.sum(1, True),
-        "squares": squares @ noise[:, None],
+        "rows": noise.new_tensor(noise.shape[1]), "noise": noise.sum(dim=1).mean(),
+        "mass": squares.sum(1, True), "squares": squares @ noise.T,
         "squares count": squares.norm(dim=1, keepdim=True) ** 2,
     }  # fmt: skip
     if rows.units is not None:

@@ -35,9 +35,7 @@ class ConditionalTest:
 
     def __init__(self, model: Model, totals: Totals | None = None) -> None:
         self.model, self._totals = model, totals
-        moments = totals.moments if totals else None
-        if moments is None:
-            moments = scans.coarse_moments(model.rows, model.unit_residual, model.fitted.roots)
+        moments = model.moments if totals is None or totals.moments is None else totals.moments
         # The more of the model's columns bend, the more of each group's level goes to its curves.
         bent, used = (len(columns_in(terms)) for terms in (curves(model.terms), model.chosen))
         share = min(0.7, max(0.15, (bent + 1) / (used + 2)))
@@ -145,11 +143,13 @@ def _overdispersion(model: Model, deletion: Deletion) -> Tensor:
     """Return the factor by which what the model misses of a rough y raises each score's variance.
 
     y counts as rough once its columns need two curves each. A term is at risk as far as the
-    other terms explain it, so one that is independent of them pays nothing.
+    other terms explain it, so one that is independent of them pays nothing. The factor
+    leaves as much room in the χ² of several outputs as in that of one.
     """
     found = curves(model.terms)
     roughness = min(1, max(0, len(found) / max(1, len(columns_in(found))) - 1))
-    return 1 + 2 * roughness * (1 - deletion.information).clamp_min(0).square()
+    most = 2 * roughness / len(model.coefficients) ** 0.5
+    return 1 + most * (1 - deletion.information).clamp_min(0).square()
 
 
 def _supports(model: Model, groups: Sequence[int]) -> dict[int, list[set[int]]]:

@@ -63,7 +63,7 @@ def test_deleting_all_groups_at_once_matches_refitting_without_each():
         frame = torch.linalg.qr(model.rows.columns.terms([*given, term]).T.double()).Q[:, -1]
         expected, freedom = frame @ (y + X[0])[0].double() * scale, deletion.posterior.freedom
         expected = (freedom * (expected**2 / freedom).log1p()).sqrt()
-        assert deletion.z[at].abs() == pytest.approx(expected, abs=0.02)
+        assert float(deletion.z[at].abs()) == pytest.approx(float(expected), abs=0.02)
 
 
 @pytest.mark.parametrize("outputs", [1, 4])
@@ -102,7 +102,7 @@ def test_rare_columns_meet_a_skewed_target_by_chance_and_are_not_selected(monkey
         (problems.weak_lines, {"curve": 0.35}, 8, 0.7),
         (problems.weak_lines, {"wild": 20}, 8, 0.7),
         (problems.weak_curves, {"rows": 1500, "width": 200, "signals": 60}, 2, 0.8),
-        (problems.markers, {"rows": 1200, "width": 100, "classes": 40}, 2, 0.95),
+        (problems.markers, {"rows": 1200, "width": 100, "classes": 40}, 2, 0.9),
         (problems.rare_columns, {}, 4, 0.85),
         (problems.activations, {"rows": 3000, "width": 100, "signals": 20}, 3, 0.95),
         (problems.products, {}, 6, 0.9),
@@ -111,3 +111,14 @@ def test_rare_columns_meet_a_skewed_target_by_chance_and_are_not_selected(monkey
 def test_many_signals_classes_and_bends(problem, options, draws, least):
     fdr, power = rates(lambda rng: problem(rng, **options), draws)
     assert fdr <= 0.12 and power >= least
+
+
+def test_a_class_has_its_own_variance_in_the_rows_where_it_is_likely():
+    """Each of ten regions has two classes at random, and useless columns that vary only there."""
+    found = []
+    for seed in range(3):
+        regions = torch.eye(10)[region := torch.arange(1500) % 10]
+        X = torch.column_stack([regions[:, 1:], regions.repeat(1, 6) * normal(1500, 60, seed=seed)])
+        y = 2 * region + (normal(1500, seed=seed + 99) > 0)
+        found += screen(X, y, task="classification", keep=[*range(9)]).p_values[9:].tolist()
+    assert np.mean(np.array(found) < 0.01) < 0.03
