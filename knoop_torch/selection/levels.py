@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import torch
 
-from knoop_torch.models.terms import columns_in
+from knoop_torch.models.model import Model
+from knoop_torch.models.terms import Term, columns_in, is_line
 from knoop_torch.statistics.crt import ConditionalTest
 
 # If the model uses more than this share of a set, the set is the plainer account.
@@ -29,7 +30,7 @@ def idle_levels(
         members.setdefault(group, []).append(column)
     columns, split = test.model.rows.columns, list(groups)
     sets: dict[int, list[int]] = {}
-    used = {owners[column] for column in columns_in(test.model.chosen)}
+    used = {owners[column] for column in columns_in(_firm_terms(test.model))}
     for own in members.values():
         features = {owners[column] for column in own}
         if not 0 < len(features & used) <= _MOST_USED * len(features):
@@ -41,3 +42,10 @@ def idle_levels(
                 split[column] = groups[column] if owners[column] in used else label
     evidence = test(split, sets).tolist() if sets else []
     return [features for label, features in sets.items() if evidence[label] < -math.log(_LEVEL)]
+
+
+def _firm_terms(model: Model) -> list[Term]:
+    """Return the chosen lines, and the curves that gain more than the best of as many by chance."""
+    gains = dict(zip(model.terms, model.gain.tolist(), strict=True))
+    chance = 2 * math.log(model.rows.columns.width)
+    return [term for term in model.chosen if is_line(term) or gains[term] > chance * len(term)]
