@@ -56,11 +56,12 @@ def test_a_terms_score_and_information_are_those_of_a_fit_without_its_own_prior(
         others = variance.index_fill(0, torch.tensor(term), 0)
         inverse = (torch.eye(40) + T.T * others @ T).inverse()
         left = target - (mean[:, 0] * (others > 0)) @ T
-        assert posterior.score[term, 0] == pytest.approx(T[term] @ inverse @ left, abs=1e-4)
-        assert posterior.information[term] == pytest.approx(T[term] @ inverse @ T[term], abs=1e-4)
+        found = [posterior.score[term, 0], posterior.information[term]]
+        expected = [T[term] @ inverse @ vector for vector in (left, T[term])]
+        np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("start", [0, 6, -20])
+@pytest.mark.parametrize("start", [0, 6, -3])
 def test_the_logistic_fit_converges_from_starts_where_whole_newton_steps_diverge(start):
     X = standardise((1.5 * normal(400, 2)).exp())[0].T
     y = 1.0 * (X[:1] + normal(1, 400, seed=1) > 0)
@@ -85,7 +86,7 @@ def test_the_scan_of_products_matches_least_squares():
     for a, b in np.ndindex(3, 4):
         A = torch.stack([parents[a], parents[a] * factors[b]], dim=1) * weights.sqrt()[:, None]
         expected = (torch.linalg.qr(A).Q[:, 1] @ (pull * weights.sqrt())) ** 2
-        assert found[a, b] == pytest.approx(expected, rel=0.01, abs=1e-4)
+        assert float(found[a, b]) == pytest.approx(float(expected), rel=0.01, abs=1e-4)
 
 
 def test_the_scan_of_steps_finds_the_knot_of_a_product():

@@ -29,7 +29,7 @@ def test_swapping_copies_swaps_their_values_and_nothing_else(statistic, rows, co
 
 
 @pytest.mark.parametrize("cut", [False, True], ids=["numbers", "classes"])
-def test_the_learner_on_all_copies_is_symmetric_too(cut):
+def test_the_model_on_all_copies_is_symmetric_too(cut):
     X, y = curved(400, 8)
     design, order = sample_knockoffs(X), normal(8, 8, seed=4).argsort(dim=0)
     straight, swapped = (

@@ -45,10 +45,9 @@ def test_every_row_counts(kind):
         times = -torch.special.ndtr(noise).log() * (-signal).exp()
         y, options = torch.stack([1.0 * (times < 1), times.clamp_max(1)], dim=1), {"task": kind}
     result = screen(iter(batches(X, y, 500))) if kind == "loader" else screen(X, y, **options)
-    assert (
-        result.select(fdr=0.01).indices.tolist() == SIGNALS == sorted(result.ranking[:4].tolist())
-    )
-    assert route(result) == "nonlinear" and not result.notes and f"{ROWS:,} rows" in repr(result)
+    assert sorted(result.ranking[:4].tolist()) == SIGNALS
+    assert result.q_values[:4].max() < 0.01 and result.p_values[4:].min() > 0.001
+    assert route(result) == "nonlinear" and not result.notes and f", {ROWS:,} " in repr(result)
 
 
 def test_blocks_that_cannot_stay_on_the_device_give_the_same(monkeypatch):

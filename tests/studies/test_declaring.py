@@ -173,7 +173,7 @@ def test_features_that_lack_the_same_cells_are_named_together(data):
     X[absent, 10:13] = torch.nan
     for table in (X, X.to_sparse()):
         result = screen(table, y + 3 * absent)
-        assert result.mask[10:13].sum() == 1
+        assert result.groups[10:13][result.mask[10:13]].unique().numel() == 1
         assert all(f"'x{at}'" in result.notes[1] for at in (10, 11, 12))
 
 
