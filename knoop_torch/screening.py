@@ -75,11 +75,12 @@ def screen(
             network predict held-out rows as well as any number does, which suits training. "cv"
             chooses the number for a linear model or `cv_model`.
         min_features: Fill a smaller selection up from the ranking.
-        statistic: "auto" is linear where that is adequate, and else finds curves, steps and
-            interactions. Or "reweighted", "ridgeless", "neural", an object of their classes, or a
-            function from the `(rows, copies, features)` design and y to `(copies, features)`.
+        statistic: "auto" fits lines, curves, steps and interactions, and draws knockoffs only with
+            `covariance` or `sampler`. Or "reweighted", "ridgeless", "neural", an object of their
+            classes, or a function from the `(rows, copies, features)` design and y to
+            `(copies, features)`.
         test: "calibrated", or "paper" for Algorithm 3 with Benjamini-Hochberg.
-        layers: Each feature gets `2**layers - 1` knockoff copies.
+        layers: Each feature gets `2**layers - 1` knockoff copies, where they are drawn.
         draws: How many knockoff draws to aggregate, for a selection that hardly moves with `seed`.
         task: "regression", "classification", "ordinal", "survival", or "auto" to tell from y.
         keep: Names or positions of covariates: always selected, adjusted for, and not tested.

@@ -61,7 +61,7 @@ def _why_empty(findings: Findings, rule: Rule) -> str:
     if (least := float(levels[findings.ranking[kept:]].min())) < 0.5:
         message += f" The smallest level that selects any is {math.ceil(least * 1e3) / 1e3}."
     else:
-        message += " No feature stands out from its knockoffs."
+        message += " No feature stands out from chance."
     knockoffs = len(findings.statistics) - 1
     drawn = options.get("knockoffs") != CLOSED_FORM
     if rule.fdr and drawn and options["test"] == "calibrated" and knockoffs * rule.fdr < 1:

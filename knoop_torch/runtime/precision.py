@@ -38,7 +38,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 
 def without_bookkeeping(device: torch.device) -> AbstractContextManager[object]:
-    """Use inference mode on the CPU, where it saves a fourteenth of the learner's time.
+    """Use inference mode on the CPU, where it saves time on every small operation.
 
     Tensors from there are barred from autograd, so no user may get one: hand out clones.
     """

@@ -95,7 +95,7 @@ def folds_needed(n_rows: int, classes: Tensor | None) -> int:
     return min(FOLDS, math.ceil(FOLDS * share))
 
 
-def learner_rank(data: Dataset, linear: bool) -> Rank:
+def model_rank(data: Dataset, linear: bool) -> Rank:
     """Return the default statistic's ranking for a fold, from a short search and no knockoffs."""
 
     def rank(rows: Tensor) -> Tensor:

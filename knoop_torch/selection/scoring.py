@@ -10,7 +10,7 @@ from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection import leftover
 from knoop_torch.selection.findings import Findings
-from knoop_torch.selection.judgement import FEWEST_ROWS, judge, learner_rank
+from knoop_torch.selection.judgement import FEWEST_ROWS, judge, model_rank
 from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import HeldOut
 from knoop_torch.statistics.method import Method
@@ -56,7 +56,7 @@ def is_worth_scoring(data: Dataset, found: Findings, method: Method, rule: Rule)
 def held_out_scores(
     data: Dataset, found: Findings, rank: Callable[[Table], Tensor], seed: int
 ) -> HeldOut:
-    """Score every size. `rank` screens a fold, where the learner cannot stand in for it."""
+    """Score every size. `rank` screens a fold, where the model cannot stand in for it."""
     table = scored_rows(data, seed).to(data.columns.device)
     scored = from_sample(table, data.task) if len(table.values) >= FEWEST_ROWS else None
     if scored is None:
@@ -64,13 +64,13 @@ def held_out_scores(
             f"Too few rows: top_k='auto' needs {FEWEST_ROWS}, and X and y must vary among the "
             f"{len(table.values):,} that it uses. Pass a number for top_k."
         )
-    by_learner = found.route and _is_plain(table) and learner_rank(scored, found.route == "linear")
-    in_fold = by_learner or (lambda rows: rank(table.rows(rows)))
+    by_model = found.route and _is_plain(table) and model_rank(scored, found.route == "linear")
+    in_fold = by_model or (lambda rows: rank(table.rows(rows)))
     return judge(scored, _classes(table, data.task), in_fold, len(found.signals), seed)
 
 
 def _is_plain(table: Table) -> bool:
-    """Tell whether the learner alone can rank a fold, as nothing has to be adjusted for."""
+    """Tell whether the model alone can rank a fold, as nothing has to be adjusted for."""
     return not (table.schema.keep or needs_modelling(table))
 
 
