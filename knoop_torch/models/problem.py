@@ -16,7 +16,7 @@ from knoop_torch.models.families import Cox, Family, LeastSquares
 from knoop_torch.models.model import Model, for_outputs, newton
 from knoop_torch.models.posterior import Posterior
 from knoop_torch.models.rows import Rows
-from knoop_torch.models.search import family_of, fit_lines, learn_rows
+from knoop_torch.models.search import family_of, fit_lines, search, settled
 from knoop_torch.models.shapes import Distribution
 from knoop_torch.models.stepwise import forward
 from knoop_torch.models.terms import Columns, line
@@ -46,9 +46,9 @@ class Problem:
     def learn(self) -> Model:
         """Fit the model. Once it has curves, its residual may show less dependence."""
         rows, covariates = self.rows, self.data.covariates
-        if self.data.facts.dependent and (trial := learn_rows(rows, covariates, 3)).bends:
+        if self.data.facts.dependent and (trial := search(rows, covariates, 3)).bends:
             rows = replace(declared(trial, self.data.facts), family=rows.family)
-        return learn_rows(rows, covariates)
+        return settled(search(rows, covariates))
 
     def as_numbers(self) -> tuple[Dataset, Whitening | None]:
         """Return the data and its whitening for a linear statistic, which needs a plain target.

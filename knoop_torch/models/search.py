@@ -28,11 +28,10 @@ _LINK_PRICE = 20
 
 
 def learn(
-    columns: Columns, target: Tensor, covariates: Sequence[int] = (), rounds: int = ROUNDS,
-    hints: Sequence[int] = (),
-) -> Model:  # fmt: skip
+    columns: Columns, target: Tensor, covariates: Sequence[int] = (), hints: Sequence[int] = ()
+) -> Model:
     """Fit a standardised `(rows, outputs)` target in independent rows of equal weight."""
-    return learn_rows(Rows(columns, family_of(target)), covariates, rounds, hints)
+    return settled(search(Rows(columns, family_of(target)), covariates, hints=hints))
 
 
 def family_of(target: Tensor, logistic: bool = True) -> Family:
@@ -48,7 +47,7 @@ def is_two_valued(target: Tensor) -> bool:
     return bool(((target == target.amin(dim=0)) | (target == target.amax(dim=0))).all())
 
 
-def learn_rows(
+def search(
     rows: Rows, covariates: Sequence[int] = (), rounds: int = ROUNDS, hints: Sequence[int] = ()
 ) -> Model:
     """Fit lines, then any curves, products and link. `hints` are columns that seem to matter.
@@ -65,7 +64,7 @@ def learn_rows(
         before, model = set(model.chosen), _grown(model, hints)
         if len(set(model.chosen) - before) <= len(before) // 12:
             break
-    return settled(model)
+    return model
 
 
 def fit_lines(rows: Rows, covariates: Sequence[int] = ()) -> Model:

@@ -12,7 +12,7 @@ from knoop_torch.data.scaling import standardise
 from knoop_torch.models.networks import constant_losses, held_out_losses
 from knoop_torch.models.perceptrons import Fold
 from knoop_torch.models.rows import Rows
-from knoop_torch.models.search import family_of, fit_lines, learn
+from knoop_torch.models.search import family_of, fit_lines, search
 from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import ROUNDING_32, single, without_bookkeeping
@@ -33,7 +33,7 @@ _CLOSEST = 1.15
 # A few wild rows would decide every comparison, so values are cut at so many standard deviations.
 _CLIP, _CLIPPINGS = 5.0, 3
 # A fold's search has fewer rounds, as the late ones refine the fit and hardly move the ranking.
-_FOLD_ROUNDS = 3
+_FOLD_ROUNDS = 2
 # A series is cut into so many stretches, which the standard errors take for independent.
 _STRETCHES = 4 * FOLDS
 
@@ -103,11 +103,8 @@ def model_rank(data: Dataset, linear: bool) -> Rank:
             columns = Columns(standardise(data.columns[rows])[0].T)
             target, scaling = standardise(data.target[rows])
             target = target[:, scaling.spread.to(target.device) > 0]
-            model = (
-                fit_lines(Rows(columns, family_of(target)))
-                if linear
-                else learn(columns, target, (), _FOLD_ROUNDS)
-            )
+            fold = Rows(columns, family_of(target))
+            model = fit_lines(fold) if linear else search(fold, (), _FOLD_ROUNDS)
             merit = merits(model, data.owners, len(data.schema.names))
         return merit.argsort(descending=True, stable=True)
 

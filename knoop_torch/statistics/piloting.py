@@ -7,7 +7,7 @@ from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
 from knoop_torch.models.pilot import Pilot, renumbered
 from knoop_torch.models.rows import Rows
-from knoop_torch.models.search import best_shapes, family_of, learn_rows
+from knoop_torch.models.search import best_shapes, family_of, search, settled
 from knoop_torch.models.shapes import Distribution
 from knoop_torch.models.terms import Columns, curves, distinct, parts
 from knoop_torch.runtime.precision import full_precision
@@ -28,7 +28,7 @@ def pilot_for(table: Table, task: str) -> Pilot:
         if (data := from_sample(table, task)) is None:
             return Pilot([], {}, scaling, distribution)
         columns = Columns(values[data.kept], distribution[data.kept](values[data.kept]))
-        model = learn_rows(Rows(columns, family_of(data.target, logistic=False)))
+        model = settled(search(Rows(columns, family_of(data.target, logistic=False))))
         test, numbers = ConditionalTest(model), dict(enumerate(data.kept.tolist()))
         controls = test.controls(torch.tensor(data.owners).unique(return_inverse=True)[1].tolist())
     terms = distinct(
