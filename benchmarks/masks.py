@@ -67,12 +67,12 @@ def timing(options: argparse.Namespace, _: str, name: str, kind: str, seed: int)
     return {"auto": middle - start, "forest": time.perf_counter() - middle}
 
 
-def _report(results: harness.Results, names: tuple[str, ...]) -> None:
+def _report(results: harness.Results, names: tuple[str, ...], rivals: list[str]) -> None:
     def logs(selector: str) -> np.ndarray:
         found = harness.values(results, selector, "Knoop" if selector in OURS else selector)
         return np.log(found).reshape(len(names), len(EXTRAS), -1)
 
-    selectors, clean = ("no gate", *RIVALS, *OURS), logs("clean")
+    selectors, clean = ("no gate", *rivals, *OURS), logs("clean")
     rows = [
         [
             selector,
@@ -114,8 +114,9 @@ def main() -> None:
         return
     jobs = list(product(("clean", "no gate", *RIVALS, "Knoop"), names, EXTRAS, seeds))
     results = harness.run("masks", work, jobs, options)
-    if len(results) == len(jobs):
-        _report(results, names)
+    done = {job[0] for job in jobs} - {job[0] for job in jobs if job not in results}
+    if done >= {"clean", "no gate", "Knoop"}:
+        _report(results, names, [rival for rival in RIVALS if rival in done])
 
 
 if __name__ == "__main__":
