@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 LOWEST := .venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/constraints.txt
-BENCHMARKS := regimes real unrelated studies alarms stability power nonlinear robustness speed large reading scale operations table1 table3 table4 networks masks rankings
+BENCHMARKS := regimes ablations real unrelated studies alarms stability power nonlinear robustness speed large reading scale operations table1 table3 table4 networks masks rankings
 
 .PHONY: demo test test-lowest lint notebooks benchmarks benchmarks-quick
 
