@@ -63,7 +63,7 @@ PARTS = {
     "controls": (partial(simulated, problems.relatives), "statistics.controls._TURNS", 0),
     "the saddlepoint": (rare, "statistics.calibration.saddlepoint", lambda z, *_: z),
     "more variance for a rough y": (
-        partial(on_table, "pol", "teacher"), "statistics.crt._overdispersion",
+        partial(on_table, "elevators", "teacher"), "statistics.crt._overdispersion",
         lambda _, deletion: deletion.information**0,
     ),
     "weights for uneven noise": (uneven, "models.search.grows_with_rows", lambda _: False),

@@ -143,13 +143,15 @@ def _overdispersion(model: Model, deletion: Deletion) -> Tensor:
     """Return the factor by which what the model misses of a rough y raises each score's variance.
 
     y counts as rough once its columns need two curves each. A term is at risk as far as the
-    other terms explain it, so one that is independent of them pays nothing. The factor
-    leaves as much room in the χ² of several outputs as in that of one.
+    other terms explain it, so one that is independent of them pays nothing. Nor does a product,
+    whose share of the level is small already. The factor leaves as much room in the χ² of several
+    outputs as in that of one.
     """
     found = curves(model.terms)
     roughness = min(1, max(0, len(found) / max(1, len(columns_in(found))) - 1))
     most = 2 * roughness / len(model.coefficients) ** 0.5
-    return 1 + most * (1 - deletion.information).clamp_min(0).square()
+    at_risk = deletion.z.new_tensor([[len(term) == 1] for _, term in deletion.pairs])
+    return 1 + most * at_risk * (1 - deletion.information).clamp_min(0).square()
 
 
 def _supports(model: Model, groups: Sequence[int]) -> dict[int, list[set[int]]]:
