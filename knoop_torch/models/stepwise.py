@@ -36,9 +36,9 @@ def select(
     """Refit the priors of the regression's `terms`, of which the first are the model's own.
 
     Curves come and go only if they have `prices`. Without `means`, a line's prior stands in as
-    N(0, E β²), which is stable. With them it is that of expectation propagation, under which a
-    useless line's score is normal even if there are more lines than rows. A term's χ² counts for
-    less by its `heaviness`: see `tempering`.
+    N(0, E β²), which is stable. With them it is that of expectation propagation, but no wider than
+    that, and a useless line's score is normal even if there are more lines than rows. A term's χ²
+    counts for less by its `heaviness`: see `tempering`.
     """
     width, outputs, n_rows = model.rows.columns.width, len(regression.mix), regression.n_rows
     variance, share, slab = (
@@ -66,7 +66,7 @@ def select(
         inclusion = (fit.log_factor + share.logit()).sigmoid() * soft
         wanted = squares = spike_slab.second_moment(fit, inclusion)
         if mean is not None:
-            wanted = spike_slab.matched_variance(fit, inclusion, information).minimum(slab)
+            wanted = spike_slab.matched_variance(fit, inclusion, information).minimum(squares)
             matched = spike_slab.matched_mean(fit, inclusion, wanted, information, score)
             mean = mean.lerp(matched, _DAMPING) * soft[:, None]
 
