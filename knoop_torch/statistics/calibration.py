@@ -8,7 +8,8 @@ from torch.nn.functional import pad
 
 from knoop_torch.models.families import Logistic
 from knoop_torch.models.model import Model
-from knoop_torch.models.rows import Rows
+from knoop_torch.models.rows import Linearised, Rows
+from knoop_torch.models.search import is_two_valued
 from knoop_torch.runtime.precision import EMPTY, precise
 from knoop_torch.statistics.deletion import Deletion
 from knoop_torch.statistics.tails import histogram, saddlepoint
@@ -69,10 +70,10 @@ def _sums(
     leverage = (root @ here.design[:count]).square_().sum(dim=0).clamp_max(0.999)
     errors = regression.mix.to(change) @ (here.residual - change @ here.design) / (1 - leverage)
     left = mixes.to(change) @ here.design
-    squares, noise = left.square(), errors.square()
+    squares, noise = left.square(), errors.square().mean(dim=0)
     sums = {
-        "rows": noise.new_tensor(noise.shape[1]), "noise": noise.sum(dim=1).mean(),
-        "mass": squares.sum(1, True), "squares": squares @ noise.T,
+        "rows": noise.new_tensor(len(noise)), "noise": noise.sum(), "mass": squares.sum(1, True),
+        "squares": (squares @ noise[:, None]).maximum(squares @ _own_noise(rows, here, errors).T),
         "squares count": squares.norm(dim=1, keepdim=True) ** 2,
     }  # fmt: skip
     if rows.units is not None:
@@ -92,3 +93,17 @@ def _sums(
     errors = errors / errors.square().mean(1, True).sqrt().clamp_min(EMPTY)
     sums |= {"weights": histogram(left), "law": histogram(errors)}
     return {name: precise(part) for name, part in sums.items()}
+
+
+def _own_noise(rows: Rows, here: Linearised, errors: Tensor) -> Tensor:
+    """Return each output's variance in each row: its squared error, or for a class p (1 - p).
+
+    The errors of a rare class would take a column that marks it for uneven noise.
+    """
+    y, squares = rows.family.y, errors.square()
+    if len(y) == 1 or rows.whitening or not is_two_valued(y.T):
+        return squares
+    low, high = y.aminmax(dim=1, keepdim=True)
+    chance = ((here.predictor - low) / (high - low + EMPTY)).clamp(0, 1)
+    variance = chance * (1 - chance) + 1e-6
+    return variance * (squares.mean(1, True) / variance.mean(1, True))
