@@ -1,5 +1,6 @@
 """A stream that is read once: its first rows choose the terms, and all rows add to their sums."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -106,7 +107,8 @@ def streamed_totals(data: Dataset) -> tuple[Model, Totals]:
 def misses_a_curve(own: Model, totals: Totals) -> bool:
     """Tell whether the sample's `own` model clearly needs more than the terms that were summed.
 
-    The first rows of a sorted stream can mislead.
+    The first rows of a sorted stream can mislead. All other rows are then given up, so a term must
+    bring more than any search could find by chance.
     """
     if isinstance(own.rows.family, SingleIndex) or not (found := curves(own.terms)):
         return isinstance(own.rows.family, SingleIndex)
@@ -115,5 +117,7 @@ def misses_a_curve(own: Model, totals: Totals) -> bool:
     zeros = precise(values.new_zeros(len(rows.family.y), 0))
     regression = Regression.of(Sums.of([rows.at(values, zeros)]), zeros, rows)
     variance = pad(regression.norms.new_full((len(totals.terms),), FLAT), (0, len(found)))
-    costs = for_outputs(2 * variance.new_tensor([*map(Prices(own), found)]), len(zeros))
+    prices, chance = Prices(own), 2 * math.log(rows.columns.width)
+    costs = variance.new_tensor([2 * prices(term) + chance * len(term) for term in found])
+    costs = for_outputs(costs, len(zeros))
     return bool((Posterior(regression, variance).gain[len(totals.terms) :] > costs).any())
