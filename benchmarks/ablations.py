@@ -47,9 +47,9 @@ def independent(_, rng):
     return X, 0.2 * X[:, :20].sum(axis=1) + rng.standard_normal(300), np.arange(100) < 20
 
 
-def setting(_, rng):
-    """The paper's setting 6."""
-    return cases.printed(6, int(rng.integers(2**31)))
+def setting(number, _, rng):
+    """One of the paper's settings."""
+    return cases.printed(number, int(rng.integers(2**31)))
 
 
 def bent(model):
@@ -65,6 +65,9 @@ PARTS = {
     "more variance for a rough y": (
         partial(on_table, "elevators", "teacher"), "statistics.crt._overdispersion",
         lambda _, deletion: deletion.information**0,
+    ),
+    "larger p-values for too few rows": (
+        partial(setting, 12), "statistics.crt._crowding", lambda *_: 1
     ),
     "weights for uneven noise": (uneven, "models.search.grows_with_rows", lambda _: False),
     "normal scores": (
@@ -83,7 +86,7 @@ PARTS = {
         independent, "statistics.auto.learn", lambda *data: bent(learn(*data))
     ),
     "a ranking of its own for a line": (
-        setting, "selection.default.ranked",
+        partial(setting, 6), "selection.default.ranked",
         lambda found, model, *rest: ranked(found, bent(model), *rest),
     ),
 }  # fmt: skip

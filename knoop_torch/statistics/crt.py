@@ -78,7 +78,7 @@ class ConditionalTest:
         full = _with_joint_tests(
             _log_sum(each + deletion.log_shares, owners, len(found)), deletion, z
         )
-        return full.where(full > -torch.inf, found).clamp_min(0)
+        return full.where(full > -torch.inf, found).clamp_min(0) / _crowding(self.model, deletion)
 
     def controls(self, groups: Sequence[int]) -> dict[int, list[Term]]:
         """Return the controls for one column of each group that has any, as a sample shows them."""
@@ -152,6 +152,18 @@ def _overdispersion(model: Model, deletion: Deletion) -> Tensor:
     most = 2 * roughness / len(model.coefficients) ** 0.5
     at_risk = deletion.z.new_tensor([[len(term) == 1] for _, term in deletion.pairs])
     return 1 + most * at_risk * (1 - deletion.information).clamp_min(0).square()
+
+
+def _crowding(model: Model, deletion: Deletion) -> float:
+    """Return what -log p is divided by, as by a variance, where the rows are too few.
+
+    Telling k columns among p takes 2k log(p / k) rows (Donoho and Tanner 2009). With fewer, wrong
+    columns can fit y, and the residual hides the noise. The cube is the least whole
+    power that held the FDR in simulations of that.
+    """
+    count = max(1, len(columns_in(model.chosen[model.given :])))
+    needed = 2 * count * math.log(model.rows.columns.width / count)
+    return max(1, needed / deletion.regression.n_rows / len(model.coefficients)) ** 3
 
 
 def _supports(model: Model, groups: Sequence[int]) -> dict[int, list[set[int]]]:

@@ -122,3 +122,13 @@ def test_a_class_has_its_own_variance_in_the_rows_where_it_is_likely():
         y = 2 * region + (normal(1500, seed=seed + 99) > 0)
         found += screen(X, y, task="classification", keep=[*range(9)]).p_values[9:].tolist()
     assert np.mean(np.array(found) < 0.01) < 0.03
+
+
+def test_more_signals_than_the_rows_can_tell_apart(monkeypatch):
+    def problem(rng):
+        X, effects = rng.standard_normal((100, 1000)), rng.uniform(size=30)
+        return X, X[:, :30] @ effects + 0.8 * rng.standard_normal(100), np.arange(1000) < 30
+
+    assert rates(problem, 15)[0] <= 0.12
+    monkeypatch.setattr("knoop_torch.statistics.crt._crowding", lambda *_: 1)
+    assert rates(problem, 15)[0] > 0.18
