@@ -14,7 +14,6 @@ SIMULATED = ("setting 2", "setting 6")
 # Each variant's options, and the most seeds that it gets.
 VARIANTS = {
     "default": ({}, 20),
-    "draws=20": ({"draws": 20}, 2),
     "reweighted": ({"statistic": "reweighted"}, 20),
 }
 # The other tables are larger, and get this many seeds at most.
