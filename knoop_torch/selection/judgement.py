@@ -13,6 +13,7 @@ from knoop_torch.models.networks import constant_losses, held_out_losses
 from knoop_torch.models.perceptrons import Fold
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.search import family_of, fit_lines, search
+from knoop_torch.models.shapes import ranks
 from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import ROUNDING_32, single, without_bookkeeping
@@ -96,14 +97,19 @@ def folds_needed(n_rows: int, classes: Tensor | None) -> int:
 
 
 def model_rank(data: Dataset, linear: bool) -> Rank:
-    """Return the default statistic's ranking for a fold, from a short search and no knockoffs."""
+    """Return the default statistic's ranking for a fold, from a short search and no knockoffs.
+
+    Lines are ranked by least squares even for two classes, which saves Newton's steps. Curves are
+    not, as they would be spent on imitating the logistic link.
+    """
+    everywhere = ranks(data.columns.T)
 
     def rank(rows: Tensor) -> Tensor:
         with without_bookkeeping(rows.device):
-            columns = Columns(standardise(data.columns[rows])[0].T)
+            columns = Columns(standardise(data.columns[rows])[0].T, everywhere[:, rows])
             target, scaling = standardise(data.target[rows])
             target = target[:, scaling.spread.to(target.device) > 0]
-            fold = Rows(columns, family_of(target))
+            fold = Rows(columns, family_of(target, logistic=not linear))
             model = fit_lines(fold) if linear else search(fold, (), _FOLD_ROUNDS)
             merit = merits(model, data.owners, len(data.schema.names))
         return merit.argsort(descending=True, stable=True)
