@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from knoop_torch.data.arrays import as_tensor
+
 __all__ = ["FalseDiscoveryProportion", "Power", "RankingAUROC"]
 
 
@@ -55,13 +57,15 @@ class _MeanOverRuns(Metric):
 
     def update(self, preds: Tensor, target: Tensor) -> None:
         """Add runs. `target` is nonzero for the relevant features: a mask, or true coefficients."""
-        preds, target = (torch.atleast_2d(torch.as_tensor(part)) for part in (preds, target))
+        preds = torch.atleast_2d(as_tensor(preds, "The selection"))
+        target = torch.atleast_2d(as_tensor(target, "The truth"))
         if preds.ndim != 2 or target.shape not in (preds.shape, (1, preds.shape[1])):
             raise ValueError(
                 "The selection and the truth must each have one entry per feature, but their "
                 f"shapes are {tuple(preds.shape)} and {tuple(target.shape)}."
             )
-        self.total += type(self)._formula(preds, (target != 0).expand_as(preds)).sum()
+        truth = (target != 0).to(preds.device).expand_as(preds)
+        self.total += type(self)._formula(preds, truth).sum().to(self.total.device)
         self.runs += len(preds)
 
     def compute(self) -> Tensor:

@@ -1,6 +1,7 @@
 import ast
 
 import pytest
+from torch.utils._device import _device_constructors
 
 from tests.helpers import ROOT
 
@@ -60,3 +61,16 @@ def test_no_module_uses_anothers_underscore_names():
         used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
         foreign = (used & ours) - defined(nodes) | {n for names in imported(nodes) for n in names}
         assert not [name for name in foreign if is_private(name)], path
+
+
+def test_every_new_tensor_names_its_device():
+    """A user's default device may decide only where the state of a new module lies."""
+    factories = {f"torch.{function.__name__}" for function in _device_constructors()}
+    for path, nodes in MODULES.items():
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        states = [
+            c for c in calls if ast.unparse(c.func).endswith(("register_buffer", "add_state"))
+        ]
+        for call in (c for c in calls if ast.unparse(c.func) in factories):
+            named = any(keyword.arg == "device" for keyword in call.keywords)
+            assert named or any(call in state.args for state in states), f"{path}:{call.lineno}"

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.seeding import make_generator
 
 
@@ -24,13 +25,13 @@ def simulate(
             f"noise_variance >= 0, but got {signals=}, {features=}, {correlation=}, "
             f"{noise_variance=}."
         )
-    generator = make_generator(seed, "simulation", torch.device("cpu"))
-    columns = torch.randn(features, rows, generator=generator, dtype=torch.float32)
+    generator = make_generator(seed, "simulation", CPU)
+    columns = torch.randn(features, rows, generator=generator, dtype=torch.float32, device="cpu")
     for at in range(1, features):
         columns[at].mul_((1 - correlation**2) ** 0.5).add_(columns[at - 1], alpha=correlation)
     coefficients = columns.new_zeros(features)
-    relevant = torch.randperm(features, generator=generator)[:signals]
-    coefficients[relevant] = torch.rand(signals, generator=generator, dtype=columns.dtype)
+    relevant = torch.randperm(features, generator=generator, device="cpu")[:signals]
+    coefficients[relevant] = columns.new_empty(signals).uniform_(generator=generator)
     X = columns.T.contiguous()
-    noise = noise_variance**0.5 * torch.randn(rows, generator=generator, dtype=X.dtype)
+    noise = noise_variance**0.5 * X.new_empty(rows).normal_(generator=generator)
     return X, X @ coefficients + noise, coefficients

@@ -67,7 +67,9 @@ def _from_scipy(matrix: Any) -> Tensor:
     entries = matrix.tocoo()
     indices = torch.from_numpy(np.stack(entries.coords).astype(np.int64))
     values = _from_numpy(entries.data, "X")
-    return torch.sparse_coo_tensor(indices, values, entries.shape, check_invariants=True)
+    return torch.sparse_coo_tensor(
+        indices, values, entries.shape, check_invariants=True, device="cpu"
+    )
 
 
 def _from_numpy(value: Any, name: str) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor
+from knoop_torch.runtime.devices import host_range, host_tensor
 from knoop_torch.runtime.messages import counted
 
 # With fewer clusters than this, a series is cut into stretches of time.
@@ -63,10 +64,10 @@ class RowFacts:
     def numbers(self) -> Tensor:
         """Return each row's cluster as 0, 1, 2, ... by first appearance. A lone series is one."""
         if self.clusters is None:
-            return torch.zeros(len(next(iter(self.given.values()))), dtype=torch.long)
+            return torch.zeros(len(next(iter(self.given.values()))), dtype=torch.long, device="cpu")
         found, codes = self.clusters.unique(return_inverse=True)
         first = torch.zeros_like(found).scatter_reduce_(
-            0, codes, torch.arange(len(codes)), "amin", include_self=False
+            0, codes, host_range(len(codes)), "amin", include_self=False
         )
         return first.argsort().argsort()[codes]
 
@@ -166,13 +167,14 @@ def _labels(labels: Any) -> tuple[Tensor, Tensor]:
     plain = not isinstance(labels, list | tuple)
     array = _vector(np.asarray(labels, dtype=None if plain else object), "clusters")
     if array.dtype.kind in "biu":
-        return torch.from_numpy(array.astype(np.int64)), torch.zeros(len(array), dtype=torch.bool)
+        numbers = torch.from_numpy(array.astype(np.int64))
+        return numbers, torch.zeros_like(numbers, dtype=torch.bool)
     import pandas as pd
 
     # A missing label has the code -1.
     codes, found = pd.factorize(array)
     blank = [isinstance(label, str) and not label.strip() for label in found] + [True]
-    return torch.tensor([*map(_number, found.tolist()), 0])[codes], torch.tensor(blank)[codes]
+    return host_tensor([*map(_number, found.tolist()), 0])[codes], host_tensor(blank)[codes]
 
 
 def _number(label: Any) -> int:

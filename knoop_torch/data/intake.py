@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from knoop_torch.data.alignment import check_alignment, check_dates, check_index
@@ -15,6 +14,7 @@ from knoop_torch.data.names import find_columns
 from knoop_torch.data.survival import looks_censored
 from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.data.targets import Target, output_names, read_target
+from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.progress import stage
 
@@ -65,7 +65,7 @@ def read_rows(
     """Read the target and the facts of X's rows, with a note for each doubt about them."""
     target = read_target(y, task)
     notes = check_alignment(X, y, len(target.values))
-    time = torch.arange(len(X)) if declared.series and declared.time is None else declared.time
+    time = host_range(len(X)) if declared.series and declared.time is None else declared.time
     facts = read_facts(target.present, declared.sample_weight, declared.clusters, time)
     if facts.weights is not None and not is_batch and not facts.weights.any():
         raise ValueError("Every sample_weight is zero. Give some rows a weight above zero.")

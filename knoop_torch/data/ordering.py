@@ -47,8 +47,8 @@ def correlation_sums(columns: Tensor, *targets: Tensor) -> list[Tensor]:
     both = torch.stack([totals, *(precise(t).sum(dim=1) for t in targets)]).split(
         len(blocks[0]), dim=1
     )
-    sums = sum(part @ precise(block) for part, block in zip(both, blocks, strict=True))
-    return list(torch.as_tensor(sums) / len(columns))
+    sums = torch.stack([part @ precise(b) for part, b in zip(both, blocks, strict=True)]).sum(0)
+    return list(sums / len(columns))
 
 
 def row_order(columns: Tensor, target: Tensor) -> Tensor:

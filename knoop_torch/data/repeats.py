@@ -7,6 +7,7 @@ from torch import Tensor
 
 from knoop_torch.data.arrays import block_rows, row_blocks
 from knoop_torch.data.table import Table
+from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.seeding import make_generator
 
 # Most tables show in so many columns that no row repeats.
@@ -59,11 +60,9 @@ def _repeated(keys: Tensor) -> Tensor:
 
 def row_hashes(values: Tensor) -> Tensor:
     """Return an integer for each row that depends on all its bits. Sums of integers are exact."""
-    generator = make_generator(values.shape[1], "hashes", torch.device("cpu"))
-    factors = (
-        torch.randint(_LARGEST_FACTOR, values.shape[1:], generator=generator).to(values.device) | 1
-    )
-    found = []
+    generator = make_generator(values.shape[1], "hashes", CPU)
+    factors = torch.randint(_LARGEST_FACTOR, values.shape[1:], generator=generator, device="cpu")
+    factors, found = factors.to(values.device) | 1, []
     for block in row_blocks(values, block_rows(values.shape[1])):
         wide = block.dtype in (torch.float64, torch.int64)
         block = (block.double() if wide else block.float()) + 0.0

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.facts import RowFacts
+from knoop_torch.runtime.devices import host_tensor
 from knoop_torch.runtime.messages import counted
 
 
@@ -20,8 +21,8 @@ def dependent_parts(
     wanted = [part for part, share in enumerate(shares) if share]
     if facts.split_by_time:
         seat, size = facts.seats()
-        ends = torch.tensor([shares[part] for part in wanted], dtype=torch.float64).cumsum(0)
-        return torch.tensor(wanted)[torch.bucketize((seat + 0.5) / size, ends[:-1])]
+        ends = host_tensor([shares[part] for part in wanted], dtype=torch.float64).cumsum(0)
+        return host_tensor(wanted)[torch.bucketize((seat + 0.5) / size, ends[:-1])]
     numbers = facts.numbers()
     sizes = numbers.bincount()
     if len(sizes) < len(wanted):
@@ -29,7 +30,7 @@ def dependent_parts(
             f"Too few clusters: {counted(len(sizes), 'cluster')} cannot be held out whole in "
             f"{len(wanted)} parts. Pass more of them, or use keep for a few sites or batches."
         )
-    order = torch.randperm(len(sizes), generator=generator)
+    order = torch.randperm(len(sizes), generator=generator, device="cpu")
     if classes is not None:
         # Clusters go by their rarest class, so that each part gets its turn at every class.
         seats = classes.cpu().bincount().argsort(stable=True).argsort()[classes.cpu()]
@@ -44,4 +45,4 @@ def dependent_parts(
         filled, tie, part = behind[0]
         heapq.heapreplace(behind, (filled + size / shares[part], tie, part))
         parts[cluster] = part
-    return torch.tensor(parts)[numbers]
+    return host_tensor(parts)[numbers]

@@ -10,6 +10,7 @@ from torch import Tensor
 from knoop_torch.data.arrays import row_blocks
 from knoop_torch.data.facts import RowFacts, joined
 from knoop_torch.data.targets import Target, stacked
+from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.precision import single
 
 if TYPE_CHECKING:
@@ -97,7 +98,7 @@ class Table:
         values, home = self.values, device
         values = values if values.device == device else values.to_dense()
         if device.type == "mps":
-            home = torch.device("cpu")
+            home = CPU
             if values.dtype == torch.float64:
                 values = single(values - values.nanmean(dim=0), device)
         target = replace(self.target, values=self.target.values.to(home))

@@ -1,7 +1,6 @@
 """Refusing a small file that stands for a huge table, before any of that is built."""
 
-import torch
-
+from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.memory import require_memory
 
 MOST_BYTES = 8 * 2**30
@@ -9,7 +8,6 @@ MOST_CELLS = 2 * 10**9
 MOST_SHEET_CELLS = 2 * 10**8
 # Reading holds the bytes, the parsed pieces, and the table that is joined from them.
 _COPIES, _BYTES_OF_A_CELL = 3, 8
-_CPU = torch.device("cpu")
 _SMALLER = "Pass a sample of its rows, or stream them to screen() in batches."
 _REMEDY = f"That is the limit here. {_SMALLER}"
 
@@ -32,7 +30,7 @@ def check_room(size: float, source: str, head: bytes = b"", held: int = 0) -> No
     cells = size * sum(map(head.count, b",;\t\n")) / max(1, len(head))
     need = max(_COPIES * size, size + 2 * _BYTES_OF_A_CELL * cells) - held
     what = f"{source} holds about {size / 2**30:,.1f} GiB, and reading that"
-    require_memory(need, _CPU, what, _REMEDY)
+    require_memory(need, CPU, what, _REMEDY)
 
 
 def check_cells(cells: int, source: str) -> None:
@@ -42,4 +40,4 @@ def check_cells(cells: int, source: str) -> None:
             f"{source} expands to {cells:,} cells, and the limit is {MOST_CELLS:,}. {_SMALLER}"
         )
     what = f"{source} holds {cells:,} cells, and reading them"
-    require_memory(_BYTES_OF_A_CELL * cells, _CPU, what, _REMEDY)
+    require_memory(_BYTES_OF_A_CELL * cells, CPU, what, _REMEDY)

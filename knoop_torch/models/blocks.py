@@ -20,6 +20,7 @@ from knoop_torch.models.rows import Rows, Sums
 from knoop_torch.models.search import best_shapes, normal_scores
 from knoop_torch.models.terms import Columns, Term, distinct, line, parts
 from knoop_torch.models.totals import Totals
+from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.memory import available_memory, cells_at_once
 from knoop_torch.runtime.precision import EMPTY, single
 from knoop_torch.runtime.progress import track
@@ -89,13 +90,13 @@ class TallTable:
         size = max(_FEWEST_ROWS, cells_at_once(self._device) // (width + 2 * _CURVES))
         count, facts = -(-rows // size), self._table.facts
         if not facts.dependent:
-            return [torch.arange(start, rows, count) for start in range(count)]
+            return [host_range(start, rows, count) for start in range(count)]
         units = facts.units() if facts.split_by_time else facts.numbers()
         if facts.split_by_time:
-            return list(torch.arange(rows).tensor_split(count))
+            return list(host_range(rows).tensor_split(count))
         count = max(1, min(count, (int(units[-1]) + 1) // _FEWEST_CLUSTERS))
-        firsts = (int(units[-1]) + 1) * torch.arange(count + 1) // count
-        return [torch.arange(a, b) for a, b in pairwise(torch.searchsorted(units, firsts).tolist())]
+        firsts = (int(units[-1]) + 1) * host_range(count + 1) // count
+        return [host_range(a, b) for a, b in pairwise(torch.searchsorted(units, firsts).tolist())]
 
     def columns(self, at: Tensor) -> Columns:
         """Return some rows' columns, scaled and ranked as the sample's are."""

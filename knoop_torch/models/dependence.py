@@ -80,7 +80,7 @@ def _autoregression(residual: Tensor, seats: Tensor) -> Innovations | None:
 def _longest(seats: Tensor) -> int:
     """Return the furthest reach that enough rows have."""
     falling = seats.sort(descending=True).values[_FEWEST_ROWS - 1 :]
-    affordable = (_FEWEST_ROWS + torch.arange(len(falling)).to(falling)) // _ROWS_PER_LAG
+    affordable = (_FEWEST_ROWS + torch.arange(len(falling), device=falling.device)) // _ROWS_PER_LAG
     return int(falling.minimum(affordable).max()) if len(falling) else 0
 
 

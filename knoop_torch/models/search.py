@@ -151,9 +151,8 @@ def _description(model: Model) -> float:
     """Return the model's extended BIC: -2 log likelihood, plus the price of its terms."""
     rows, prices, family = model.rows, Prices(model), model.rows.family
     noise = (rows.loss(model.fitted.predictor) / rows.columns.n_rows).clamp_min(LEAST_NOISE)
-    uneven = (
-        2 * torch.as_tensor(family.scale).log().mean() if isinstance(family, SingleIndex) else 0
-    )
+    scale = family.scale if isinstance(family, SingleIndex) else 1
+    uneven = 2 * torch.as_tensor(scale, device=noise.device).float().log().mean()
     price = sum(map(prices, curves(model.terms))) + len(prices.used) * (4 + prices.newcomer)
     return rows.columns.n_rows / rows.inflation * float(noise.log() + uneven) + price
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data import TASKS
+from knoop_torch.runtime.devices import host_range, host_tensor
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
 from knoop_torch.selection import TESTS
 from knoop_torch.selection.cross_validation import Curve
@@ -67,7 +68,7 @@ def _read(fields: dict[str, Any]) -> tuple[Findings, Rule]:
 
     def column(name: str, kind: Any, dtype: torch.dtype, values: Any = None) -> Tensor:
         values = _list(fields[name] if values is None else values, name, kind)
-        tensor = torch.tensor(values, dtype=dtype)
+        tensor = host_tensor(values, dtype=dtype)
         if not 0 < len(tensor) == width or not tensor.isfinite().all():
             raise ValueError(f"{name} does not hold one finite value for each feature")
         return tensor
@@ -83,13 +84,13 @@ def _read(fields: dict[str, Any]) -> tuple[Findings, Rule]:
         q_values=column("q_values", *real),
         groups=column("groups", *whole),
         ranking=column("ranking", *whole),
-        tested=torch.tensor([at not in left_out for at in range(width)]),
+        tested=host_tensor([at not in left_out for at in range(width)]),
         statistics=torch.stack([column("statistics", *real, values) for values in copies]),
     )
     levels = torch.cat([findings.p_values, findings.q_values])
     if levels.min() < 0 or levels.max() > 1:
         raise ValueError("a p-value or q-value lies outside 0 to 1")
-    if not findings.ranking.sort().values.equal(torch.arange(width)):
+    if not findings.ranking.sort().values.equal(host_range(width)):
         raise ValueError("ranking does not hold each feature once")
     options, curve = dict(fields["options"]), _read_curve(fields["cv"])
     check_choice("test", options["test"], TESTS)

@@ -60,7 +60,7 @@ def triangular_norms(lower: Tensor, columns: Tensor) -> Tensor:
 
 def scrambled(size: int, like: Tensor) -> Tensor:
     """Return cos(i²): a fixed vector with no pattern that data could share, and no generator."""
-    return torch.arange(size).to(like).square().cos()
+    return torch.arange(size, dtype=like.dtype, device=like.device).square().cos()
 
 
 def running_sums(values: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from knoop_torch.data.scaling import standardise
 from knoop_torch.data.splits import dependent_parts
 from knoop_torch.data.table import Table
 from knoop_torch.data.tasks import target_columns
+from knoop_torch.runtime.devices import CPU, host_tensor
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import borrowed_global_generators, make_generator
 from knoop_torch.selection.models import held_out_error
@@ -75,7 +76,7 @@ def cross_validate(
             errors.append(
                 [held_out_error(model, X[:, :w], y, X_test[:, :w], y_test) for w in widths]
             )
-    by_fold = torch.tensor(errors, dtype=torch.float64)
+    by_fold = host_tensor(errors, dtype=torch.float64)
     mean = by_fold.mean(dim=0)
     # How hard a fold is as a whole says nothing about which size is best.
     spread = (by_fold - by_fold.median(dim=1, keepdim=True).values).std(dim=0) / math.sqrt(FOLDS)
@@ -95,7 +96,7 @@ def assign_folds(target: Tensor, stratify: bool, seed: int, facts: RowFacts) -> 
     Dependent rows stay together, in whole clusters or in stretches of time.
     """
     if facts.dependent:
-        generator = make_generator(seed, "folds", torch.device("cpu"))
+        generator = make_generator(seed, "folds", CPU)
         shares, classes = [1 / FOLDS] * FOLDS, target if stratify else None
         return dependent_parts(facts, shares, classes, generator).to(target.device)
     generator = make_generator(seed, "folds", target.device)

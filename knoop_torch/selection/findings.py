@@ -105,7 +105,7 @@ def led_by(findings: Findings, leaders: Sequence[int]) -> Findings:
 def with_covariates(findings: Findings, keep: Sequence[int]) -> Findings:
     """Put the features in `keep` first, at levels of zero, so that every level selects them."""
     at = findings.ranking.new_tensor(keep)
-    scores = findings.scores.max() + torch.arange(len(keep), 0, -1).to(findings.scores)
+    scores = findings.scores.max() + torch.arange(len(keep), 0, -1, device=at.device)
     return replace(
         led_by(findings, keep),
         scores=findings.scores.index_copy(0, at, scores),

@@ -198,7 +198,7 @@ def _with_joint_tests(found: Tensor, deletion: Deletion, z: Tensor) -> Tensor:
         scale = deletion.information[at, 0].rsqrt() * (at >= 0)
         correlation = deletion.covariance[at[..., None], places[at][:, None]]
         correlation = correlation * scale[..., None] * scale[:, None]
-        ridged = correlation + 0.02 * torch.eye(at.shape[1]).to(scale)
+        ridged = correlation + 0.02 * torch.diag_embed(torch.ones_like(scale))
         both = torch.linalg.solve_ex(
             ridged, torch.cat([z[at] * (at >= 0)[..., None], correlation], 2)
         ).result

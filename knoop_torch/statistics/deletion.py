@@ -96,7 +96,8 @@ class Deletion:
         among = among + torch.diag_embed(~controls + 3 / FLAT)
         both = torch.cat([information, scores], dim=2) * controls[..., None]
         slopes, fits = torch.linalg.solve_ex(among, both).result.tensor_split([size], dim=2)
-        partialled, pulls = torch.eye(size).to(slopes) - slopes.mT, pulls - precision @ fits
+        partialled = torch.eye(size, dtype=slopes.dtype, device=at.device) - slopes.mT
+        pulls = pulls - precision @ fits
         self.pairs += [(found, term) for found in hypotheses for term in found.tested]
         which, seat = (real & ~controls).nonzero().T
         places = at.where(real, width := len(self.terms))[which]

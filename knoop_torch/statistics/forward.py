@@ -34,7 +34,7 @@ def forward_evidence(strength: Tensor, design: Design, log_odds: Tensor, lead: T
         _forward(columns, design.white_target(), weight[candidates], groups[candidates], ridge)
     ]
 
-    place = torch.arange(len(picked), 0, -1).to(log_odds)
+    place = torch.arange(len(picked), 0, -1, dtype=log_odds.dtype, device=log_odds.device)
     priority = torch.zeros_like(log_odds).scatter_reduce_(0, groups[picked], place, "amax")
     descending, order = log_odds.sort(descending=True, stable=True)
     order = order[priority[order].argsort(descending=True, stable=True)]

@@ -1,7 +1,5 @@
 """Choosing, from a stream's first rows, the terms that the default will need of all the others."""
 
-import torch
-
 from knoop_torch.data.dataset import from_sample
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
@@ -10,6 +8,7 @@ from knoop_torch.models.rows import Rows
 from knoop_torch.models.search import best_shapes, family_of, search, settled
 from knoop_torch.models.shapes import Distribution
 from knoop_torch.models.terms import Columns, curves, distinct, parts
+from knoop_torch.runtime.devices import host_tensor
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import stage
 from knoop_torch.statistics.crt import ConditionalTest
@@ -30,7 +29,7 @@ def pilot_for(table: Table, task: str) -> Pilot:
         columns = Columns(values[data.kept], distribution[data.kept](values[data.kept]))
         model = settled(search(Rows(columns, family_of(data.target, logistic=False))))
         test, numbers = ConditionalTest(model), dict(enumerate(data.kept.tolist()))
-        controls = test.controls(torch.tensor(data.owners).unique(return_inverse=True)[1].tolist())
+        controls = test.controls(host_tensor(data.owners).unique(return_inverse=True)[1].tolist())
     terms = distinct(
         model.terms, parts(model.terms), best_shapes(test.gains, _CURVES), *controls.values()
     )

@@ -37,13 +37,13 @@ def saddlepoint(z: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
     signed root of 2 sup (t S - K(t)), and is never taken to be larger than z.
     """
     weights, noise = precise(weights), precise(noise)
-    centres = (torch.arange(-_SIDE, _SIDE + 1).to(weights) / _PER_UNIT).sinh()
+    centres = (torch.arange(-_SIDE, _SIDE + 1, device=z.device).double() / _PER_UNIT).sinh()
     noise = noise / noise.sum(dim=1, keepdim=True)
     mean = noise @ centres
     spread = (noise @ centres.square() - mean.square()).clamp_min(EMPTY).sqrt()
     sums = z * (weights @ centres.square()).sqrt()[:, None] * spread
     # A grid with the ratio 1.2 finds the supremum to 0.8%, for z from 0.5 to 40.
-    t = 1.2 ** torch.arange(-4, 21).to(weights) / weights[0].sum().sqrt()
+    t = 1.2 ** torch.arange(-4, 21, device=z.device).double() / weights[0].sum().sqrt()
     t = torch.cat([t, -t])
     used, seen = (counts.any(dim=0).nonzero()[:, 0] for counts in (weights, noise))
     slopes = (centres[used, None] * t)[..., None]

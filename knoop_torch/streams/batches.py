@@ -11,6 +11,7 @@ from torch.utils.data import DistributedSampler, IterableDataset, SequentialSamp
 from knoop_torch.data.arrays import block_rows, is_frame
 from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.data.table import ROLES, Schema, Table
+from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.messages import check_choice
 from knoop_torch.runtime.progress import track
 from knoop_torch.streams.ranks import world_size
@@ -50,7 +51,7 @@ class Batches:
                 continue
             if declared.series and "time" not in carried:
                 _check_in_order(self.loader)
-                carried["time"] = torch.arange(n_read, n_read := n_read + len(X))
+                carried["time"] = host_range(n_read, n_read := n_read + len(X))
             table = read_table(X, y, task, replace(declared, **carried), self.schema, is_batch=True)
             if parts[2:] and not isinstance(parts[2], Mapping | None):
                 table = table.noting(

@@ -12,6 +12,7 @@ from knoop_torch.data.dataset import Dataset, Streamed, check_row_count
 from knoop_torch.data.table import Table, concatenated
 from knoop_torch.data.targets import Label
 from knoop_torch.data.tasks import contrasted_classes, task_for_counts
+from knoop_torch.runtime.devices import CPU, host_range
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import borrowed_global_generators
@@ -23,8 +24,6 @@ from knoop_torch.streams.reduction import from_gram, reduced_rows
 from knoop_torch.streams.sampling import Counts, Keyed, in_canonical_order, merged, sample_size
 from knoop_torch.streams.shard import Shard, Summary
 from knoop_torch.streams.source import Source
-
-_CPU = torch.device("cpu")
 
 
 @stage("Reading the stream")
@@ -43,12 +42,12 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> So
         return shards[0].finish() if shards else None
 
     # A shuffling loader draws from the global generator, which is the caller's.
-    with borrowed_global_generators(plan.seed, "loader", _CPU):
+    with borrowed_global_generators(plan.seed, "loader", CPU):
         summaries = _distinct(gathered(partial(read, pausing=True)))
         pilot = _pilot(shards[0] if shards else None, summaries, plan, device)
         summaries = _distinct(gathered(partial(read, pausing=False)))
     shard = shards[0] if rank() in summaries else None
-    device = shards[0].device if shards else device or _CPU
+    device = shards[0].device if shards else device or CPU
     whole = _combined(list(summaries.values()))
     check_row_count(whole.n_rows, whole.dropped_rows)
     width, plan = len(whole.schema.owners), plan.for_rows_that(whole.has_moments, whole.weighted)
@@ -73,7 +72,7 @@ def _pilot(
 ) -> Callable[[Tensor], Tensor] | None:
     """If the ranks have more rows than can be kept, give all of them one pilot of their first."""
     whole = _combined(list(summaries.values()))
-    width, device = len(whole.schema.owners), shard.device if shard else device or _CPU
+    width, device = len(whole.schema.owners), shard.device if shard else device or CPU
     most = max(size := sample_size(width), reduced_rows(plan.copies, width, whole.outputs))
     if plan.pilot is None or not whole.has_moments or whole.n_rows <= most:
         return None
@@ -82,9 +81,7 @@ def _pilot(
         if shard is None or rank() not in summaries:
             return []
         table = concatenated(shard.rows)
-        return [
-            _shareable(table.rows(torch.arange(min(len(table.values), size // len(summaries)))))
-        ]
+        return [_shareable(table.rows(host_range(min(len(table.values), size // len(summaries)))))]
 
     table = concatenated([part.to(device) for parts in gathered(own) for part in parts])
     pilot = from_first_rank(partial(plan.pilot, table))
@@ -146,7 +143,7 @@ def _reduce(
     if whole.counts is not None and task == "classification":
         used = used[used != first]
     gram, mean, missing = gram[used[:, None], used], mean[used], missing[used]
-    plain = torch.cat([torch.arange(width), torch.arange(first, len(used))]).to(used)
+    plain = used.new_tensor([*range(width), *range(first, len(used))])
     data = from_gram(
         gram[plain[:, None], plain], mean[plain], missing[plain], n_rows,
         "regression" if task == "auto" else task, whole.schema, whole.dropped_rows, device,
@@ -172,4 +169,4 @@ def _sample(shard: Shard | None, size: int, counts: Counts, device: torch.device
 
 
 def _shareable(table: Table) -> Table:
-    return table.to(_CPU) if world_size() > 1 else table
+    return table.to(CPU) if world_size() > 1 else table

@@ -63,7 +63,8 @@ def from_gram(
     correlation = gram[used[:, None], used] / (n_rows * spread[used, None] * spread[used])
     sums = [part.sum(dim=1) for part in correlation[: len(kept)].tensor_split([len(kept)], dim=1)]
     order = column_order(sums, mean, kept, schema)
-    kept, order = kept[order], torch.cat([order, torch.arange(len(kept), len(used)).to(order)])
+    kept = kept[order]
+    order = torch.cat([order, torch.arange(len(kept), len(used), device=order.device)])
     correlation = correlation[order[:, None], order]
     correlation.diagonal().add_(_RIDGE)
     factor = single(torch.linalg.cholesky(correlation, upper=True) * n_rows**0.5, device)

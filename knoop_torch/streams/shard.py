@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import block_rows
@@ -14,6 +13,7 @@ from knoop_torch.data.scaling import check_finite
 from knoop_torch.data.table import Schema, Table, concatenated
 from knoop_torch.data.targets import Label
 from knoop_torch.data.tasks import MOST_GUESSED_CLASSES, check_class_count
+from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.streams.moments import Moments
 from knoop_torch.streams.plan import Plan
@@ -120,7 +120,7 @@ class Shard:
         if not len(table.values):
             return
         check_finite(table.values, self.schema)
-        self.head = self.head or table.rows(torch.arange(min(HEAD_ROWS, len(table.values))))
+        self.head = self.head or table.rows(host_range(min(HEAD_ROWS, len(table.values))))
         self._count_classes(table)
         if world_size() > 1:
             self._checksum += _checksum(table)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import pandas as pd
-import torch
 from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
@@ -20,6 +19,7 @@ from knoop_torch.data.tasks import check_class_count, resolve_task
 from knoop_torch.files.layout import Layout
 from knoop_torch.models.gaps import plain_gaps, telling_gaps, with_gaps
 from knoop_torch.options import check
+from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.messages import (
     check_integer,
     check_number,
@@ -34,8 +34,6 @@ from knoop_torch.selection.doubts.neighbours import dependence_note
 from knoop_torch.training.encoding import Encoding
 from knoop_torch.training.internals.packages import explain_the_other_package
 from knoop_torch.training.tables import read_training_table, split_rows
-
-_CPU = torch.device("cpu")
 
 
 class TableDataModule(LightningDataModule):
@@ -173,7 +171,8 @@ class TableDataModule(LightningDataModule):
             }
             given = {name: fact[at] for name, fact in carried.items() if fact is not None}
             rows = _Rows(X, y, given)
-        generator = make_generator(self.seed, "batches", _CPU)
+        # A loader draws on the default device.
+        generator = make_generator(self.seed, "batches", torch.get_default_device())
         return DataLoader(rows, self.batch_size, shuffle=part == "train", generator=generator)
 
 
@@ -194,14 +193,14 @@ def _described(frame: pd.DataFrame, target: Target, facts: RowFacts, task: str) 
     if not any(column.width for column in columns):
         raise ValueError("The table has no usable feature. Pass numeric or categorical columns.")
     table = Table(encode_frame(frame, columns), target, Schema.of(columns), 0, facts.simplified())
-    with full_precision(_CPU):
+    with full_precision(CPU):
         # The batches are shuffled, so their screening cannot see this.
-        if not facts.dependent and (note := dependence_note(table, task, _CPU)):
+        if not facts.dependent and (note := dependence_note(table, task, CPU)):
             warn(note)
         if note := identifier_note(table):
             warn(note)
         gappy = plain_gaps(table)
-        gappy += [alike[0] for alike in telling_gaps(with_gaps(table, gappy), task, 0, _CPU)]
+        gappy += [alike[0] for alike in telling_gaps(with_gaps(table, gappy), task, 0, CPU)]
     missing = dict(zip(table.schema.owners, table.values.isnan().sum(dim=0).tolist(), strict=True))
     if filled := {at: count for at, count in missing.items() if count and at not in gappy}:
         warn(f"Training {filling(filled, table.schema.names)}.")

@@ -17,6 +17,7 @@ from knoop_torch.data.names import find_columns
 from knoop_torch.data.scaling import Scaling, check_finite, standardise
 from knoop_torch.data.table import Schema
 from knoop_torch.data.targets import Label, Target
+from knoop_torch.runtime.devices import host_tensor
 from knoop_torch.runtime.messages import check_version, counted, listing, warn
 from knoop_torch.training.labels import Given, as_array, as_given
 
@@ -107,7 +108,7 @@ class Encoding:
             scaled = _scaling(self.target_mean, self.target_spread).apply(target.values)
             return scaled.masked_fill_(target.values.isnan(), torch.nan)
         labels, codes, _ = target.classes()
-        return torch.tensor([_place(label, self.classes) for label in labels])[codes]
+        return host_tensor([_place(label, self.classes) for label in labels])[codes]
 
     def predictions(self, outputs: Tensor) -> np.ndarray:
         """Turn a network's outputs into labels, values in the target's units, or log hazards."""
@@ -179,5 +180,5 @@ def _place(label: Label, classes: list[Label]) -> int:
 
 
 def _scaling(mean: list[float], spread: list[float]) -> Scaling:
-    centre, width = torch.tensor([mean, spread], dtype=torch.float64)
+    centre, width = host_tensor([mean, spread], dtype=torch.float64)
     return Scaling(centre, width, 0 * centre)

@@ -14,6 +14,7 @@ from torch.utils.data import default_collate
 from knoop_torch.data.table import Schema
 from knoop_torch.gate import KnoopGate, set_mask
 from knoop_torch.result import Screening
+from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.screening import screen
@@ -135,7 +136,7 @@ def _keeps_columns(inputs: Inputs, loader: Any) -> bool:
     """Tell whether a table's names and categories still describe its batches after the hooks."""
     rows = loader.dataset
     spread_out = range(0, len(rows), max(1, len(rows) // _ROWS_TO_COMPARE))
-    with borrowed_global_generators(0, "hooks", torch.device("cpu")):
+    with borrowed_global_generators(0, "hooks", CPU):
         batch = default_collate([rows[at] for at in spread_out])
         seen = inputs(batch)[0].detach()
     given = batch[0].to(seen.device)

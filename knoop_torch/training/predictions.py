@@ -14,6 +14,7 @@ from knoop_torch.data.names import find_columns, listed_names
 from knoop_torch.files.layout import Layout
 from knoop_torch.files.reading import read_every_row
 from knoop_torch.gate import check_fitted
+from knoop_torch.runtime.devices import host_tensor
 from knoop_torch.training.encoding import Encoding
 from knoop_torch.training.tables import as_frame
 
@@ -41,7 +42,7 @@ def predictions(
             f"Probabilities are for classes, and this model's task is {model.task}. Leave that "
             "option out, or train with the task 'classification'."
         )
-    needed = torch.tensor(encoding.schema.owners)[model.gate.mask.cpu()].unique().tolist()
+    needed = host_tensor(encoding.schema.owners)[model.gate.mask.cpu()].unique().tolist()
     features, kept = _read_inputs(table, encoding, needed, keep, layout, spelled)
     features, training = features.to(next(model.parameters())), model.training
     try:

@@ -17,6 +17,7 @@ from knoop_torch.data.splits import dependent_parts
 from knoop_torch.data.targets import Target
 from knoop_torch.files.layout import Layout, as_names
 from knoop_torch.files.reading import read_file, split_target, without_columns
+from knoop_torch.runtime.devices import CPU, host_range
 from knoop_torch.runtime.messages import counted, warn
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.training.labels import Given, as_given, first_cells
@@ -97,7 +98,7 @@ def split_rows(
     rows: int, codes: Tensor | None, facts: RowFacts, validation: float, test: float, seed: int
 ) -> dict[str, Tensor]:
     """Return the rows of each part: classes in proportion, clusters whole, a series in order."""
-    generator = make_generator(seed, "split", torch.device("cpu"))
+    generator = make_generator(seed, "split", CPU)
     held = [max(1, round(share * rows)) if share else 0 for share in (validation, test)]
     if rows - sum(held) < 2:
         raise ValueError(f"Too few rows: {rows} cannot be split for training. Pass more.")
@@ -105,11 +106,11 @@ def split_rows(
     if facts.dependent:
         parts = dependent_parts(facts, [size / rows for size in sizes], codes, generator)
         return {name: (parts == at).nonzero()[:, 0] for at, name in enumerate(_PARTS)}
-    order = torch.randperm(rows, generator=generator)
+    order = torch.randperm(rows, generator=generator, device="cpu")
     if codes is not None:
         # Spread each class evenly along the order, so that every stretch of it is in proportion.
         by_class = order[codes[order].argsort(stable=True)]
         counts = codes.bincount()
-        seat = torch.arange(rows) - (counts.cumsum(0) - counts)[codes[by_class]]
+        seat = host_range(rows) - (counts.cumsum(0) - counts)[codes[by_class]]
         order = by_class[((seat.float() + 0.5) / counts[codes[by_class]]).argsort(stable=True)]
     return {name: part.sort().values for name, part in zip(_PARTS, order.split(sizes), strict=True)}

@@ -17,6 +17,7 @@ from knoop_torch.models.search import family_of, fit_lines
 from knoop_torch.models.shapes import ranks
 from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
+from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.precision import EMPTY
 
 # In fewer rows, only a resemblance that is plain to see would stand out of chance.
@@ -72,8 +73,8 @@ def dependence_note(table: Table, task: str, device: torch.device) -> str | None
 def _stretches(table: Table) -> Table:
     if len(table.values) <= _STRETCHES * _STRETCH:
         return table
-    starts = torch.arange(_STRETCHES) * (len(table.values) - _STRETCH) // (_STRETCHES - 1)
-    return table.rows((starts[:, None] + torch.arange(_STRETCH)).flatten())
+    starts = host_range(_STRETCHES) * (len(table.values) - _STRETCH) // (_STRETCHES - 1)
+    return table.rows((starts[:, None] + host_range(_STRETCH)).flatten())
 
 
 def _period(rank: Tensor) -> int:

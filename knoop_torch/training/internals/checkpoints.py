@@ -43,7 +43,7 @@ def _stored_state(strategy: Any, path: Path, weights_only: bool | None) -> Mappi
 
     entries: Any = FileSystemReader(path).read_metadata().state_dict_metadata
     found = {
-        key: torch.zeros(entry.size, dtype=entry.properties.dtype)
+        key: torch.zeros(entry.size, dtype=entry.properties.dtype, device="cpu")
         for key, entry in entries.items()
         if key.endswith(".mask")
     }
