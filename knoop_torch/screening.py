@@ -15,7 +15,8 @@ from knoop_torch.models.gaps import with_telling_gaps
 from knoop_torch.options import checked
 from knoop_torch.result.notes import notes_on
 from knoop_torch.result.screening import Screening, selected
-from knoop_torch.runtime.memory import keep_freed_memory
+from knoop_torch.runtime.devices import working_device
+from knoop_torch.runtime.memory import explaining_shortage
 from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import reporting, stage
@@ -31,6 +32,11 @@ from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.ranks import from_first_rank, world_size
 from knoop_torch.streams.reading import read_stream
 from knoop_torch.streams.source import Source, standardised
+
+_SHORTAGE = (
+    "Free some memory, or screen fewer rows or columns at a time. If X is on a GPU, move it to the "
+    "CPU: with device='cuda' a tall X goes over in blocks, and device='cpu' needs none."
+)
 
 
 def screen(
@@ -104,18 +110,19 @@ def screen(
     rule, options = checked(locals())
     method = Method(**{field.name: options[field.name] for field in fields(Method)})
     plan = method.plan(declared := Declared(sample_weight, clusters, series))
-    keep_freed_memory()
-    with reporting(progress), stage("Screening"):
+    wanted = options["device"]
+    work_on = wanted and working_device(wanted)
+    with explaining_shortage("The screening", _SHORTAGE), reporting(progress), stage("Screening"):
         if y is None:
-            source = read_stream(as_batches(X, declared), plan, options["device"])
+            source = read_stream(as_batches(X, declared), plan, work_on)
             findings = _on_first_rank(partial(_stages, source, plan, method, rule), source.device)
         else:
             table = read_table(X, y, task, declared)
             rule.check_width(len(table.schema.names))
-            findings = _stages(Source.of(table, options["device"]), plan, method, rule)
+            findings = _stages(source := Source.of(table, work_on), plan, method, rule)
     for note in findings.notes:
         warn(note)
-    return selected(findings, rule)
+    return selected(findings, rule, wanted or source.home)
 
 
 def _stages(source: Source, plan: Plan, method: Method, rule: Rule) -> Findings:

@@ -66,11 +66,10 @@ def test_no_module_uses_anothers_underscore_names():
 def test_every_new_tensor_names_its_device():
     """A user's default device may decide only where the state of a new module lies."""
     factories = {f"torch.{function.__name__}" for function in _device_constructors()}
+    keeping = ("register_buffer", "add_state")
     for path, nodes in MODULES.items():
         calls = [node for node in nodes if isinstance(node, ast.Call)]
-        states = [
-            c for c in calls if ast.unparse(c.func).endswith(("register_buffer", "add_state"))
-        ]
+        states = [call for call in calls if getattr(call.func, "attr", None) in keeping]
         for call in (c for c in calls if ast.unparse(c.func) in factories):
             named = any(keyword.arg == "device" for keyword in call.keywords)
             assert named or any(call in state.args for state in states), f"{path}:{call.lineno}"

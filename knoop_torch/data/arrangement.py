@@ -10,7 +10,6 @@ from knoop_torch.data.scaling import check_finite
 from knoop_torch.data.table import Table
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.messages import counted
-from knoop_torch.runtime.precision import precise
 
 
 def in_order(table: Table) -> Table:
@@ -36,7 +35,7 @@ def one_row_for_each_target(table: Table) -> Table:
             f"screening needs {FEWEST_ROWS}. Check that clusters names subjects, and not classes."
         )
     check_finite(dense := table.values.to_dense(), table.schema)
-    values, weights = precise(dense).T, table.facts.weights
+    values, weights = dense.double().T, table.facts.weights
     sums, origin = LabelSums(numbers.to(values.device), len(sizes)), values.nanmean(1, True)
     known = (~values.isnan()).to(values) * (1 if weights is None else weights.to(values))
     means = sums((values - origin).nan_to_num() * known) / sums(known) + origin

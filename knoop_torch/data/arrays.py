@@ -22,9 +22,17 @@ def is_frame(value: object) -> bool:
     )
 
 
+def is_device_array(value: object) -> bool:
+    """Tell whether this is a tensor, or an array that DLPack makes one: CuPy's, JAX's and such."""
+    exports = hasattr(value, "__dlpack__") and hasattr(value, "shape")
+    return exports and not isinstance(value, np.ndarray)
+
+
 def as_tensor(value: Any, name: str) -> Tensor:
     """Return real numbers as a detached tensor, dense or COO. It may share the input's memory."""
-    if not isinstance(value, Tensor):
+    if is_device_array(value):
+        value = value if isinstance(value, Tensor) else _from_dlpack(value, name)
+    else:
         sparse = sys.modules.get("scipy.sparse")
         value = (
             _from_scipy(value) if sparse and sparse.issparse(value) else _from_numpy(value, name)
@@ -63,6 +71,23 @@ def row_blocks(matrix: Tensor, size: int) -> Iterator[Tensor]:
         yield block
 
 
+def _from_dlpack(array: Any, name: str) -> Tensor:
+    # torch has no negative strides, and takes the whole process down on meeting one.
+    backwards = any(stride < 0 for stride in getattr(array, "strides", None) or ())
+    try:
+        tensor = torch.from_dlpack(array.copy() if backwards else array)
+    except (BufferError, RuntimeError, TypeError, ValueError) as error:
+        if hasattr(array, "__array__") and not hasattr(array, "__cuda_array_interface__"):
+            return _from_numpy(array, name)
+        raise TypeError(
+            f"{name} (a {type(array).__name__}) cannot be read through DLPack: {error}. Pass an "
+            "array of floats on one device, or a tensor."
+        ) from error
+    # Few operations take the wider unsigned integers.
+    unsigned = tensor.dtype in (torch.uint16, torch.uint32, torch.uint64)
+    return tensor.double() if unsigned else tensor
+
+
 def _from_scipy(matrix: Any) -> Tensor:
     entries = matrix.tocoo()
     indices = torch.from_numpy(np.stack(entries.coords).astype(np.int64))
@@ -92,6 +117,8 @@ def _from_numpy(value: Any, name: str) -> Tensor:
         ) from error
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
+    if array.flags.writeable:
+        return torch.from_numpy(array)
     with warnings.catch_warnings():
         # Read-only arrays are fine: nothing here writes to its input.
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")

@@ -121,7 +121,7 @@ class Dataset:
         return notes
 
     def _filled_cells(self) -> dict[int, int]:
-        missing = self.scaling.missing.to(self.kept.device)[self.kept]
+        missing = self.scaling.missing[self.kept]
         if not missing.any():
             return {}
         # A category's levels all lack the same cells, and its indicator of gaps none.
@@ -145,12 +145,12 @@ def from_rows(table: Table, task: str) -> Dataset:
     columns, scaling = standardise(table.values, table.schema)
     outputs = target_columns(table.target, task)
     target, target_scaling = standardise(outputs) if outputs.numel() else (outputs, scaling[:0])
-    kept, varying = varying_columns(scaling, target_scaling, columns.device)
+    kept, varying = varying_columns(scaling, target_scaling)
     columns = columns if len(kept) == columns.shape[1] else columns[:, kept]
-    target = target.to(columns.device)[:, varying]
+    target = target[:, varying]
     order = column_order(correlation_sums(columns, target), scaling.mean, kept, table.schema)
     columns, kept = columns.index_select(1, order), kept[order]
-    observed = ~outputs.isnan().to(columns.device)[:, varying] if lacks_labels(table) else None
+    observed = ~outputs.isnan()[:, varying] if lacks_labels(table) else None
     return Dataset(
         columns, target, len(columns), False, task, kept, scaling, table.schema, table.dropped_rows,
         table.facts, table.target.values if task == "survival" else None, observed,
@@ -186,11 +186,9 @@ def check_row_count(n_rows: int, dropped_rows: int = 0) -> None:
         )
 
 
-def varying_columns(
-    features: Scaling, target: Scaling, device: torch.device
-) -> tuple[Tensor, Tensor]:
+def varying_columns(features: Scaling, target: Scaling) -> tuple[Tensor, Tensor]:
     """Return the places of the features and outputs that vary, or raise if either has none."""
-    kept, varying = (part.spread.nonzero()[:, 0].to(device) for part in (features, target))
+    kept, varying = (part.spread.nonzero()[:, 0] for part in (features, target))
     if not len(varying):
         raise ValueError(
             "The target y is constant (one value or one class), so nothing can predict it. "

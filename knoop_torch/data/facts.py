@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from knoop_torch.data.arrays import as_tensor
+from knoop_torch.data.arrays import as_tensor, is_device_array
 from knoop_torch.runtime.devices import host_range, host_tensor
 from knoop_torch.runtime.messages import counted
 
@@ -163,7 +163,7 @@ def _numbers(values: Any, name: str) -> tuple[Tensor, Tensor]:
 
 def _labels(labels: Any) -> tuple[Tensor, Tensor]:
     """Return integers that are the same in every batch and process, and where one is missing."""
-    labels = labels.detach().cpu() if isinstance(labels, Tensor) else labels
+    labels = as_tensor(labels, "clusters").cpu() if is_device_array(labels) else labels
     plain = not isinstance(labels, list | tuple)
     array = _vector(np.asarray(labels, dtype=None if plain else object), "clusters")
     if array.dtype.kind in "biu":

@@ -14,7 +14,7 @@ from knoop_torch.data.names import find_columns
 from knoop_torch.data.survival import looks_censored
 from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.data.targets import Target, output_names, read_target
-from knoop_torch.runtime.devices import host_range
+from knoop_torch.runtime.devices import host_range, workable
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.progress import stage
 
@@ -42,8 +42,9 @@ def read_table(
     X: Any, y: Any, task: str, declared: Declared, schema: Schema | None = None,
     is_batch: bool = False,
 ) -> Table:  # fmt: skip
-    """Read features and target onto X's device, and drop the rows without a target or a weight."""
+    """Read X and y onto X's working device, and drop the rows without a target or a weight."""
     values, found, named = _read_features(X, declared.columns)
+    home, values = values.device, workable(values)
     if is_batch and not found.plain:
         raise TypeError(
             "A batch holds text or categories, and one batch cannot show all their levels. Encode "
@@ -53,7 +54,7 @@ def read_table(
     target, facts, notes = read_rows(
         X if is_frame(X) else values, y, task, replace(declared, **named), is_batch
     )
-    table = Table(values, target, schema, 0, facts, tuple(notes)).to(values.device)
+    table = Table(values, target, schema, 0, facts, tuple(notes), home).to(values.device)
     if (wanted := facts.counting(present := target.present)).all():
         return table
     return replace(table.rows(wanted.nonzero()[:, 0]), dropped_rows=int((~present).sum()))

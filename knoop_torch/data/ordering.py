@@ -11,7 +11,6 @@ from torch import Tensor
 
 from knoop_torch.data.table import Schema
 from knoop_torch.runtime.algebra import scrambled
-from knoop_torch.runtime.precision import precise
 
 # Work goes in blocks of so many cells, which bounds the temporaries on a large table.
 _CELLS_AT_ONCE = 2**20
@@ -31,29 +30,29 @@ def column_order(
     sums: Sequence[Tensor], mean: Tensor, kept: Tensor, schema: Schema | None = None
 ) -> Tensor:
     """Sort the `kept` columns by the `sums` of their correlations, then by mean and by name."""
-    keys = [*(key.round(decimals=_DECIMALS) for key in sums), mean[kept.to(mean.device)].float()]
+    keys = [*(key.round(decimals=_DECIMALS) for key in sums), mean[kept].float()]
     if schema and schema.named:
         places = {name: at for at, name in enumerate(sorted(schema.names))}
         keys.append(
             mean.new_tensor([places[schema.names[schema.owners[c]]] for c in kept.tolist()])
         )
-    return sorted_by(*keys).to(kept.device)
+    return sorted_by(*keys)
 
 
 def correlation_sums(columns: Tensor, *targets: Tensor) -> list[Tensor]:
     """Add up each standardised column's correlations with all columns, and with any outputs."""
     blocks = columns.split(max(1, _CELLS_AT_ONCE // columns.shape[1]))
-    totals = torch.cat([precise(block).sum(dim=1) for block in blocks])
-    both = torch.stack([totals, *(precise(t).sum(dim=1) for t in targets)]).split(
+    totals = torch.cat([block.double().sum(dim=1) for block in blocks])
+    both = torch.stack([totals, *(t.double().sum(dim=1) for t in targets)]).split(
         len(blocks[0]), dim=1
     )
-    sums = torch.stack([part @ precise(b) for part, b in zip(both, blocks, strict=True)]).sum(0)
+    sums = torch.stack([part @ b.double() for part, b in zip(both, blocks, strict=True)]).sum(0)
     return list(sums / len(columns))
 
 
 def row_order(columns: Tensor, target: Tensor) -> Tensor:
     """Sort standardised rows by their content. The columns must be in their own order already."""
-    key = precise(columns.new_zeros(len(columns)))
+    key = columns.new_zeros(len(columns)).double()
     for part in (columns, target):
-        key += precise(part) @ scrambled(part.shape[1] + 1, key)[1:]
+        key += part.double() @ scrambled(part.shape[1] + 1, key)[1:]
     return key.argsort(stable=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 from knoop_torch.data.arrays import first_observed
 from knoop_torch.data.table import Schema
 from knoop_torch.runtime.messages import listing
-from knoop_torch.runtime.precision import TINY_64, precise, single
+from knoop_torch.runtime.precision import TINY_64
 
 # Blocks of so many cells stay in the cache, but with fewer columns each call is too small.
 _CELLS_AT_ONCE, _FEWEST_COLUMNS = 2**19, 64
@@ -30,7 +30,7 @@ class Scaling:
     def apply(self, values: Tensor) -> Tensor:
         """Standardise the last dimension to float32. Missing cells and constants become 0."""
         factor = torch.where(self.spread > 0, 1 / self.spread, 0)
-        return single(((precise(values) - self.mean) * factor).nan_to_num(0), values.device)
+        return ((values.double() - self.mean) * factor).nan_to_num(0).float()
 
 
 def standardise(values: Tensor, schema: Schema | None = None) -> tuple[Tensor, Scaling]:
@@ -39,7 +39,7 @@ def standardise(values: Tensor, schema: Schema | None = None) -> tuple[Tensor, S
     result = torch.empty(values.shape, dtype=torch.float32, device=values.device)
     step, parts = max(_FEWEST_COLUMNS, _CELLS_AT_ONCE // len(values)), []
     for block, place in zip(values.split(step, 1), result.split(step, 1), strict=True):
-        block = precise(block)
+        block = block.double()
         if block.sum().isfinite():
             origin, missing = block[0], block.new_zeros(block.shape[1])
             centred = block - origin

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from knoop_torch.runtime.algebra import running_sums
-from knoop_torch.runtime.precision import precise
 
 _EVENT_NAME = re.compile(
     r"event|status|dead|death|died|deceased|observed|fail|relapse|churn|censor|arrest|^e$", re.I
@@ -61,7 +60,7 @@ class RiskSets:
 
     def __init__(self, event: Tensor, time: Tensor, weights: Tensor | None = None) -> None:
         rising, self._order = time.contiguous().sort(stable=True)
-        self.event = precise(event)
+        self.event = event.double()
         weights = torch.ones_like(self.event) if weights is None else weights.to(self.event)
         # So scaled, a weighted score has about the variance that its information says.
         weights = weights / weights.max()
@@ -81,12 +80,12 @@ class RiskSets:
 
     def expected(self, predictor: Tensor) -> Tensor:
         """Return the number of events to expect of each row until its time, given log hazards."""
-        risk = precise(predictor).exp()
+        risk = predictor.double().exp()
         return (risk * self.baseline(risk)).to(predictor)
 
     def deviance(self, predictor: Tensor) -> Tensor:
         """Return -2 times Cox's log partial likelihood."""
-        predictor = precise(predictor)
+        predictor = predictor.double()
         each = self.at_risk(predictor.exp()).log() - predictor
         return 2 * (self.weights * self.event) @ each
 

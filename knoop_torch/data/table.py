@@ -10,8 +10,6 @@ from torch import Tensor
 from knoop_torch.data.arrays import row_blocks
 from knoop_torch.data.facts import RowFacts, joined
 from knoop_torch.data.targets import Target, stacked
-from knoop_torch.runtime.devices import CPU
-from knoop_torch.runtime.precision import single
 
 if TYPE_CHECKING:
     from knoop_torch.data.frames import Column
@@ -55,7 +53,8 @@ class Schema:
 class Table:
     """Features `(rows, columns)` in the user's units, dense or sparse, with NaN where missing.
 
-    `notes` say what is in doubt about the table, or was done to it.
+    `notes` say what is in doubt about the table, or was done to it. `home` is the device on which
+    the user gave it.
     """
 
     values: Tensor
@@ -64,6 +63,7 @@ class Table:
     dropped_rows: int = 0
     facts: RowFacts = field(default_factory=RowFacts)
     notes: tuple[str, ...] = ()
+    home: torch.device | None = None
 
     @property
     def has_moments(self) -> bool:
@@ -94,14 +94,9 @@ class Table:
             yield Table(values, target, self.schema, dropped, self.facts.rows(rows), self.notes)
 
     def to(self, device: torch.device) -> "Table":
-        """Return the table on `device`, dense if it moves. MPS has no float64: y stays off it."""
-        values, home = self.values, device
-        values = values if values.device == device else values.to_dense()
-        if device.type == "mps":
-            home = CPU
-            if values.dtype == torch.float64:
-                values = single(values - values.nanmean(dim=0), device)
-        target = replace(self.target, values=self.target.values.to(home))
+        """Return the table on `device`, dense if it moves."""
+        values = self.values if self.values.device == device else self.values.to_dense()
+        target = replace(self.target, values=self.target.values.to(device))
         return replace(self, values=values.to(device), target=target)
 
 

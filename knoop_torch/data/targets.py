@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from knoop_torch.data.arrays import as_tensor, is_frame
+from knoop_torch.data.arrays import as_tensor, is_device_array, is_frame
 from knoop_torch.data.survival import as_event_and_time
-from knoop_torch.runtime.precision import precise
+from knoop_torch.runtime.devices import workable
 
 Label = str | float
 
@@ -70,7 +70,7 @@ def read_target(y: Any, task: str = "auto") -> Target:
         columns = [c for _, c in y.items()] if hasattr(y, "iloc") else [y[name] for name in names]
         reading = "regression" if task == "survival" else task
         target = _side_by_side([_read_column(column, reading) for column in columns])
-    elif isinstance(y, Tensor) or hasattr(y, "tocoo"):
+    elif is_device_array(y) or hasattr(y, "tocoo"):
         target = _read_numbers(y)
     else:
         target = _read_column(y, "regression" if task == "survival" else task)
@@ -125,13 +125,13 @@ def stacked(targets: Sequence[Target]) -> Target:
 
 
 def _read_numbers(y: Any) -> Target:
-    values = as_tensor(y, "y")
+    values = workable(as_tensor(y, "y"))
     values = values.to_dense() if values.is_sparse else values
     if values.ndim not in (1, 2) or values.shape[1:] == (0,):
         raise ValueError(
             f"y must have shape (rows,) or (rows, outputs), but its shape is {tuple(values.shape)}."
         )
-    return Target(precise(values[:, None] if values.ndim == 1 else values))
+    return Target((values[:, None] if values.ndim == 1 else values).double())
 
 
 def _read_column(y: Any, task: str) -> Target:

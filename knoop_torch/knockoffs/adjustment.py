@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.whitening import Whitening
-from knoop_torch.runtime.precision import TINY_32, precise
+from knoop_torch.runtime.precision import TINY_32
 
 # With less than this share of its variance left, a column is a combination of the covariates.
 _EXPLAINED = 1e-6
@@ -73,7 +73,7 @@ def adjusted(data: Dataset, whitening: Whitening | None) -> tuple[Dataset, Adjus
 
 def _frame(vectors: Tensor) -> Tensor:
     """Return `(rows, rank)` orthonormal columns that span `(count, rows)` vectors."""
-    unit = precise(vectors / vectors.norm(dim=1, keepdim=True))
+    unit = (vectors / vectors.norm(dim=1, keepdim=True)).double()
     variances, directions = torch.linalg.eigh(unit @ unit.T)
     kept = variances > _REDUNDANT
     return (unit.T @ (directions[:, kept] * variances[kept].rsqrt())).to(vectors)

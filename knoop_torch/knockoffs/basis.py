@@ -12,7 +12,7 @@ from torch import Tensor
 
 from knoop_torch.data.ordering import sorted_by
 from knoop_torch.runtime.algebra import LabelSums, eigh
-from knoop_torch.runtime.precision import ROUNDING_32, precise
+from knoop_torch.runtime.precision import ROUNDING_32
 
 # Correlations are tilted by about this share: far above rounding, far below what the rows can tell.
 _TILT = 1e-4
@@ -47,7 +47,7 @@ class Basis:
                 break
             members = order[sizes[order] == size].view(-1, size)
             variances, vectors = _principal_components(
-                precise(columns[:, members]).permute(1, 0, 2)
+                columns[:, members].double().permute(1, 0, 2)
             )
             roots = variances.sqrt()[:, None]
             forward = vectors * torch.where(roots > 0, 1 / roots, 0)

@@ -22,9 +22,10 @@ from knoop_torch.knockoffs.covariance import (
 from knoop_torch.knockoffs.design import Design, normalise
 from knoop_torch.knockoffs.gaussian import DenseModel, FactorModel, gaussian_copies
 from knoop_torch.knockoffs.recursion import Sampler, recursive_copies
-from knoop_torch.runtime.memory import require_memory
+from knoop_torch.runtime.devices import workable
+from knoop_torch.runtime.memory import explaining_shortage, require_memory
 from knoop_torch.runtime.messages import check_integer, warn
-from knoop_torch.runtime.precision import full_precision, precise, working_dtype
+from knoop_torch.runtime.precision import full_precision, working_dtype
 from knoop_torch.runtime.progress import reporting, stage
 
 # No memory holds so many. Counting no further keeps the size of the refusal a finite number.
@@ -35,6 +36,7 @@ _MISFIT, _CHANCE_MISFIT = 1.5, 100
 # Bytes for each cell of the design with its temporaries, each of its columns, each cell of the data
 # in its several forms, and each cell of a dense covariance with its factors.
 _DESIGN_BYTES, _COLUMN_BYTES, _DATA_BYTES, _COVARIANCE_BYTES = 7, 200, 12, 48
+_FEWER_LAYERS = "Each layer doubles it: use fewer layers, or fewer rows or columns."
 
 
 class Population:
@@ -50,7 +52,6 @@ class Population:
     ) -> None:
         self.columns = self.rows = columns
         self.n_rows, self.known = n_rows, covariance is not None
-        kept = kept.to(scaling.spread.device)
         self.spread = scaling.spread[kept]
         if self.known:
             matrix = read_covariance(covariance, len(scaling.spread), columns.device)
@@ -130,7 +131,7 @@ def require_room(
         design + _DATA_BYTES * n_rows * width + model + extra_bytes,
         device,
         f"A design of {n_rows:,} rows and {width:,} columns with layers={layers}",
-        "Each layer doubles it: use fewer layers, or fewer rows or columns.",
+        _FEWER_LAYERS,
     )
 
 
@@ -154,6 +155,13 @@ def sample_knockoffs(
     layers, seed = check_integer("layers", layers, 1), check_integer("seed", seed)
     check_source(covariance, sampler)
     values = as_matrix(X, "X")
+    with explaining_shortage("Sampling knockoffs", _FEWER_LAYERS):
+        return _stacked(workable(values), layers, covariance, sampler, seed).to(values.device)
+
+
+def _stacked(
+    values: Tensor, layers: int, covariance: Any, sampler: Sampler | None, seed: int
+) -> Tensor:
     check_row_count(len(values))
     output = torch.float64.itemsize * values.numel() * float(copies_of(layers))
     require_room(len(values), values.shape[1], layers, values.device, output)
@@ -165,7 +173,7 @@ def sample_knockoffs(
             return recursive_copies(values, sampler, layers, seed)
         result = values[:, None].repeat(1, 2**layers, 1)
         columns, scaling = standardise(values)
-        kept = scaling.spread.nonzero()[:, 0].to(values.device)
+        kept = scaling.spread.nonzero()[:, 0]
         if len(kept):
             # In the order that screening takes, so that one seed gives both the same knockoffs.
             kept = kept[column_order(correlation_sums(columns[:, kept]), scaling.mean, kept)]
@@ -175,6 +183,6 @@ def sample_knockoffs(
                 population.columns, population.model(basis), 2**layers, seed
             )
             knockoffs = knockoffs[:, 1:].to(values)
-            mean = precise(values[:, kept]).mean(dim=0).to(values)
+            mean = values[:, kept].double().mean(dim=0).to(values)
             result[:, 1:, kept] = knockoffs.mul_(population.spread.to(values)).add_(mean)
         return result

@@ -11,7 +11,6 @@ from knoop_torch.knockoffs.factors import factor_model
 from knoop_torch.knockoffs.gaussian import DenseModel, FactorModel
 from knoop_torch.runtime.algebra import gram
 from knoop_torch.runtime.messages import warn
-from knoop_torch.runtime.precision import precise
 
 # A dense covariance is cheap up to this width, and cannot be learned beyond so many columns a row.
 _WIDEST_DENSE, _COLUMNS_PER_ROW = 512, 4
@@ -47,13 +46,13 @@ def estimated_model(
         weight = float(shrinkage(variances.clamp_min(0), n_rows, width))
         return DenseModel(gram(vectors * (weight + (1 - weight) * variances).rsqrt()))
     smaller = correlation if width <= rows else gram(columns.to(correlation)) / n_rows
-    eigenvalues = torch.linalg.eigvalsh(smaller.cpu() if smaller.is_mps else smaller)
-    weight = float(shrinkage(precise(eigenvalues).clamp_min(0), n_rows, width))
-    if correlation.is_mps or eigenvalues[-1] > _SINGLE_CONDITION * weight:
-        correlation = precise(correlation)
+    eigenvalues = torch.linalg.eigvalsh(smaller)
+    weight = float(shrinkage(eigenvalues.double().clamp_min(0), n_rows, width))
+    if eigenvalues[-1] > _SINGLE_CONDITION * weight:
+        correlation = correlation.double()
     correlation = correlation * (1 - weight)
     correlation.diagonal().add_(weight)
-    return DenseModel(precise(torch.cholesky_inverse(torch.linalg.cholesky(correlation))))
+    return DenseModel(torch.cholesky_inverse(torch.linalg.cholesky(correlation)).double())
 
 
 def shrinkage(eigenvalues: Tensor, n_rows: int, width: int) -> Tensor:
@@ -84,7 +83,7 @@ def read_covariance(covariance: Any, width: int, device: torch.device) -> Tensor
             f"covariance must have shape {(width, width)}, one row for each numeric column of X, "
             f"but its shape is {tuple(matrix.shape)}."
         )
-    matrix = precise(matrix.to_dense()).to("cpu" if device.type == "mps" else device)
+    matrix = matrix.to_dense().to(device).double()
     if not matrix.isfinite().all():
         raise ValueError("covariance holds NaN or infinite values. Omit it to have it estimated.")
     spread = matrix.diagonal().abs().sqrt()

@@ -12,7 +12,7 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.runtime.algebra import gram
-from knoop_torch.runtime.precision import ROUNDING_32, precise
+from knoop_torch.runtime.precision import ROUNDING_32
 
 # A combination is as good as constant with less variance than so many rows hold, and this share.
 _ROWS, _LARGEST_VARIANCE = 10.0, 0.02
@@ -56,7 +56,7 @@ def negligible_variance(n_rows: int, width: int) -> float:
 
 def correlation_of(columns: Tensor, n_rows: int) -> Tensor:
     """Return the correlation of standardised columns, in float32 unless the rows are very many."""
-    return gram((precise(columns) if n_rows > _MOST_SINGLE_ROWS else columns).T) / n_rows
+    return gram((columns.double() if n_rows > _MOST_SINGLE_ROWS else columns).T) / n_rows
 
 
 def _relations(columns: Tensor, n_rows: int) -> list[list[int]]:
@@ -67,7 +67,7 @@ def _relations(columns: Tensor, n_rows: int) -> list[list[int]]:
     shifted.diagonal().sub_(least)
     if not torch.linalg.cholesky_ex(shifted).info:
         return []
-    variances, vectors = torch.linalg.eigh(precise(shifted))
+    variances, vectors = torch.linalg.eigh(shifted.double())
     if not (count := int((variances < 0).sum())):
         return []
     # Eigenvectors mix the relations. In reduced echelon form each has a column of its own.
@@ -85,7 +85,7 @@ def _dummies(data: Dataset) -> list[bool]:
     mean, variance = data.scaling.mean, data.scaling.spread.square()
     observed = 1 - data.scaling.missing / data.n_rows
     found = (variance - mean * (1 - mean) * observed).abs() < ROUNDING_32 * variance
-    return found[data.kept.to(found.device)].tolist()
+    return found[data.kept].tolist()
 
 
 def _joined(sets: list[set[int]], sizes: list[int], dummies: list[bool]) -> list[int]:
@@ -111,5 +111,5 @@ def _joined(sets: list[set[int]], sizes: list[int], dummies: list[bool]) -> list
 
 def released(correlation: Tensor, n_rows: int) -> tuple[Tensor, Tensor]:
     """Return the eigenvalues and vectors, with every relation given the variance of one column."""
-    variances, vectors = torch.linalg.eigh(precise(correlation))
+    variances, vectors = torch.linalg.eigh(correlation.double())
     return variances.where(variances >= negligible_variance(n_rows, len(variances)), 1), vectors

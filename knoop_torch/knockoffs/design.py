@@ -10,7 +10,7 @@ from knoop_torch.data.arrays import as_tensor
 from knoop_torch.data.scaling import standardise
 from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.runtime.algebra import scrambled, squared_norms
-from knoop_torch.runtime.precision import ROUNDING_32, precise, working_dtype
+from knoop_torch.runtime.precision import ROUNDING_32, working_dtype
 
 # Outputs are whitened in full up to so many, or up to one for so many rows.
 _FEWEST_OUTPUTS, _ROWS_PER_OUTPUT = 4, 8
@@ -41,7 +41,7 @@ class Design:
         if not (design.isfinite().all() and target.isfinite().all()):
             raise ValueError("The design or target holds NaN or infinite values. Fill them first.")
         columns = normalise(design.to(working_dtype(design), copy=True).contiguous(), centre=True)
-        target, scaling = standardise(target.reshape(len(design), -1))
+        target, scaling = standardise(target.to(design.device).reshape(len(design), -1))
         if not scaling.spread.any():
             raise ValueError("The target is constant, so nothing can predict it.")
         groups = torch.arange(design.shape[2], device=design.device)
@@ -72,7 +72,7 @@ def whitened(standardised: Tensor, n_rows: int) -> Tensor:
     """Return the principal components of a target at unit variance, the largest last."""
     if standardised.shape[1] == 1:
         return standardised
-    target = precise(standardised)
+    target = standardised.double()
     variances, vectors = torch.linalg.eigh(target.T @ target / n_rows)
     kept = variances > ROUNDING_32
     if len(variances) > (most := max(_FEWEST_OUTPUTS, n_rows // _ROWS_PER_OUTPUT)):

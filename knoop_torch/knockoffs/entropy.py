@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.runtime.algebra import scrambled
-from knoop_torch.runtime.precision import ROUNDING_32, precise
+from knoop_torch.runtime.precision import ROUNDING_32
 from knoop_torch.runtime.progress import stage
 
 # A few steps are the rule. This bounds the time where rounding keeps the search from ending.
@@ -93,7 +93,8 @@ def _feasible_start(partial: Tensor, exact: bool) -> Tensor:
     share = 1 / partial.square().sum(dim=1)
     root = share.sqrt()
     if exact:
-        return share / torch.linalg.eigvalsh(precise(partial * root * root[:, None]))[-1].to(share)
+        scaled = (partial * root * root[:, None]).double()
+        return share / torch.linalg.eigvalsh(scaled)[-1].to(share)
     vector = scrambled(len(partial), partial)
     for _ in range(_POWER_STEPS):
         vector = root * (partial @ (root * vector / vector.norm()))

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from knoop_torch.knockoffs.gaussian import FactorModel
 from knoop_torch.runtime.algebra import gram, squared_norms
-from knoop_torch.runtime.precision import precise
 from knoop_torch.runtime.seeding import make_generator
 
 # Beyond so many rows, only so many leading components are found, by rounds of subspace iteration.
@@ -27,7 +26,7 @@ def factor_model(columns: Tensor) -> FactorModel:
     """
     n_rows, width = columns.shape
     variances, scores = _components(columns)
-    total = precise(squared_norms(columns)).sum() / n_rows
+    total = squared_norms(columns).double().sum() / n_rows
     count, bulk = _factors(variances, total, n_rows, width)
     loadings = columns.T @ scores[:, :count].to(columns) / n_rows**0.5
     explained = squared_norms(loadings.T) if count else columns.new_zeros(width)
@@ -53,14 +52,14 @@ def _factors(variances: Tensor, total: Tensor, n_rows: int, width: int) -> tuple
 def _components(columns: Tensor) -> tuple[Tensor, Tensor]:
     """Return the falling variances of the principal components, and their unit scores."""
     if len(columns) <= _MOST_EXACT_ROWS:
-        variances, scores = torch.linalg.eigh(precise(gram(columns)))
+        variances, scores = torch.linalg.eigh(gram(columns).double())
     else:
         # The law is a property of X, so the start does not follow the user's seed.
         generator = make_generator(0, "components", columns.device)
         products = columns.new_empty(_LEADING, columns.shape[1]).normal_(generator=generator)
         for _ in range(_ROUNDS):
-            frame = torch.linalg.qr(precise(columns @ products.T)).Q
+            frame = torch.linalg.qr((columns @ products.T).double()).Q
             products = frame.T.to(columns) @ columns
-        variances, vectors = torch.linalg.eigh(gram(precise(products)))
+        variances, vectors = torch.linalg.eigh(gram(products.double()))
         scores = frame @ vectors
     return variances.flip(0).clamp_min(0) / len(columns), scores.flip(1)

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from knoop_torch.knockoffs.entropy import maximum_entropy
-from knoop_torch.runtime.precision import precise, single
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import derive_seed, make_generator
 
@@ -33,11 +32,10 @@ class DenseModel:
         if knockoffs not in self._spreads:
             self._spreads[knockoffs] = maximum_entropy(self.precision, knockoffs + 1, self.known)
         s, slack = self._spreads[knockoffs]
-        root = single(s.sqrt(), columns.device)
-        mean = noise.mean(dim=1)
+        root, mean = s.sqrt(), noise.mean(dim=1)
         shared = torch.addmm(mean, mean, slack.to(mean).T, beta=-1, alpha=(knockoffs + 1) ** 0.5)
         shared = shared * root
-        pull = single(self.precision * s, columns.device)
+        pull = (self.precision * s).float()
         shared[: len(columns)].add_(columns).addmm_(columns, pull, alpha=-1)
         torch.addcmul(shared[:, None], noise, root, out=noise)
 
@@ -60,12 +58,13 @@ class FactorModel:
         J = I + BᵀD⁻¹B. One draw of them gives knockoff c as B f + D^½ E_c.
         """
         weighted = self.loadings / self.residual[:, None]
-        information = precise(weighted).T @ precise(self.loadings)
+        information = weighted.double().T @ self.loadings.double()
         information.diagonal().add_(1)
         factor = torch.linalg.cholesky(information)
-        whitened = torch.linalg.solve_triangular(factor, precise(columns @ weighted).T, upper=False)
+        pulls = (columns @ weighted).double().T
+        whitened = torch.linalg.solve_triangular(factor, pulls, upper=False)
         draw = columns.new_empty(whitened.shape).normal_(generator=generator)
-        factors = torch.linalg.solve_triangular(factor.T, whitened + precise(draw), upper=True)
+        factors = torch.linalg.solve_triangular(factor.T, whitened + draw.double(), upper=True)
         shared = factors.T.to(columns) @ self.loadings.T
         torch.addcmul(shared[:, None], noise, self.residual.sqrt(), out=noise)
 
@@ -87,7 +86,7 @@ def gaussian_copies(
         bartlett = design[rows:].view(extra, -1).triu_(width)
         degrees = unseen_rows - np.arange(extra)
         squares = np.random.default_rng(derive_seed(seed, "bartlett")).chisquare(degrees)
-        bartlett.diagonal(width).copy_(single(torch.from_numpy(squares).sqrt(), columns.device))
+        bartlett.diagonal(width).copy_(torch.from_numpy(squares).sqrt())
     design[:rows, 0] = columns
     model.condition(columns, design[:, 1:], generator)
     return design

@@ -49,7 +49,7 @@ class Grouping:
             labels = groups
         elif groups == "auto" and known:
             # The data decided the columns' order, and must not settle ties in a known covariance.
-            order = data.kept.argsort().to(rows.device)
+            order = data.kept.argsort()
             found = near_duplicates(rows[:, order], closeness(data.n_rows))[order.argsort()]
             labels = _joined(n_features, owners, found.tolist())
         elif groups == "auto":

@@ -22,7 +22,7 @@ from knoop_torch.models.terms import Columns, Term, distinct, line, parts
 from knoop_torch.models.totals import Totals
 from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.memory import available_memory, cells_at_once
-from knoop_torch.runtime.precision import EMPTY, single
+from knoop_torch.runtime.precision import EMPTY
 from knoop_torch.runtime.progress import track
 
 # The Gram matrix of all rows has this many curves, beside the model's terms and their controls.
@@ -39,11 +39,10 @@ class TallTable:
         self._data, (self._table, picked) = data, data.whole
         self._device, outputs = data.columns.device, target_columns(self._table.target, data.task)
         target, scaling = standardise(outputs)
-        varying, picked = scaling.spread.to(target.device) > 0, picked.to(target.device)
+        varying, picked = scaling.spread > 0, picked.to(self._device)
         self._target = target[:, varying].to(self._device)
-        seen = ~outputs.isnan().to(target.device)[:, varying] if lacks_labels(self._table) else None
+        seen = ~outputs.isnan()[:, varying] if lacks_labels(self._table) else None
         self._seen = None if seen is None else seen.to(self._device)
-        picked = picked.to(self._device)
         sample = replace(
             data, columns=self._values(data.rows).T, target=self._target[picked], reduced=False,
             n_rows=len(picked), facts=data.rows.facts,
@@ -140,7 +139,7 @@ class TallTable:
         mean, spread = (
             part.to(self._device)[kept, None] for part in (scaling.mean, scaling.spread)
         )
-        return single((values - mean).div_(spread), self._device).nan_to_num_(0)
+        return (values - mean).div_(spread).float().nan_to_num_(0)
 
 
 class _Blocks:

@@ -11,7 +11,7 @@ from torch import Tensor
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.whitening import Innovations, Past, Reflection, Whitening
 from knoop_torch.models.model import Model
-from knoop_torch.runtime.precision import TINY_32, precise, single
+from knoop_torch.runtime.precision import TINY_32
 from knoop_torch.runtime.seeding import make_generator
 
 # The χ² that a longer past, or a shared noise, must bring. A needless one costs next to nothing.
@@ -50,7 +50,7 @@ def fit_whitening(facts: RowFacts, residual: Tensor, leverage: Tensor | None) ->
         whitening = replace(whitening, scale=scale * (probe.norm() / whitening(probe).norm()))
     if facts.weights is None:
         return whitening if whitening.mixes else None
-    weights = single(facts.weights / facts.weights.mean(), ones.device)
+    weights = (facts.weights / facts.weights.mean()).to(ones)
     if reflection is not None:
         weights = weights.lerp(reflection.sums.means(weights), reflection.firsts)
     roots = (weights / weights.mean()).clamp_min(TINY_32).sqrt()
@@ -62,7 +62,7 @@ def _autoregression(residual: Tensor, seats: Tensor) -> Innovations | None:
 
     The means hold a long memory in few slopes. The lags are for seasons and moving averages.
     """
-    home, residual, seats = residual.device, precise(residual), precise(seats.to(residual.device))
+    residual, seats = residual.double(), seats.to(residual.device).double()
     means = [Past(2**stage, True) for stage in range(_longest(seats).bit_length())]
     gains = [0.0, *accumulate(gain - _COST for _, _, gain in _stages(residual, seats, means))]
     means = means[: gains.index(max(gains))]
@@ -74,7 +74,7 @@ def _autoregression(residual: Tensor, seats: Tensor) -> Innovations | None:
         spreads.append(spread)
     levels = torch.bucketize(seats, seats.new_tensor([past.reach for past in pasts]), right=True)
     scale = 1 / torch.stack(spreads)[levels]
-    return Innovations(pasts, single(slopes[levels].T.contiguous(), home), single(scale, home))
+    return Innovations(pasts, slopes[levels].T.contiguous().float(), scale.float())
 
 
 def _longest(seats: Tensor) -> int:
@@ -140,8 +140,8 @@ def _shared_ratio(reflection: Reflection, residual: Tensor, leverage: Tensor | N
     """
     squares = (reflection(residual) / (1 if leverage is None else 1 - leverage)).square()
     firsts = reflection.firsts.nonzero()[:, 0]
-    within = precise(squares @ (1 - reflection.firsts))
-    between, masses = precise(squares[:, firsts]), precise(reflection.masses[firsts])
+    within = (squares @ (1 - reflection.firsts)).double()
+    between, masses = squares[:, firsts].double(), reflection.masses[firsts].double()
     ratios = torch.logspace(*_RATIOS, dtype=masses.dtype, device=masses.device)
     ratios[0] = 0
     spreads = 1 + ratios[:, None] * masses

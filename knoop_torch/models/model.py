@@ -15,7 +15,7 @@ from knoop_torch.models.rows import Linearised, Rows, Sums
 from knoop_torch.models.scans import coarse_moments
 from knoop_torch.models.shapes import SHAPES
 from knoop_torch.models.terms import Term, columns_in, curves, line
-from knoop_torch.runtime.precision import EMPTY, ROUNDING_32, precise
+from knoop_torch.runtime.precision import EMPTY, ROUNDING_32
 
 # Newton's method ends after so many steps, or at one worth less than a χ² of one.
 _NEWTON_STEPS, _HALVINGS = 8, 8
@@ -48,7 +48,7 @@ class Model:
     def empty(cls, rows: Rows, covariates: Sequence[int] = ()) -> "Model":
         """Fit the constant and the covariates. The first guess is that 25 lines explain y."""
         terms: list[Term] = [(), *map(line, covariates)]
-        ones = precise(rows.family.y.new_ones(len(terms)))
+        ones = rows.family.y.new_ones(len(terms)).double()
         zeros, expected = 0 * ones.expand(len(rows.family.y), -1), min(25, rows.columns.width / 4)
         share, slab = expected / rows.columns.width, 2 * rows.columns.n_rows / max(1, expected)
         priors = (number * ones[0] for number in (share, slab, 0))
@@ -164,9 +164,9 @@ def with_link(rows: Rows, predictor: Tensor) -> Rows:
     knots = rising[rows.columns.index([int(quantile * len(rising)) for quantile in _LINK_KNOTS])]
     link = SingleIndex(y, knots, rising.std() / 4 + ROUNDING_32, knots)
     basis = link.basis(predictor)
-    ridge = precise(basis.new_tensor([EMPTY, EMPTY, *[0.1] * len(knots)])).diag()
+    ridge = basis.new_tensor([EMPTY, EMPTY, *[0.1] * len(knots)]).double().diag()
     for _ in range(2):
-        seen, target = (precise(rows.seen(part / link.scale)) for part in (basis, y[0]))
+        seen, target = (rows.seen(part / link.scale).double() for part in (basis, y[0]))
         solved = torch.linalg.solve_ex(seen @ seen.T + ridge, seen @ target).result
         link = replace(link, coefficients=solved.to(knots))
         steepness = link.slope(predictor).square().mean() + EMPTY

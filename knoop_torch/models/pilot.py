@@ -18,7 +18,6 @@ from knoop_torch.models.rows import Rows, Sums
 from knoop_torch.models.shapes import Distribution
 from knoop_torch.models.terms import Columns, Term, curves, is_line, line
 from knoop_torch.models.totals import Totals
-from knoop_torch.runtime.precision import precise
 
 
 @dataclass(frozen=True)
@@ -114,7 +113,7 @@ def misses_a_curve(own: Model, totals: Totals) -> bool:
         return isinstance(own.rows.family, SingleIndex)
     (rows,) = totals.blocks
     values = torch.cat([rows.columns.terms(totals.terms), own.rows.columns.terms(found)])
-    zeros = precise(values.new_zeros(len(rows.family.y), 0))
+    zeros = values.new_zeros(len(rows.family.y), 0).double()
     regression = Regression.of(Sums.of([rows.at(values, zeros)]), zeros, rows)
     variance = pad(regression.norms.new_full((len(totals.terms),), FLAT), (0, len(found)))
     prices, chance = Prices(own), 2 * math.log(rows.columns.width)

@@ -21,7 +21,6 @@ from knoop_torch.models.shapes import Distribution
 from knoop_torch.models.stepwise import forward
 from knoop_torch.models.terms import Columns, line
 from knoop_torch.runtime.algebra import LabelSums
-from knoop_torch.runtime.precision import precise, single
 from knoop_torch.runtime.progress import stage
 
 # The chance that a column is added in vain. It is chosen by y, so this can add to the FDR.
@@ -77,7 +76,7 @@ class Problem:
         variance = torch.cat([model.variance, model.variance.new_zeros(len(added))])
         # A candidate that meets a few large residuals has a larger variance than its information.
         squares = here.design.square() @ model.unit_residual.square().mean(dim=0)
-        uneven = (precise(squares) / regression.norms.square()).clamp_min(1)
+        uneven = (squares.double() / regression.norms.square()).clamp_min(1)
         cost = for_outputs(uneven**0 * 2 * math.log(len(added) / _LEVEL / 4), len(regression.mix))
         costs = (cost * uneven.sqrt()).where(variance == 0, torch.inf)
         found = forward(Posterior(regression, variance, None, model.searched), costs)
@@ -133,7 +132,7 @@ def _family(data: Dataset, logistic: bool) -> Family:
 def hazard(event_and_time: Tensor, facts: RowFacts, device: torch.device) -> Cox:
     """Return Cox's model for `(rows, 2)` events and times."""
     sets = RiskSets(event_and_time[:, 0], event_and_time[:, 1], facts.weights)
-    return Cox(single(sets.event[None], device), sets)
+    return Cox(sets.event[None].to(device).float(), sets)
 
 
 def declared(model: Model, facts: RowFacts) -> Rows:

@@ -11,7 +11,6 @@ from knoop_torch.data.whitening import Whitening
 from knoop_torch.models.families import Family
 from knoop_torch.models.terms import Columns, Term
 from knoop_torch.runtime.algebra import LabelSums, gram
-from knoop_torch.runtime.precision import precise
 
 
 class Linearised(NamedTuple):
@@ -88,6 +87,6 @@ class Sums(NamedTuple):
         """Add up blocks of rows."""
         totals: list = [0, 0, 0, 0]
         for design, residual, *_ in blocks:
-            found = map(precise, (gram(design), design @ residual.T, gram(residual)))
+            found = map(Tensor.double, (gram(design), design @ residual.T, gram(residual)))
             totals = [a + b for a, b in zip(totals, (*found, design.shape[1]), strict=True)]
         return cls(*totals)

@@ -17,7 +17,7 @@ from knoop_torch.models.rows import Rows
 from knoop_torch.models.shapes import COARSE, FIXED, RANK, SHAPES, ranks, sides
 from knoop_torch.models.stepwise import heaviness_of, select
 from knoop_torch.models.terms import Columns, Term, curves, distinct, line, parts
-from knoop_torch.runtime.precision import EMPTY, precise
+from knoop_torch.runtime.precision import EMPTY
 from knoop_torch.runtime.progress import track
 
 ROUNDS = 6
@@ -137,8 +137,8 @@ def _grown(model: Model, hints: Sequence[int]) -> Model:
         return grown
     bent = with_link(rows, model.fitted.predictor)
     assert isinstance(bent.family, SingleIndex)
-    frame = torch.linalg.qr(precise(rows.seen(bent.family.basis(model.fitted.predictor))).T).Q
-    residual, straight, bends = precise(model.unit_residual[0]), frame[:, :2], frame[:, 2:]
+    frame = torch.linalg.qr(rows.seen(bent.family.basis(model.fitted.predictor)).double().T).Q
+    residual, straight, bends = model.unit_residual[0].double(), frame[:, :2], frame[:, 2:]
     residual = residual - straight @ (straight.T @ residual)
     gains = (bends.T @ residual).square() / (bends.T.square() @ residual.square()).clamp_min(1)
     if not gains.sum() > _LINK_PRICE:
@@ -202,4 +202,4 @@ def _leading_outputs(residual: Tensor) -> Tensor:
     """Return the first three principal components, on which products are looked for."""
     if len(residual) <= 3:
         return residual
-    return torch.linalg.eigh(precise(residual @ residual.T))[1][:, -3:].T.to(residual) @ residual
+    return torch.linalg.eigh((residual @ residual.T).double())[1][:, -3:].T.to(residual) @ residual

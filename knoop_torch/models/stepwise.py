@@ -16,7 +16,7 @@ from knoop_torch.models.model import Model, Prices, for_outputs
 from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.rows import Linearised
 from knoop_torch.models.terms import Term, is_line
-from knoop_torch.runtime.precision import EMPTY, precise
+from knoop_torch.runtime.precision import EMPTY
 
 # All priors move at once, and would swing if they went more than this share of the way.
 _DAMPING = 0.6
@@ -114,7 +114,8 @@ def heaviness_of(here: Linearised) -> Tensor:
         found = squares.norm(dim=1) / squares.sum(dim=1).clamp_min(EMPTY)
         return (found.square() * vectors.shape[1] - 3).clamp_min(0)
 
-    return precise(excess(here.design) * excess(here.residual).mean() / here.design.shape[1]).sqrt()
+    kurtosis = excess(here.design) * excess(here.residual).mean() / here.design.shape[1]
+    return kurtosis.double().sqrt()
 
 
 def tempering(gain: Tensor, heaviness: Tensor | None) -> Tensor | float:

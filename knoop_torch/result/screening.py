@@ -4,14 +4,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from knoop_torch.result import text
 from knoop_torch.result.file import from_json, to_json
 from knoop_torch.result.old_pickles import migrated
 from knoop_torch.result.remarks import remarks
+from knoop_torch.runtime.devices import PICKLE_VERSION, delivered, host_range, restored
 from knoop_torch.runtime.files import PathLike, replacing
-from knoop_torch.runtime.messages import warn
+from knoop_torch.runtime.messages import check_version, warn
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import Rule
 
@@ -33,6 +35,8 @@ class Screening:
 
     _findings: Findings
     _rule: Rule
+    # Where the user gets the tensors, by default where the findings are.
+    _device: torch.device | None = None
     _mask: Tensor = field(init=False)
 
     def __post_init__(self) -> None:
@@ -41,37 +45,37 @@ class Screening:
     @property
     def mask(self) -> Tensor:
         """Whether each feature is selected."""
-        return self._mask.clone()
+        return self._copy(self._mask)
 
     @property
     def indices(self) -> Tensor:
         """The positions of the selected features, in rising order."""
-        return self._mask.nonzero()[:, 0]
+        return self._copy(self._mask.nonzero()[:, 0])
 
     @property
     def ranking(self) -> Tensor:
         """All positions, best first: the signals for what each adds, then the rest."""
-        return self._findings.ranking.clone()
+        return self._copy(self._findings.ranking)
 
     @property
     def scores(self) -> Tensor:
         """Each feature's score, which falls along the ranking."""
-        return self._findings.scores.clone()
+        return self._copy(self._findings.scores)
 
     @property
     def p_values(self) -> Tensor:
         """Each feature's approximate p-value."""
-        return self._findings.p_values.clone()
+        return self._copy(self._findings.p_values)
 
     @property
     def q_values(self) -> Tensor:
         """The smallest `fdr` that selects each feature, or 1 if none does. In `keep` it is 0."""
-        return self._findings.q_values.clone()
+        return self._copy(self._findings.q_values)
 
     @property
     def groups(self) -> Tensor:
         """Each feature's group number. A group is tested as one."""
-        return self._findings.groups.clone()
+        return self._copy(self._findings.groups)
 
     @property
     def feature_names(self) -> list[str]:
@@ -110,7 +114,8 @@ class Screening:
 
         The guarantee is for a level chosen before seeing the q-values.
         """
-        return selected(self._findings, Rule.checked(fdr, top_k, p_value, min_features))
+        rule = Rule.checked(fdr, top_k, p_value, min_features)
+        return selected(self._findings, rule, self._device)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return one row per feature, best first, indexed by position in the input."""
@@ -138,6 +143,9 @@ class Screening:
         """Read what `save` wrote, onto the CPU."""
         return cls(*from_json(Path(path).expanduser().read_bytes(), str(path)))
 
+    def _copy(self, tensor: Tensor) -> Tensor:
+        return delivered(tensor, self._device or tensor.device, copy=True)
+
     def __repr__(self) -> str:
         return text.as_text(self._findings, self._rule, self._mask, self.notes)
 
@@ -145,9 +153,7 @@ class Screening:
         return text.as_html(self._findings, self._rule, self._mask, self.notes)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # An empty tensor carries the device, so that torch's `map_location` can change it.
-        where = () if self._mask.is_cpu else (self._mask.new_empty(0),)
-        return unpickle, (dumps(self), *where)
+        return unpickle, (dumps(self), str(self._device or self._mask.device), PICKLE_VERSION)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(Screening(*migrated(state))))
@@ -156,9 +162,9 @@ class Screening:
         return self
 
 
-def selected(findings: Findings, rule: Rule) -> Screening:
+def selected(findings: Findings, rule: Rule, device: torch.device | None) -> Screening:
     """Return the result under a rule, and warn of what a user must know about it."""
-    result = Screening(findings, rule)
+    result = Screening(findings, rule, device)
     for remark in remarks(findings, rule):
         warn(remark)
     return result
@@ -174,13 +180,14 @@ def loads(file: str | bytes, source: str) -> Screening:
     return Screening(*from_json(file, source))
 
 
-def unpickle(file: str, where: Tensor | None = None) -> Screening:
-    """Read a pickled result, onto the device of `where`."""
-    findings, rule = from_json(file, "The pickled screening")
-    return Screening(findings if where is None else findings.to(where.device), rule)
+def unpickle(file: str, where: Tensor | str = "cpu", version: int = 1) -> Screening:
+    """Read a pickled result. `where` names its device, or in version 1 is a tensor on it."""
+    check_version("The pickled screening", version, PICKLE_VERSION)
+    where = restored(host_range(0), where) if isinstance(where, str) else where
+    return Screening(*from_json(file, "The pickled screening"), where.device)
 
 
 def in_full(result: Screening, longest_name: int) -> str:
     """Return the result's table with every selected feature, and without the notes."""
-    mask = result.mask
+    mask = result._mask
     return text.as_text(result._findings, result._rule, mask, [], len(mask), longest_name)

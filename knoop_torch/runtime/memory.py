@@ -1,52 +1,85 @@
-"""Refusing work that cannot fit before any of it is allocated, and reusing what is freed."""
+"""Refusing work that cannot fit, explaining a shortage, and sizing temporaries."""
 
-from pathlib import Path
+import os
+import re
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path, PurePosixPath
 
 import torch
 
 _MIB, _GIB = 2**20, 2**30
 # Asking what is free takes longer than work of this size.
 _ALWAYS_FITS = 64 * _MIB
-# Just under the most to which glibc raises its threshold.
-_LARGEST_KEPT = 31 * _MIB
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SWITCH = "KNOOP_MEMORY_CHECK"
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# For versions 2 and 1 of cgroups: the file with the limit, and the counts of pages that the kernel
+# cannot drop. Those of a mapped file it can.
+_CGROUP_FILES = {
+    "": ("memory.max", ("anon", "shmem")),
+    "memory": ("memory.limit_in_bytes", ("total_rss", "total_shmem")),
+}
 
 
-def keep_freed_memory() -> None:
-    """Stop glibc from handing every temporary of a few megabytes back to the system.
-
-    Fetching those pages again takes up to a tenth of a screening. Its threshold for that rises to
-    the largest block under 32 MiB that was freed, and an untouched block costs nothing.
-    """
-    torch.empty(_LARGEST_KEPT, dtype=torch.uint8, device="cpu")
+class OutOfMemoryError(torch.OutOfMemoryError, ValueError):
+    """Memory ran out. A handler of torch's error catches this, and so does one of a refusal."""
 
 
 def require_memory(size: float, device: torch.device, what: str, remedy: str) -> None:
     """Raise a ValueError that gives the size and a way out, unless `size` bytes are free."""
-    if size <= _ALWAYS_FITS:
+    if size <= _ALWAYS_FITS or os.environ.get(_SWITCH) == "0":
         return
     free = available_memory(device)
     if size > free:
         raise ValueError(
             f"{what} needs about {size / _GIB:,.1f} GiB of memory, but {device} has "
-            f"{free / _GIB:,.1f} GiB free. {remedy}"
+            f"{free / _GIB:,.1f} GiB free. {remedy} To try anyway, set {_SWITCH}=0."
         )
+
+
+@contextmanager
+def explaining_shortage(what: str, remedy: str) -> Iterator[None]:
+    """Turn torch's report of a full device into one with the sizes and a `remedy`."""
+    try:
+        yield
+    except OutOfMemoryError:
+        raise
+    except torch.OutOfMemoryError as error:
+        # The frames hold the work's tensors, and a notebook would keep them with the traceback.
+        traceback.clear_frames(error.__traceback__)
+        sizes = re.search(r"Tried to allocate.*?(?:is free|B\.)(?:.*?is free)?", str(error))
+        cause = (sizes[0] if sizes else str(error)).rstrip(".")
+        raise OutOfMemoryError(f"{what} ran out of memory. {cause}. {remedy}") from None
 
 
 def available_memory(device: torch.device) -> int:
     """Return the bytes that new tensors on `device` can take."""
     if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+        free, total = torch.cuda.mem_get_info(device)
+        allowed = int(total * torch.cuda.get_per_process_memory_fraction(device))
+        reachable = min(allowed, free + torch.cuda.memory_reserved(device))
+        return reachable - torch.cuda.memory_allocated(device)
     import psutil
 
-    free: int = psutil.virtual_memory().available
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            free = min(free, int(limit) - psutil.Process().memory_info().rss)
+    limits: list[int] = [psutil.virtual_memory().available, *_room_in_cgroups()]
     if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        free = min(free, cap - psutil.Process().memory_info().vms)
-    return free
+        limits.append(cap - psutil.Process().memory_info().vms)
+    return min(limits)
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """Yield what is left under the limit of this process's cgroup, and of each one above it."""
+    for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else ():
+        _, controller, name = line.split(":", 2)
+        if controller not in _CGROUP_FILES:
+            continue
+        (limit, held), own = _CGROUP_FILES[controller], PurePosixPath(name.lstrip("/"))
+        for folder in (_CGROUPS / controller / part for part in (own, *own.parents)):
+            # A container sees only some of these folders, and "max" is no limit.
+            with suppress(OSError, ValueError):
+                counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                yield int((folder / limit).read_text()) - sum(int(counts.get(k, 0)) for k in held)
 
 
 def cells_at_once(device: torch.device) -> int:

@@ -1,4 +1,4 @@
-"""Keeping float32 work at full precision, and moving small problems to float64."""
+"""Keeping float32 work at full precision."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -43,16 +43,6 @@ def without_bookkeeping(device: torch.device) -> AbstractContextManager[object]:
     Tensors from there are barred from autograd, so no user may get one: hand out clones.
     """
     return torch.inference_mode() if device.type == "cpu" else nullcontext()
-
-
-def precise(tensor: Tensor) -> Tensor:
-    """Return the tensor in float64: on its own device, or on the CPU for MPS, which has none."""
-    return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()
-
-
-def single(tensor: Tensor, device: torch.device) -> Tensor:
-    """Return the tensor in float32 on `device`, ready for bulk work."""
-    return tensor.float().to(device)
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:

@@ -60,8 +60,7 @@ class Findings:
         return self.options.get("route")
 
     def to(self, device: str | torch.device, copy: bool = False) -> "Findings":
-        """Move the tensors. They are float64, so for MPS they stay on the CPU."""
-        device = "cpu" if torch.device(device).type == "mps" else device
+        """Move the tensors."""
         moved: dict[str, Any] = {
             name: part.to(device, copy=copy)
             for name, part in vars(self).items()
@@ -72,9 +71,7 @@ class Findings:
 
 def conclude(tests: Tests, evidence: Evidence, grouping: Grouping) -> Findings:
     """Hand each group's outcome to its features, ranked with the evidence's `signal` and `lead`."""
-    groups, place, owners = (
-        part.to(tests.merit.device) for part in (grouping.label, grouping.place, grouping.owners)
-    )
+    groups, place, owners = grouping.label, grouping.place, grouping.owners
     lead = tests.merit.new_ones(len(owners)) if evidence.lead is None else evidence.lead
     lead = (lead / lead.max().clamp_min(TINY_64)).round(decimals=_DECIMALS)
     lead = lead.new_zeros(len(place)).scatter_reduce_(0, owners, lead, "amax")

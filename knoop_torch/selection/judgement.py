@@ -16,7 +16,7 @@ from knoop_torch.models.search import family_of, fit_lines, search
 from knoop_torch.models.shapes import ranks
 from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
-from knoop_torch.runtime.precision import ROUNDING_32, single, without_bookkeeping
+from knoop_torch.runtime.precision import ROUNDING_32, without_bookkeeping
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection.cross_validation import FOLDS, assign_folds
@@ -59,7 +59,7 @@ def judge(data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed:
         folds.append(Fold(train, held, order, [int((features <= size).sum()) for size in sizes]))
     generator = make_generator(seed, "judge", device)
     weights = (
-        None if facts.weights is None else single(facts.weights / facts.weights.mean(), device)
+        None if facts.weights is None else (facts.weights / facts.weights.mean()).float().to(device)
     )
     units = _units(facts, torch.cat([fold.held for fold in folds])) if facts.dependent else None
     columns = data.columns.clamp(-_CLIP, _CLIP)
@@ -108,7 +108,7 @@ def model_rank(data: Dataset, linear: bool) -> Rank:
         with without_bookkeeping(rows.device):
             columns = Columns(standardise(data.columns[rows])[0].T, everywhere[:, rows])
             target, scaling = standardise(data.target[rows])
-            target = target[:, scaling.spread.to(target.device) > 0]
+            target = target[:, scaling.spread > 0]
             fold = Rows(columns, family_of(target, logistic=not linear))
             model = fit_lines(fold) if linear else search(fold, (), _FOLD_ROUNDS)
             merit = merits(model, data.owners, len(data.schema.names))

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.runtime.algebra import gram
-from knoop_torch.runtime.precision import precise
 
 # The look takes time as the cube of the rows.
 MOST_ROWS = 1000
@@ -17,11 +16,11 @@ _CLEAR_SHARE = 0.04
 
 def others_help(data: Dataset, mask: Tensor) -> bool:
     """Tell whether a ridge regression on all features beats one on the mask's, leaving one out."""
-    kept = data.columns[:, mask.to(data.columns.device)[data.owners]]
-    kernel = _KEPT * (precise(gram(kept)) + 1)
+    kept = data.columns[:, mask[data.owners]]
+    kernel = _KEPT * (gram(kept).double() + 1)
     kernel.diagonal().add_(1)
-    others = precise(gram(data.columns)) * (_OTHERS / data.columns.shape[1])
-    without, whole = (loo_error(k, precise(data.target)) for k in (kernel, kernel + others))
+    others = gram(data.columns).double() * (_OTHERS / data.columns.shape[1])
+    without, whole = (loo_error(k, data.target.double()) for k in (kernel, kernel + others))
     return whole < (1 - _CLEAR_SHARE) * without
 
 

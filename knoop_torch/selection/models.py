@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from knoop_torch.data.arrays import as_tensor
-from knoop_torch.runtime.precision import precise
 
 # The ridge on standardised columns is one row's worth, as in scikit-learn's defaults.
 _PENALTY = 1.0
@@ -21,7 +20,7 @@ def held_out_error(model: Any, X: Tensor, y: Tensor, X_test: Tensor, y_test: Ten
     """Fit on standardised columns, with class numbers or standardised `(rows, outputs)` as y."""
     if model is None:
         default = _ridge_error if y.is_floating_point() else _logistic_error
-        return float(default(precise(X), y, precise(X_test), y_test))
+        return float(default(X.double(), y, X_test.double(), y_test))
     y, y_test = (part.squeeze(1) if part.ndim == 2 else part for part in (y, y_test))
     with torch.enable_grad():
         if is_estimator(model):
@@ -48,10 +47,10 @@ def _estimator_error(model: Any, X: Tensor, y: Tensor, X_test: Tensor, y_test: T
 
 
 def _ridge_error(X: Tensor, y: Tensor, X_test: Tensor, y_test: Tensor) -> Tensor:
-    y, normal = precise(y), X.T @ X
+    y, normal = y.double(), X.T @ X
     normal.diagonal().add_(_PENALTY)
     weights = torch.linalg.solve(normal, X.T @ y)
-    return (X_test @ weights + y.mean(dim=0) - precise(y_test)).square().mean()
+    return (X_test @ weights + y.mean(dim=0) - y_test.double()).square().mean()
 
 
 def _logistic_error(X: Tensor, y: Tensor, X_test: Tensor, y_test: Tensor) -> Tensor:

@@ -24,7 +24,6 @@ from knoop_torch.models.model import Model
 from knoop_torch.models.shapes import SMOOTH, VALUE
 from knoop_torch.models.terms import columns_in
 from knoop_torch.runtime.algebra import LabelSums
-from knoop_torch.runtime.precision import precise
 from knoop_torch.runtime.progress import stage
 from knoop_torch.selection.elimination import as_numbers, chance, signals
 from knoop_torch.selection.findings import Findings, conclude, led_by, ranked_by
@@ -83,7 +82,7 @@ def merits(
 ) -> Tensor:
     """Return each feature's merit, given the feature of each column. Only signals reach 1."""
     clear, faint = signals(model, owners)
-    gains = precise(scans.coarse_gains(model.moments)[0][:, :SMOOTH])
+    gains = scans.coarse_gains(model.moments)[0][:, :SMOOTH].double()
     outputs = len(model.coefficients)
     place = torch.tensor(owners, device=gains.device)
     sizes, sums = place.bincount(minlength=n_features), LabelSums(place, n_features)

@@ -9,7 +9,7 @@ from torch import Tensor
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.shapes import SMOOTH
 from knoop_torch.models.terms import Columns
-from knoop_torch.runtime.precision import ROUNDING_32, precise
+from knoop_torch.runtime.precision import ROUNDING_32
 
 # Work goes in blocks of so many cells, which bounds the temporaries on a large table.
 _CELLS_AT_ONCE = 2**21
@@ -31,14 +31,14 @@ def novelty(columns: Columns, leaders: Sequence[int]) -> Tensor:
     """
     leaders = leaders[: min(_MOST_LEADERS, columns.n_rows // _ROWS_PER_LEADER)]
     basis = columns.values[columns.index(leaders)] / columns.n_rows**0.5
-    gram, found = precise(basis @ basis.T), []
+    gram, found = (basis @ basis.T).double(), []
     gram.diagonal().add_(_LEADER_RIDGE)
-    dual = torch.linalg.solve(gram, precise(basis)).to(basis)
+    dual = torch.linalg.solve(gram, basis.double()).to(basis)
     for block in columns.values.split(max(1, _CELLS_AT_ONCE // columns.n_rows)):
         left = (block - (block @ dual.T) @ basis).abs()
         typical, variance = left.mean(dim=1).square() * (math.pi / 2), left.square().mean(dim=1)
         found.append(typical.clamp(_FLATTEST * variance, variance))
-    return precise(torch.cat(found)) / (1 - len(leaders) / columns.n_rows)
+    return torch.cat(found).double() / (1 - len(leaders) / columns.n_rows)
 
 
 def own_evidence(rows: Rows, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -67,16 +67,16 @@ def own_evidence(rows: Rows, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         found.append((related.gather(1, nearest), best[nearest[:, 0]]))
     slopes, nearest = (torch.cat(part) for part in zip(*found, strict=True))
     left, shared = (pulls - slopes * pulls[nearest]).square().sum(dim=1), slopes[:, 0].square()
-    return precise(alone), precise(left / (1 + _RELATIVE_RIDGE - shared)), precise(shared)
+    return alone.double(), (left / (1 + _RELATIVE_RIDGE - shared)).double(), shared.double()
 
 
 def _best_curves(shapes: Tensor, target: Tensor) -> Tensor:
     """Return the mix of each column's coarse shapes that follows the target best, of norm one."""
     shapes = shapes / shapes.norm(dim=2, keepdim=True).clamp_min(_LEAST_NORM)
-    gram = precise(shapes @ shapes.mT)
+    gram = (shapes @ shapes.mT).double()
     gram.diagonal(dim1=1, dim2=2).add_(_SHAPE_RIDGE)
     factor = torch.linalg.cholesky(gram)
-    pulls = torch.linalg.solve_triangular(factor, precise(shapes @ target.T), upper=False)
+    pulls = torch.linalg.solve_triangular(factor, (shapes @ target.T).double(), upper=False)
     # A few steps of the power method, since a batch of eigenproblems is slow on a GPU.
     inner = pulls @ pulls.mT
     direction = pulls.gather(

@@ -90,7 +90,7 @@ def _wins(evidences: list[Evidence]) -> Tensor:
 
 def _leading_winners(evidences: list[Evidence], grouping: Grouping) -> list[int]:
     """Return the columns of the winning groups, the strongest first."""
-    places = grouping.place[grouping.owners].to(evidences[0].strength.device)
+    places = grouping.place[grouping.owners]
     strength = (evidences[0].strength[0] * _wins(evidences))[places] * (places >= 0)
     top = strength.topk(min(_MOST_HINTS, len(places)))
     columns: list[int] = top.indices[top.values > 0].tolist()

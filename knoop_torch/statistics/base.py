@@ -10,7 +10,8 @@ from torch import Tensor
 from knoop_torch.data.arrays import as_tensor
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.runtime.algebra import squared_norms
-from knoop_torch.runtime.precision import full_precision, precise
+from knoop_torch.runtime.devices import workable
+from knoop_torch.runtime.precision import full_precision
 
 # More leaders than these, or than one for so many rows, would explain any column by chance.
 _MOST_LEADERS, _ROWS_PER_LEADER = 64, 8
@@ -38,9 +39,7 @@ class Evidence:
     def of_groups(self, groups: Tensor) -> "Evidence":
         """Return the evidence about just these groups."""
         parts = {name: getattr(self, name) for name in ("strength", "signed", "merit", "signal")}
-        kept = {
-            n: part[..., groups.to(part.device)] for n, part in parts.items() if part is not None
-        }
+        kept = {n: part[..., groups] for n, part in parts.items() if part is not None}
         return replace(self, **kept)
 
 
@@ -70,8 +69,9 @@ class Statistic(ABC):
         """
         design = as_tensor(design, "The design")
         with full_precision(design.device):
-            prepared = Design.from_tensors(design, target)
-            return self.evidence(prepared, seed=0, calibrated=False).strength.to(prepared.columns)
+            prepared = Design.from_tensors(workable(design), target)
+            strength = self.evidence(prepared, seed=0, calibrated=False).strength
+            return strength.to(prepared.columns).to(design.device)
 
     @abstractmethod
     def evidence(self, design: Design, seed: int, calibrated: bool) -> Evidence:
@@ -89,7 +89,7 @@ class Statistic(ABC):
 
 def coefficient_evidence(design: Design, coefficients: Tensor) -> Evidence:
     """Sum up `(copies, width, outputs)` coefficients: a group's strength is their norm."""
-    coefficients = precise(coefficients)
+    coefficients = coefficients.double()
     strength = design.group_sums(coefficients.square().sum(dim=2)).sqrt()
     if coefficients.shape[2] > 1:
         return Evidence(strength)
@@ -100,7 +100,7 @@ def coefficient_evidence(design: Design, coefficients: Tensor) -> Evidence:
 def column_leads(design: Design, pull: Tensor | None = None) -> Tensor:
     """Return how well each input column follows the target, from `(width, outputs)` products."""
     pull = design.columns[:, 0].T @ design.target if pull is None else pull.to(design.columns)
-    return precise(design.basis.columns(pull.T).norm(dim=0))
+    return design.basis.columns(pull.T).norm(dim=0).double()
 
 
 def explained_shares(design: Design, weights: Tensor) -> Tensor:
@@ -109,5 +109,5 @@ def explained_shares(design: Design, weights: Tensor) -> Tensor:
     largest, leaders = weights.topk(
         min(len(weights), _MOST_LEADERS, max(1, design.n_rows // _ROWS_PER_LEADER))
     )
-    frame = torch.linalg.qr(precise(originals[:, leaders[largest > 0].to(originals.device)])).Q
-    return design.group_sums(precise(squared_norms(originals, frame.T) * design.basis.shares))
+    frame = torch.linalg.qr(originals[:, leaders[largest > 0]].double()).Q
+    return design.group_sums((squared_norms(originals, frame.T) * design.basis.shares).double())

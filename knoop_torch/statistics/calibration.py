@@ -10,7 +10,7 @@ from knoop_torch.models.families import Logistic
 from knoop_torch.models.model import Model
 from knoop_torch.models.rows import Linearised, Rows
 from knoop_torch.models.search import is_two_valued
-from knoop_torch.runtime.precision import EMPTY, precise
+from knoop_torch.runtime.precision import EMPTY
 from knoop_torch.statistics.deletion import Deletion
 from knoop_torch.statistics.tails import histogram, saddlepoint
 
@@ -92,7 +92,7 @@ def _sums(
         left = left / left.square().mean(1, True).sqrt().clamp_min(EMPTY)
     errors = errors / errors.square().mean(1, True).sqrt().clamp_min(EMPTY)
     sums |= {"weights": histogram(left), "law": histogram(errors)}
-    return {name: precise(part) for name, part in sums.items()}
+    return {name: part.double() for name, part in sums.items()}
 
 
 def _own_noise(rows: Rows, here: Linearised, errors: Tensor) -> Tensor:

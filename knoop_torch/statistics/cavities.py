@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.runtime.algebra import gram, inverse_factor, triangular_norms
-from knoop_torch.runtime.precision import ROUNDING_32, precise
+from knoop_torch.runtime.precision import ROUNDING_32
 
 # Means updated in parallel overshoot on strongly correlated columns, which zeros cannot. They are
 # left out of a step in which they would raise the residual's squares by this factor.
@@ -53,9 +53,9 @@ class Regression:
         before: "Regression | None" = None,
     ) -> None:  # fmt: skip
         self.active, self.degrees = active, degrees
-        self.columns, self.target = columns, precise(target)
-        chosen = columns.index_select(1, active.to(columns.device))
-        self.chosen = precise(chosen)
+        self.columns, self.target = columns, target.double()
+        chosen = columns.index_select(1, active)
+        self.chosen = chosen.double()
         self.partial = len(active) < columns.shape[1]
         self.gram = gram(self.chosen.T) if len(active) <= _FEW_PER_ROW * len(columns) else None
         self.products: Tensor | None = None
@@ -67,8 +67,8 @@ class Regression:
         if self.products is None or len(self.columns) < _ROWS_TO_REUSE:
             return chosen.T @ self.columns
         seats = torch.searchsorted(self.active, active).clamp_max(len(self.active) - 1)
-        new = (self.active[seats] != active).nonzero()[:, 0].to(chosen.device)
-        products = self.products.index_select(0, seats.to(chosen.device))
+        new = (self.active[seats] != active).nonzero()[:, 0]
+        products = self.products.index_select(0, seats)
         return products.index_copy_(0, new, chosen.index_select(1, new).T @ self.columns)
 
     def cavities(self, variance: Tensor, mean: Tensor | None, noise: Tensor) -> Cavities:
@@ -87,8 +87,8 @@ class Regression:
 
         precision, pull = kernel.own / kernel.remaining, pull / kernel.remaining[:, None]
         if self.partial:
-            products = precise(residual.to(self.columns).T @ self.columns).T
-            precision = precise(kernel.of_all()).index_copy_(0, self.active, precision)
+            products = (residual.to(self.columns).T @ self.columns).double().T
+            precision = kernel.of_all().double().index_copy_(0, self.active, precision)
             pull = products.index_copy_(0, self.active, pull)
 
         refitted, blur = _noise(noise, squares, self.degrees, kernel.remaining, residual.shape[1])

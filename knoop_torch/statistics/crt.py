@@ -17,7 +17,6 @@ from knoop_torch.models.shapes import COARSE, SHAPES, VALUE
 from knoop_torch.models.terms import Term, columns_in, curves, distinct, is_line, parts
 from knoop_torch.models.totals import Totals
 from knoop_torch.runtime.algebra import LabelSums, padded
-from knoop_torch.runtime.precision import precise
 from knoop_torch.runtime.progress import stage
 from knoop_torch.statistics.calibration import calibrated
 from knoop_torch.statistics.controls import DoubleSelection
@@ -40,7 +39,7 @@ class ConditionalTest:
         bent, used = (len(columns_in(terms)) for terms in (curves(model.terms), model.chosen))
         share = min(0.7, max(0.15, (bent + 1) / (used + 2)))
         self._log_shares = [math.log(s) for s in (1 - share, *(share * s for s in _CURVE_SHARES))]
-        self.gains = precise(scans.coarse_gains(moments)[0])
+        self.gains = scans.coarse_gains(moments)[0].double()
         self._glance = neg_log_p(self.gains, len(model.coefficients))
         self._glance += self._glance.new_tensor(self._log_shares)
         self._promise = 2 * self._glance.amax(dim=1) + model.worth

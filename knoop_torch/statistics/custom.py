@@ -10,7 +10,6 @@ from knoop_torch.data.arrays import as_tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.runtime.algebra import LabelSums
-from knoop_torch.runtime.precision import precise
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.statistics.base import Evidence
@@ -39,7 +38,7 @@ def custom_evidence(
             f"The statistic returned shape {tuple(values.shape)}, but it must return one value "
             f"for each copy of each column: shape {shape}."
         )
-    values = precise(values.to(data.kept.device)[:, data.kept])
+    values = values.to(data.kept.device)[:, data.kept].double()
     if not values.isfinite().all():
         raise ValueError("The statistic returned NaN or infinite values. All must be finite.")
     return Evidence(LabelSums(design.basis.column_groups, design.basis.n_groups)(values))

@@ -81,4 +81,4 @@ class Knockoffs:
     def tested(self, p_values: Tensor) -> Tensor:
         """Drop the covariates from a value for each group."""
         free = self.grouping.free
-        return p_values if free is None else p_values[free.to(p_values.device)]
+        return p_values if free is None else p_values[free]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.knockoffs.design import Design
-from knoop_torch.runtime.precision import ROUNDING_32, TINY_32, precise
+from knoop_torch.runtime.precision import ROUNDING_32, TINY_32
 from knoop_torch.statistics.base import Evidence, column_leads
 
 # So many places are given this way, among so many columns. A longer list gains little from it.
@@ -22,14 +22,14 @@ _TILT, _LEAST_WEIGHT = 1e-5, 1e-12
 
 def forward_evidence(strength: Tensor, design: Design, log_odds: Tensor, lead: Tensor) -> Evidence:
     """Rank by each group's `log_odds`, with the first places given by forward selection."""
-    groups = design.basis.column_groups.to(log_odds.device)
+    groups = design.basis.column_groups
     columns, weight = design.basis.columns(design.columns[:, 0]), log_odds.sigmoid().sqrt()[groups]
     ridge = _CAUTION * len(log_odds) / design.n_rows
     candidates = torch.arange(len(groups), device=groups.device)
     if len(groups) > _CANDIDATES:
         promise = weight * (column_leads(design) + lead).square()
         candidates = promise.topk(_CANDIDATES).indices.sort().values
-        columns = columns.index_select(1, candidates.to(columns.device))
+        columns = columns.index_select(1, candidates)
     picked = candidates[
         _forward(columns, design.white_target(), weight[candidates], groups[candidates], ridge)
     ]
@@ -51,7 +51,7 @@ def _forward(
     With b = Xᵀy and d = diag(XᵀX) + ridge, the gain is b² / d. A pick a gives the next row of a
     Cholesky factor L, which is l = (XᵀX - LᵀL)ₐ / √dₐ. Then b loses l bₐ / √dₐ, and d loses l².
     """
-    products = precise(columns.T @ target)
+    products = (columns.T @ target).double()
     tilt = torch.linspace(1, 1 - _TILT, len(weight), device=weight.device)
     weight = (weight + _LEAST_WEIGHT) * tilt
     remaining = torch.full_like(weight, 1 + ridge)
@@ -60,7 +60,7 @@ def _forward(
         gain = (products.square().sum(dim=1) + TINY_32) * weight / remaining
         at = gain.argmax(dim=0, keepdim=True)
         scale = remaining[at].rsqrt()
-        overlap = precise(columns.index_select(1, at.to(columns.device)).T @ columns)
+        overlap = (columns.index_select(1, at).T @ columns).double()
         factor[step] = row = overlap.addmm(factor[:, at].T, factor, alpha=-1)[0] * scale
         products = products.addmm((row * scale)[:, None], products[at], alpha=-1)
         remaining = remaining.addcmul(row, row, value=-1).clamp_min(ROUNDING_32)

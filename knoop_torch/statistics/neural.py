@@ -7,7 +7,7 @@ from torch import Tensor
 
 from knoop_torch.knockoffs.design import Design, copy_order
 from knoop_torch.runtime.messages import check_integer
-from knoop_torch.runtime.precision import TINY_64, precise
+from knoop_torch.runtime.precision import TINY_64
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.statistics.base import Evidence, Statistic, explained_shares
@@ -58,7 +58,7 @@ class Neural(Statistic):
         unit, ordered = len(columns) ** 0.5, columns.gather(1, order.expand_as(columns))
         weights = self._fit(ordered.mul_(unit), design, seed, "Testing")
         del ordered
-        weights = torch.empty_like(weights).scatter_(0, order.to(weights.device), weights)
+        weights = torch.empty_like(weights).scatter_(0, order, weights)
         strength = design.group_sums(weights.square()).sqrt()
         if not calibrated:
             return Evidence(strength)
@@ -102,7 +102,7 @@ class Neural(Statistic):
             if len(alive) < len(norms):
                 network.keep(alive)
                 x = x.index_select(1, alive)
-        weights = precise(torch.stack(path))
+        weights = torch.stack(path).double()
         weights = weights / weights.amax(dim=1, keepdim=True).clamp_min(TINY_64)
         best = int(torch.stack(losses).nan_to_num(torch.inf).argmin())
         return (weights[best] + _PATH_SHARE * weights.mean(dim=0)).view(copies, width)

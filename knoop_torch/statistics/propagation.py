@@ -14,7 +14,6 @@ from torch import Tensor
 
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.models import spike_slab
-from knoop_torch.runtime.precision import precise
 from knoop_torch.statistics.cavities import Cavities, Regression
 
 # All stand-ins move at once, and would swing if they went more than this share of the way.
@@ -64,8 +63,8 @@ class Propagation:
         self.design, self.n_rows, self.n_groups = design, design.n_rows, design.basis.n_groups
         self.columns, self.target = design.columns.flatten(1), design.white_target()
         self.copies, width = design.columns.shape[1:]
-        self.shares = precise(design.basis.shares).repeat(self.copies)
-        self.groups = design.basis.groups.to(self.shares.device)
+        self.shares = design.basis.shares.double().repeat(self.copies)
+        self.groups = design.basis.groups
         self.grouped = self.n_groups < width or bool((self.groups.diff() < 0).any())
         self._share_grid = spike_slab.share_grid(self.n_groups, self.groups.device)
         self._last: Regression | None = None
@@ -76,7 +75,7 @@ class Propagation:
         slab = self.shares.new_tensor(
             _FIRST_EXPLAINED * self.n_rows / max(1, share * self.n_groups)
         )
-        ones, pull = torch.ones_like(self.shares), precise(self.target.T @ self.columns).T
+        ones, pull = torch.ones_like(self.shares), (self.target.T @ self.columns).double().T
         marginal = Cavities(ones, pull, ones[0], ones[0])
         blank = Belief(0 * ones, None, marginal, ones, slab, share * ones[0], ones[0])
         return replace(self._update(blank, marginal, means=False, refit=False), slab=slab)

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from knoop_torch.data.arrays import as_matrix, as_tensor
 from knoop_torch.runtime.algebra import gram, scrambled
+from knoop_torch.runtime.devices import delivered, workable
+from knoop_torch.runtime.memory import explaining_shortage
 from knoop_torch.runtime.messages import check_choice, check_number
-from knoop_torch.runtime.precision import full_precision, precise, working_dtype
+from knoop_torch.runtime.precision import full_precision, working_dtype
 
 SOLVERS = ("auto", "cholesky", "lstsq", "pinv")
 # Iterative refinement gains this factor per step at the worst condition number that is accepted.
@@ -44,10 +46,12 @@ def solve_ridgeless(A: Any, y: Any, *, ridge: float = 0.0, solver: str = "auto")
     if not (matrix.isfinite().all() and target.isfinite().all()):
         raise ValueError("A or y holds NaN or infinite values. Fill or drop them first.")
     dtype = working_dtype(matrix) if matrix.is_floating_point() else working_dtype(target)
-    with full_precision(matrix.device):
+    home, matrix = matrix.device, workable(matrix)
+    shortage = explaining_shortage("The regression", "Pass A and y on the CPU, or a smaller A.")
+    with shortage, full_precision(matrix.device):
         matrix = matrix.to(dtype)
         solution = solve(matrix, target.to(matrix).reshape(len(target), -1), ridge, solver)
-    return solution.reshape(-1, *target.shape[1:])
+    return delivered(solution.reshape(-1, *target.shape[1:]), home)
 
 
 def solve(matrix: Tensor, target: Tensor, ridge: float, solver: str) -> Tensor:
@@ -56,10 +60,10 @@ def solve(matrix: Tensor, target: Tensor, ridge: float, solver: str) -> Tensor:
     if solver in ("auto", "cholesky"):
         solution = _by_cholesky(matrix, target, ridge, cutoff)
         if solution is None and matrix.dtype != torch.float64:
-            solution = _by_cholesky(precise(matrix), precise(target), ridge, cutoff)
+            solution = _by_cholesky(matrix.double(), target.double(), ridge, cutoff)
         if solution is not None:
             return solution.to(matrix)
-    system, values = _with_ridge(precise(matrix), precise(target), ridge)
+    system, values = _with_ridge(matrix.double(), target.double(), ridge)
     if solver == "cholesky":
         solution = _by_pivoted_cholesky(system, values, cutoff)
     elif solver != "pinv" and system.device.type == "cpu":

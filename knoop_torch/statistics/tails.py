@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from knoop_torch.runtime.precision import EMPTY, precise
+from knoop_torch.runtime.precision import EMPTY
 
 # Bins are even in asinh, with this many to its unit and to each side of zero: up to about 1,000.
 _PER_UNIT, _SIDE = 12, 92
@@ -36,7 +36,7 @@ def saddlepoint(z: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
     from that, the sum S has the cumulant function K(t) = Σ log E exp(t a e). The score is the
     signed root of 2 sup (t S - K(t)), and is never taken to be larger than z.
     """
-    weights, noise = precise(weights), precise(noise)
+    weights, noise = weights.double(), noise.double()
     centres = (torch.arange(-_SIDE, _SIDE + 1, device=z.device).double() / _PER_UNIT).sinh()
     noise = noise / noise.sum(dim=1, keepdim=True)
     mean = noise @ centres

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import first_observed
-from knoop_torch.runtime.precision import precise
 
 # The Gram matrix grows by at least so many indicators, so that it is seldom copied.
 _LEAST_GROWTH = 8
@@ -22,7 +21,7 @@ class Moments:
 
     def __init__(self, width: int, device: torch.device) -> None:
         self.width = width
-        self.origin = precise(torch.empty(0, device=device)).new_full((width,), torch.nan)
+        self.origin = torch.empty(0, device=device).double().new_full((width,), torch.nan)
         self.gram = self.origin.new_zeros(1 + width, 1 + width)
         self._positions: dict[Hashable, int] = {}
 

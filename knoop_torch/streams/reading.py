@@ -64,7 +64,8 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> So
                 _reduce(shard, whole, plan.task, device, pilot, table) if plan.moments else None
             )
     table = table and replace(table, dropped_rows=whole.dropped_rows)
-    return Source("stream", table, reduced, whole.n_rows, device, shard.head if shard else None)
+    head, home = shard.head if shard else None, shards[0].home if shards else None
+    return Source("stream", table, reduced, whole.n_rows, device, head, home)
 
 
 def _pilot(
@@ -146,7 +147,7 @@ def _reduce(
     plain = used.new_tensor([*range(width), *range(first, len(used))])
     data = from_gram(
         gram[plain[:, None], plain], mean[plain], missing[plain], n_rows,
-        "regression" if task == "auto" else task, whole.schema, whole.dropped_rows, device,
+        "regression" if task == "auto" else task, whole.schema, whole.dropped_rows,
     )  # fmt: skip
     if pilot is None or sample is None:
         return data

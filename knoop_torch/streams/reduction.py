@@ -9,7 +9,6 @@ from knoop_torch.data.ordering import column_order
 from knoop_torch.data.scaling import ROUNDING, Scaling, check_finite
 from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.tasks import resolve_task, target_columns
-from knoop_torch.runtime.precision import single
 from knoop_torch.runtime.progress import track
 from knoop_torch.streams.moments import Moments
 
@@ -37,9 +36,7 @@ def from_tall_rows(table: Table, task: str, device: torch.device) -> Dataset:
     mean = sums / observed.clamp_min(1)
     gram = moments.centred(mean, (), mean[:0])
     n_rows = len(table.values)
-    return from_gram(
-        gram, mean, n_rows - observed, n_rows, task, table.schema, table.dropped_rows, device
-    )
+    return from_gram(gram, mean, n_rows - observed, n_rows, task, table.schema, table.dropped_rows)
 
 
 def from_gram(
@@ -50,7 +47,6 @@ def from_gram(
     task: str,
     schema: Schema,
     dropped_rows: int,
-    device: torch.device,
 ) -> Dataset:
     """Build stand-in rows from the centred Gram matrix of `[columns, target columns]`."""
     if not gram.isfinite().all():
@@ -58,7 +54,7 @@ def from_gram(
     spread = (gram.diagonal().clamp_min(0) / n_rows).sqrt()
     scaling = Scaling(mean, spread * (spread > ROUNDING * mean.abs()), missing)
     width = len(schema.owners)
-    kept, varying = varying_columns(scaling[:width], scaling[width:], gram.device)
+    kept, varying = varying_columns(scaling[:width], scaling[width:])
     used = torch.cat([kept, width + varying])
     correlation = gram[used[:, None], used] / (n_rows * spread[used, None] * spread[used])
     sums = [part.sum(dim=1) for part in correlation[: len(kept)].tensor_split([len(kept)], dim=1)]
@@ -67,8 +63,6 @@ def from_gram(
     order = torch.cat([order, torch.arange(len(kept), len(used), device=order.device)])
     correlation = correlation[order[:, None], order]
     correlation.diagonal().add_(_RIDGE)
-    factor = single(torch.linalg.cholesky(correlation, upper=True) * n_rows**0.5, device)
+    factor = (torch.linalg.cholesky(correlation, upper=True) * n_rows**0.5).float()
     columns, target = (part.contiguous() for part in factor.split([len(kept), len(varying)], dim=1))
-    return Dataset(
-        columns, target, n_rows, True, task, kept.to(device), scaling[:width], schema, dropped_rows
-    )
+    return Dataset(columns, target, n_rows, True, task, kept, scaling[:width], schema, dropped_rows)

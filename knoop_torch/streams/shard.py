@@ -55,7 +55,7 @@ class Shard:
     def __init__(self, plan: Plan, first: Table) -> None:
         self._has_moments, self._weighted = first.has_moments, first.facts.weights is not None
         self.plan = plan.for_rows_that(self._has_moments, self._weighted)
-        self.schema, self.device = first.schema, first.values.device
+        self.schema, self.device, self.home = first.schema, first.values.device, first.home
         self.width, self.outputs = first.values.shape[1], first.target.values.shape[1]
         self.n_rows = self.dropped_rows = self._waiting_rows = 0
         self.counts: Counter[Label] | None = None if first.target.kind else Counter()

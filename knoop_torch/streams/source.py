@@ -22,7 +22,7 @@ class Source:
 
     They are there as a `table`. Of a long stream that is a sample or None, beside the `reduced`
     data set of all rows. `head` has this rank's first rows, in their own order. So many of the
-    table's rows were dropped as `copies`.
+    table's rows were dropped as `copies`. The user gave the rows on the device `home`.
     """
 
     kind: str
@@ -31,12 +31,14 @@ class Source:
     n_rows: int
     device: torch.device
     head: Table | None
+    home: torch.device | None
     copies: int = 0
 
     @classmethod
     def of(cls, table: Table, device: torch.device | None) -> "Source":
         """Take a table in memory."""
-        return cls("table", table, None, len(table.values), device or table.values.device, table)
+        device = device or table.values.device
+        return cls("table", table, None, len(table.values), device, table, table.home)
 
     def mended_to(self, table: Table) -> "Source":
         """Take the table after its mending. The moments are of no use if that has changed it."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from knoop_torch.data.scaling import standardise
 from knoop_torch.models.shapes import ranks
+from knoop_torch.runtime.devices import workable
 
 # With fewer rows, a correlation of 0.3 could be chance.
 _FEWEST_ROWS = 100
@@ -32,7 +33,7 @@ _COLUMNS_AT_ONCE = 256
 
 def has_only_rows_of(given: Tensor, seen: Tensor) -> bool:
     """Tell whether every row of `seen` is one of `given`, in the precision of `seen`."""
-    given, seen = (part.to(seen.dtype).float().nan_to_num() for part in (given, seen))
+    given, seen = (workable(part).to(seen.dtype).float().nan_to_num() for part in (given, seen))
     if given.equal(seen):
         return True
     return len(torch.cat([given, seen]).unique(dim=0)) == len(given.unique(dim=0))
@@ -55,6 +56,7 @@ class Comparison:
     """
 
     def __init__(self, given: Tensor, seen: Tensor, columns: Tensor) -> None:
+        given, seen, columns = map(workable, (given, seen, columns))
         changed = ~are_monotone(given[:, columns], seen)
         given, seen = (part.float().where(part.isfinite(), torch.nan) for part in (given, seen))
         given, seen = (
@@ -73,7 +75,7 @@ class Comparison:
         replaced = rank_share > (_NEARLY_ALL * (1 - rank_slope.square())).clamp_min(
             _FOREIGN_SHARE / 2
         )
-        self.strangers = unrelated | (changed & (mixed | replaced))
+        self.strangers = (unrelated | (changed & (mixed | replaced))).cpu()
         few = n_rows < _FEWEST_ROWS and changed.any()
         self.doubtful = bool(few or 2 * loose.sum() > varies.sum())
 

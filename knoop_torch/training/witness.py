@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.gate import KnoopGate
+from knoop_torch.runtime.devices import delivered
 from knoop_torch.runtime.messages import listing, warn
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.training.correspondence import Comparison, are_monotone, has_only_rows_of
@@ -49,7 +50,7 @@ class Witness:
         """Judge a finished step, and raise once it is clear that the gate gets other columns."""
         calls, self._calls = self._calls, []
         pairs = [
-            (X.to(seen.device), seen.reshape(-1, seen.shape[-1]))
+            (delivered(X, seen.device), seen.reshape(-1, seen.shape[-1]))
             for seen in calls
             for X in self._candidates
             if X.shape[1] == seen.shape[-1]

@@ -7,7 +7,7 @@ from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.scaling import standardise
 from knoop_torch.models.shapes import ranks
 from knoop_torch.runtime.messages import listing
-from knoop_torch.runtime.precision import EMPTY, ROUNDING_32, precise, single
+from knoop_torch.runtime.precision import EMPTY, ROUNDING_32
 
 # A copy shares this much of its variance with y. With fewer rows, chance can do that.
 _COPY, _FEWEST_ROWS = 0.998, 20
@@ -21,16 +21,16 @@ def leak_note(data: Dataset) -> str | None:
         return None
     target = data.target
     if data.event_and_time is not None:
-        target = standardise(single(data.event_and_time, target.device))[0]
-    products = precise(target.T @ data.columns) / data.n_rows
+        target = standardise(data.event_and_time.to(target))[0]
+    products = (target.T @ data.columns).double() / data.n_rows
     shares = products.square().amax(dim=0)
     if data.task == "classification" and target.shape[1] > 1:
-        inner = precise(target.T @ target) / data.n_rows
+        inner = (target.T @ target).double() / data.n_rows
         inner.diagonal().add_(ROUNDING_32)
         shares = (torch.linalg.solve(inner, products) * products).sum(dim=0)
     best = shares.topk(min(_RANKED, len(shares)))
     if not data.reduced and data.task != "classification" and best.values[0] > _WORTH_RANKING:
-        by_rank = _by_rank(data.columns[:, best.indices.to(target.device)], target)
+        by_rank = _by_rank(data.columns[:, best.indices], target)
         shares = shares.scatter(0, best.indices, best.values.maximum(by_rank))
     if not (found := (shares > _COPY).nonzero()[:, 0].tolist()):
         return None
@@ -45,4 +45,4 @@ def _by_rank(columns: Tensor, target: Tensor) -> Tensor:
     centred = ranks(torch.cat([columns, target], dim=1).T.contiguous()) - 0.5
     unit = centred / centred.norm(dim=1, keepdim=True).clamp_min(EMPTY)
     own, theirs = unit.split([columns.shape[1], target.shape[1]])
-    return precise(own @ theirs.T).square().amax(dim=1)
+    return (own @ theirs.T).double().square().amax(dim=1)
