@@ -9,8 +9,14 @@ from torch import Tensor, nn
 
 from knoop_torch.data.arrays import as_tensor
 from knoop_torch.result import Screening
+from knoop_torch.runtime.devices import PICKLE_VERSION, restored
 from knoop_torch.runtime.messages import check_integer, check_version
 from knoop_torch.screening import screen
+
+_RESIZED = (
+    "The mask of this KnoopGate has changed in size. Call eval or train on the module after such a "
+    "change, and export it again."
+)
 
 
 class KnoopGate(nn.Module):
@@ -18,7 +24,7 @@ class KnoopGate(nn.Module):
 
     Dropped columns get zero gradient, and NaN in them goes no further. The state is the boolean
     `mask` alone, which is all False until the gate is fitted. The gate follows it however it is
-    changed.
+    changed. On an accelerator a call makes the host wait only after such a change.
 
     >>> gate = KnoopGate.from_mask([True, False, True], compact=True)
     >>> gate(torch.tensor([[1.0, 2.0, 3.0]]))
@@ -28,6 +34,8 @@ class KnoopGate(nn.Module):
     # torch stores this beside the state, and hands it back on loading.
     _version = 1
     mask: Tensor
+    # The mask that was last read, and the count of writes to it by then.
+    _read = None
 
     def __init__(self, in_features: int, *, compact: bool = False) -> None:
         super().__init__()
@@ -80,11 +88,10 @@ class KnoopGate(nn.Module):
         """Map `(..., in_features)` to `(..., out_features)`."""
         if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this form)
             if not isinstance(x, torch.fx.Proxy):
-                # A masking gate has no use for the count, and reading it makes a GPU wait.
-                needless = self._kept and not self.compact and not self.mask.is_cpu
-                read = not needless and self._recount()
-                if not (read and self.compact):
+                if not (self._seems_unchanged() or self._recount()):
                     return _gated_unread(x, self.mask, self.compact, self._kept)
+                if not self.mask.is_cpu:
+                    return _gated_on_device(x, self.mask, self.compact, self._kept)
         return _gated(x, self.mask, self.compact)
 
     def train(self, mode: bool = True) -> Self:
@@ -103,15 +110,21 @@ class KnoopGate(nn.Module):
             self._recount()
             return self._kept
 
+    def _seems_unchanged(self) -> bool:
+        """Tell, without waiting for an accelerator, whether the last count still holds there."""
+        mask = self.mask
+        if mask.is_cpu or _is_recording(mask) or not self._kept or self._read is None:
+            return False
+        return self._read[0] is mask and self._read[1] == _writes(mask)
+
     def _recount(self) -> bool:
         """Read the mask's sum, and tell whether that was possible."""
-        if torch.compiler.is_compiling() or torch.jit.is_tracing():
-            return False
-        if self.mask.is_cuda and torch.cuda.is_current_stream_capturing():
+        if _is_recording(self.mask):
             return False
         # A mask has no single sum on the meta device, or under vmap.
         with suppress(RuntimeError):
             self._kept = int(self.mask.count_nonzero())
+            self._read = self.mask, _writes(self.mask)
             return True
         return False
 
@@ -122,6 +135,7 @@ class KnoopGate(nn.Module):
         if self.mask is not before:
             known = torch.zeros_like(self.mask) if before.is_meta else before
             self.mask = known.to(self.mask.device, torch.bool)
+            self._recount()
         return self
 
     def _load_from_state_dict(
@@ -135,8 +149,20 @@ class KnoopGate(nn.Module):
             _adopt(self, self.mask)
         self._recount()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Hold the mask on the CPU, so that a pickle opens on a machine without its device."""
+        state, mask = super().__getstate__() | {"_read": None}, self.mask
+        if mask.is_cpu or mask.is_meta:
+            return state
+        buffers = self._buffers | {"mask": mask.cpu()}
+        return state | {"_buffers": buffers, "_pickled": (PICKLE_VERSION, str(mask.device))}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        version, device = state.pop("_pickled", (1, None))
+        check_version("The pickled gate", version, PICKLE_VERSION)
         super().__setstate__(state)
+        if device is not None:
+            self.mask = restored(self.mask, device)
         # A pickle may hold this buffer, which only repeats the mask.
         self._buffers.pop("_indices", None)
         self._non_persistent_buffers_set.discard("_indices")
@@ -183,6 +209,18 @@ def _adopt(gate: KnoopGate, mask: Tensor) -> None:
     gate._recount()
 
 
+def _is_recording(mask: Tensor) -> bool:
+    """Tell whether a graph is being built, in which no value can be read."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
+    return mask.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def _writes(mask: Tensor) -> int:
+    """Return torch's count of the writes to a tensor, which one from inference mode lacks."""
+    return 0 if mask.is_inference() else mask._version
+
+
 @torch.fx.wrap
 def _gated(x: Tensor, mask: Tensor, compact: bool) -> Tensor:
     positions = mask.nonzero()[:, 0]
@@ -191,16 +229,27 @@ def _gated(x: Tensor, mask: Tensor, compact: bool) -> Tensor:
     return x.index_select(-1, positions) if compact else x.masked_fill(~mask, 0)
 
 
+def _gated_on_device(x: Tensor, mask: Tensor, compact: bool, kept: int) -> Tensor:
+    """Return `_gated` with no wait for the device, where the mask last had `kept` columns.
+
+    A broadcast or a write through `.data` is not counted, so the device finds the positions anew
+    and checks their number.
+    """
+    check_fitted(kept > 0)
+    check_width(mask.shape[0], x.shape[-1] if x.ndim else 0)
+    if not compact:
+        torch._assert_async(mask.any(), _RESIZED)
+        return x.masked_fill(~mask, 0)
+    torch._assert_async(mask.sum() == kept, _RESIZED)
+    return x.index_select(-1, mask.view(torch.uint8).argsort(descending=True, stable=True)[:kept])
+
+
 def _gated_unread(x: Tensor, mask: Tensor, compact: bool, kept: int) -> Tensor:
     """Return `_gated` in fixed shapes, without reading the mask, which has `kept` columns."""
     check_fitted(kept > 0)
     check_width(mask.shape[0], x.shape[-1] if x.ndim else 0)
     if torch.compiler.is_compiling():
-        torch._assert_async(
-            mask.sum() == kept if compact else mask.sum() > 0,
-            "The mask of this KnoopGate has changed in size. Call eval or train on the module "
-            "after such a change, and export it again.",
-        )
+        torch._assert_async(mask.sum() == kept if compact else mask.sum() > 0, _RESIZED)
     if not compact:
         return x.masked_fill(~mask, 0)
     earliness = torch.arange(mask.shape[0], 0, -1, device=mask.device)

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from knoop_torch.data.arrays import is_frame
+from knoop_torch.data.arrays import as_matrix, is_device_array, is_frame, on_host
 from knoop_torch.data.frames import as_array, as_pandas, is_plain
 from knoop_torch.options import OPTIONS, given
 from knoop_torch.runtime.messages import import_extra, warn
@@ -64,7 +64,9 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         Weights and labels that are given here are split with the rows in a cross-validation, and
         take the place of the parameters. Those are best used to name columns of X.
         """
-        if not is_frame(X):
+        if is_device_array(X):
+            X = as_matrix(X, "X")
+        elif not is_frame(X):
             X = check_array(X, accept_sparse="csr", ensure_all_finite="allow-nan", estimator=self)
         validate_data(self, _named(X), y, skip_check_array=True)
         of_rows = {"sample_weight": sample_weight, "clusters": clusters}
@@ -76,9 +78,18 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         return self
 
     def transform(self, X: Any) -> Any:
-        """Keep the selected columns. A frame's cells stay as they are, whatever their kind."""
+        """Keep the selected columns. A frame's cells stay as they are, whatever their kind.
+
+        An accelerator's array stays there and keeps its type, unless a frame is asked for.
+        """
         wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
         as_frame = (wanted or get_config()["transform_output"]) != "default"
+        if is_device_array(X):
+            if (matrix := as_matrix(X, "X")).is_cpu or as_frame:
+                return super().transform(matrix.cpu())
+            kept = self.get_support(indices=True)
+            validate_data(self, matrix, reset=False, skip_check_array=True)
+            return X[:, kept]
         if not is_frame(X) or (not as_frame and all(map(is_plain, X.dtypes))):
             return super().transform(X)
         kept = self.get_support(indices=True).tolist()
@@ -88,6 +99,9 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
             warn("No features were selected, so the output has no columns.")
             return chosen if as_frame and hasattr(X, "iloc") else np.empty((len(X), 0))
         return chosen if as_frame else as_array(chosen)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return on_host(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A selector that was pickled before some option existed gets that one's default."""

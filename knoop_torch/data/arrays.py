@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,14 @@ def as_matrix(value: Any, name: str) -> Tensor:
     if matrix.shape[1] == 0:
         raise ValueError(f"{name} has no columns. Pass at least one feature.")
     return matrix
+
+
+def on_host(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return options with their device arrays on the CPU, where any machine can unpickle them."""
+    return {
+        name: as_tensor(value, name).cpu() if is_device_array(value) else value
+        for name, value in options.items()
+    }
 
 
 def row_blocks(matrix: Tensor, size: int) -> Iterator[Tensor]:

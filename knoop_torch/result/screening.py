@@ -153,7 +153,9 @@ class Screening:
         return text.as_html(self._findings, self._rule, self._mask, self.notes)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return unpickle, (dumps(self), str(self._device or self._mask.device), PICKLE_VERSION)
+        device = self._device or self._mask.device
+        where = () if device.type == "cpu" else (str(device), PICKLE_VERSION)
+        return unpickle, (dumps(self), *where)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(Screening(*migrated(state))))
@@ -180,11 +182,12 @@ def loads(file: str | bytes, source: str) -> Screening:
     return Screening(*from_json(file, source))
 
 
-def unpickle(file: str, where: Tensor | str = "cpu", version: int = 1) -> Screening:
+def unpickle(file: str, where: Tensor | str | None = None, version: int = 1) -> Screening:
     """Read a pickled result. `where` names its device, or in version 1 is a tensor on it."""
     check_version("The pickled screening", version, PICKLE_VERSION)
     where = restored(host_range(0), where) if isinstance(where, str) else where
-    return Screening(*from_json(file, "The pickled screening"), where.device)
+    findings, rule = from_json(file, "The pickled screening")
+    return Screening(findings, rule, None if where is None else where.device)
 
 
 def in_full(result: Screening, longest_name: int) -> str:

@@ -2,11 +2,17 @@
 
 import hashlib
 import random
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import torch
+
+# The loans of the global generators, the earliest first, and those of them that have ended.
+_LOANS: list[ExitStack] = []
+_ENDED: set[ExitStack] = set()
+_LOCK = threading.Lock()
 
 
 def derive_seed(seed: int, purpose: str) -> int:
@@ -26,19 +32,30 @@ def _generator_on(device: torch.device, seed: int) -> torch.Generator:
 
 @contextmanager
 def borrowed_global_generators(seed: int, purpose: str, device: torch.device) -> Iterator[None]:
-    """Seed the global generators while a user's code runs, and restore them afterwards."""
-    derived = derive_seed(seed, purpose)
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    devices = [device] if device.type == "cuda" else []
+    """Seed the global generators while a user's code runs, and restore them afterwards.
+
+    Loans in several threads can end in any order. One that ends under a later one leaves the
+    restoring to that, so the last to end brings back what the first one found.
+    """
+    derived, generators = derive_seed(seed, purpose), [torch.default_generator]
+    if device.type == "cuda":
+        torch.cuda.init()
+        index = torch.cuda.current_device() if device.index is None else device.index
+        generators.append(torch.cuda.default_generators[index])
+    with _LOCK:
+        _LOANS.append(loan := ExitStack())
+        loan.callback(random.setstate, random.getstate())
+        loan.callback(np.random.set_state, np.random.get_state())
+        random.seed(derived)
+        np.random.seed(derived % 2**32)
+        for generator in generators:
+            loan.callback(generator.set_state, generator.get_state())
+            generator.manual_seed(derived)
     try:
-        with torch.random.fork_rng(devices, device_type="cuda"):
-            random.seed(derived)
-            np.random.seed(derived % 2**32)
-            torch.default_generator.manual_seed(derived)
-            if devices:
-                with torch.cuda.device(device):
-                    torch.cuda.manual_seed(derived)
-            yield
+        yield
     finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
+        with _LOCK:
+            _ENDED.add(loan)
+            while _LOANS and _LOANS[-1] in _ENDED:
+                _ENDED.remove(_LOANS[-1])
+                _LOANS.pop().close()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
 import torch
 from lightning import Callback, LightningModule, Trainer
 
+from knoop_torch.data.arrays import on_host
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.options import given
 from knoop_torch.result.screening import Screening, dumps, loads
@@ -180,7 +181,8 @@ class KnoopCallback(Callback):
         self.screening = loads(text, "The checkpoint's screening") if text else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_held": None, "_fitting": None}
+        options = on_host(self.screen_options)
+        return vars(self) | {"_held": None, "_fitting": None, "screen_options": options}
 
     def _fit(self, trainer: Trainer) -> None:
         if not (gates := waiting_gates(trainer.lightning_module)):
