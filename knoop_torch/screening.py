@@ -16,6 +16,7 @@ from knoop_torch.options import checked
 from knoop_torch.result.notes import notes_on
 from knoop_torch.result.screening import Screening, selected
 from knoop_torch.runtime.devices import working_device
+from knoop_torch.runtime.factorisations import checking_at_the_end
 from knoop_torch.runtime.memory import explaining_shortage
 from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.precision import full_precision
@@ -132,7 +133,7 @@ def _stages(source: Source, plan: Plan, method: Method, rule: Rule) -> Findings:
         in_fold = standardised(Source.of(fold, source.device), replace(plan, task=data.task))
         return infer(in_fold, method).ranking
 
-    with full_precision(source.device):
+    with full_precision(source.device), checking_at_the_end():
         with stage("Preparing the columns"):
             source = _mended(source, method)
             data = standardised(source, plan, method.keep)

@@ -80,9 +80,11 @@ def _newton_step(factor: Tensor, knockoffs: int) -> tuple[Tensor, float]:
     gradient, lift = knockoffs - own, (knockoffs / own.clamp(ROUNDING_32, knockoffs)).sqrt()
     curvature = pressure.square() * lift * lift[:, None]
     curvature.diagonal().add_(knockoffs)
-    root = torch.linalg.cholesky_ex(curvature).L
+    root, failed = torch.linalg.cholesky_ex(curvature)
     half = torch.linalg.solve_triangular(root, gradient[:, None], upper=False)
-    return torch.linalg.solve_triangular(root.T, half, upper=True)[:, 0], float(half.square().sum())
+    # Any feasible s is valid, so a failed factor just promises nothing and ends the search.
+    gain = float(half.square().sum().where(failed == 0, 0))
+    return torch.linalg.solve_triangular(root.T, half, upper=True)[:, 0], gain
 
 
 def _feasible_start(partial: Tensor, exact: bool) -> Tensor:

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from knoop_torch.models.families import SingleIndex
@@ -15,6 +14,7 @@ from knoop_torch.models.rows import Linearised, Rows, Sums
 from knoop_torch.models.scans import coarse_moments
 from knoop_torch.models.shapes import SHAPES
 from knoop_torch.models.terms import Term, columns_in, curves, line
+from knoop_torch.runtime.factorisations import solve
 from knoop_torch.runtime.precision import EMPTY, ROUNDING_32
 
 # Newton's method ends after so many steps, or at one worth less than a χ² of one.
@@ -167,7 +167,7 @@ def with_link(rows: Rows, predictor: Tensor) -> Rows:
     ridge = basis.new_tensor([EMPTY, EMPTY, *[0.1] * len(knots)]).double().diag()
     for _ in range(2):
         seen, target = (rows.seen(part / link.scale).double() for part in (basis, y[0]))
-        solved = torch.linalg.solve_ex(seen @ seen.T + ridge, seen @ target).result
+        solved = solve(seen @ seen.T + ridge, seen @ target)
         link = replace(link, coefficients=solved.to(knots))
         steepness = link.slope(predictor).square().mean() + EMPTY
         link = replace(link, steepness=steepness).around(y, predictor)

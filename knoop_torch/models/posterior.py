@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from knoop_torch.models.rows import Rows, Sums
+from knoop_torch.runtime.factorisations import inverse_factor, solve
 
 # The prior variance that stands for a flat prior. Its inverse is a ridge that outweighs the
 # rounding in float32 sums.
@@ -52,7 +53,7 @@ class Regression:
 
     def unscaled(self, coefficients: Tensor, at: Tensor) -> Tensor:
         """Undo `scaled`, for the coefficients of the terms `at`."""
-        return torch.linalg.solve_ex(self.mix, coefficients.T).result / self.norms[at]
+        return solve(self.mix, coefficients.T) / self.norms[at]
 
     def only(self, at: Tensor) -> "Regression":
         """Return the regression on some of the terms."""
@@ -85,9 +86,7 @@ class Posterior:
         self._cross = regression.gram.index_select(0, self.active)
         inner, products = self._cross.index_select(1, self.active), regression.products[self.active]
         self._ridge = ridge = variance[self.active].reciprocal()
-        # The ridge is at least 1 / FLAT, so the factor exists.
-        factor = torch.linalg.cholesky_ex(inner + ridge.diag()).L
-        self.root = torch.linalg.solve_triangular(factor, (ridge**0).diag(), upper=False)
+        self.root = inverse_factor(inner + ridge.diag())
 
         def solved(means: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             found = self.root.T @ (self.root @ products.addcmul(means, ridge[:, None]))

@@ -16,6 +16,7 @@ from knoop_torch.models.model import Model, Prices, for_outputs
 from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.rows import Linearised
 from knoop_torch.models.terms import Term, is_line
+from knoop_torch.runtime.factorisations import cholesky
 from knoop_torch.runtime.precision import EMPTY
 
 # All priors move at once, and would swing if they went more than this share of the way.
@@ -135,7 +136,7 @@ def forward(posterior: Posterior, costs: Tensor) -> Tensor:
     overlap, hopeful = posterior.overlap[:, at], net > 0
     information = posterior.regression.gram[at[:, None], at] - overlap.T @ overlap
     information = information * hopeful * hopeful[:, None] + (1e-3 + ~hopeful).diag()
-    factor, scores = torch.linalg.cholesky_ex(information).L, posterior.score[at] * hopeful[:, None]
+    factor, scores = cholesky(information), posterior.score[at] * hopeful[:, None]
     z = torch.linalg.solve_triangular(factor, scores, upper=False)
     taken = z.square().sum(dim=1) / posterior.noise > costs[at]
     return torch.zeros_like(costs, dtype=torch.bool).scatter_(0, at, taken)

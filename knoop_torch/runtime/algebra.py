@@ -40,13 +40,6 @@ def squared_norms(columns: Tensor, left: Tensor | None = None) -> Tensor:
     return torch.cat([(left @ block).square().sum(dim=0) for block in blocks])
 
 
-def inverse_factor(matrix: Tensor) -> Tensor:
-    """Return the lower triangle W with WᵀW the inverse of a positive definite matrix."""
-    factor = torch.linalg.cholesky_ex(matrix).L
-    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False)
-
-
 def triangular_norms(lower: Tensor, columns: Tensor) -> Tensor:
     """Return the squared column norms of `lower @ columns`, skipping most of the zeros."""
     if len(lower) <= _STRIP:

@@ -12,6 +12,10 @@ import torch
 _MIB, _GIB = 2**20, 2**30
 # Asking what is free takes longer than work of this size.
 _ALWAYS_FITS = 64 * _MIB
+WITH_CACHED_BLOCKS = {"cpu"}
+# On a card, a pass over a block of this size takes many times longer than launching it. A card
+# under 16 GiB gets smaller blocks, so that a step's temporaries stay within an eighth of it.
+_CARD_CELLS, _CARD_BYTES_FOR_A_CELL = 2**26, 256
 _SWITCH = "KNOOP_MEMORY_CHECK"
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # For versions 2 and 1 of cgroups: the file with the limit, and the counts of pages that the kernel
@@ -82,6 +86,15 @@ def _room_in_cgroups() -> Iterator[int]:
                 yield int((folder / limit).read_text()) - sum(int(counts.get(k, 0)) for k in held)
 
 
-def cells_at_once(device: torch.device) -> int:
-    """Return a temporary's size: what stays in a CPU's cache, or a share of a card's memory."""
-    return 2**21 if device.type != "cuda" else max(2**21, available_memory(device) // 64)
+def cells_at_once(device: torch.device, in_cache: int = 2**21) -> int:
+    """Return a temporary's size: on a CPU what stays `in_cache`, and on a card far more.
+
+    That follows the card's size and not what is free, which would change the order of sums.
+    """
+    if device.type in WITH_CACHED_BLOCKS:
+        return in_cache
+    if device.type != "cuda":
+        return _CARD_CELLS
+    total = torch.cuda.get_device_properties(device).total_memory
+    allowed = int(total * torch.cuda.get_per_process_memory_fraction(device))
+    return max(in_cache, min(_CARD_CELLS, allowed // _CARD_BYTES_FOR_A_CELL))

@@ -15,6 +15,7 @@ from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.rows import Rows, Sums
 from knoop_torch.models.terms import Term, distinct, is_line, parts
 from knoop_torch.runtime.algebra import padded
+from knoop_torch.runtime.factorisations import solve
 
 # While there are more features than this, a step drops one in this many of them.
 _AT_ONCE = 8
@@ -84,7 +85,7 @@ def _losses(
         owned = {feature: places - gone for feature, places in owned.items()}
         if gone:
             rows = covariance[out := torch.tensor(sorted(gone), device=device)]
-            slopes = torch.linalg.solve_ex(rows.index_select(1, out), rows).result.T
+            slopes = solve(rows.index_select(1, out), rows).T
             coefficients = coefficients.addmm(slopes, coefficients[out], alpha=-1)
             covariance = covariance.addmm(slopes, rows, alpha=-1)
     return found
@@ -93,4 +94,4 @@ def _losses(
 def _walds(coefficients: Tensor, covariance: Tensor, at: Tensor) -> Tensor:
     """Return βᵀ V⁻¹ β for the terms in each row of `at`."""
     values, blocks = coefficients[at], covariance[at.unsqueeze(2), at.unsqueeze(1)]
-    return (values * torch.linalg.solve_ex(blocks, values).result).sum(dim=(1, 2))
+    return (values * solve(blocks, values)).sum(dim=(1, 2))

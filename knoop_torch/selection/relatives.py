@@ -9,6 +9,7 @@ from torch import Tensor
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.shapes import SMOOTH
 from knoop_torch.models.terms import Columns
+from knoop_torch.runtime.factorisations import cholesky, solve
 from knoop_torch.runtime.precision import ROUNDING_32
 
 # Work goes in blocks of so many cells, which bounds the temporaries on a large table.
@@ -33,7 +34,7 @@ def novelty(columns: Columns, leaders: Sequence[int]) -> Tensor:
     basis = columns.values[columns.index(leaders)] / columns.n_rows**0.5
     gram, found = (basis @ basis.T).double(), []
     gram.diagonal().add_(_LEADER_RIDGE)
-    dual = torch.linalg.solve(gram, basis.double()).to(basis)
+    dual = solve(gram, basis.double()).to(basis)
     for block in columns.values.split(max(1, _CELLS_AT_ONCE // columns.n_rows)):
         left = (block - (block @ dual.T) @ basis).abs()
         typical, variance = left.mean(dim=1).square() * (math.pi / 2), left.square().mean(dim=1)
@@ -75,7 +76,7 @@ def _best_curves(shapes: Tensor, target: Tensor) -> Tensor:
     shapes = shapes / shapes.norm(dim=2, keepdim=True).clamp_min(_LEAST_NORM)
     gram = (shapes @ shapes.mT).double()
     gram.diagonal(dim1=1, dim2=2).add_(_SHAPE_RIDGE)
-    factor = torch.linalg.cholesky(gram)
+    factor = cholesky(gram)
     pulls = torch.linalg.solve_triangular(factor, (shapes @ target.T).double(), upper=False)
     # A few steps of the power method, since a batch of eigenproblems is slow on a GPU.
     inner = pulls @ pulls.mT

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from knoop_torch.runtime.algebra import gram, inverse_factor, triangular_norms
+from knoop_torch.runtime.algebra import gram, triangular_norms
+from knoop_torch.runtime.factorisations import inverse_factor
 from knoop_torch.runtime.precision import ROUNDING_32
 
 # Means updated in parallel overshoot on strongly correlated columns, which zeros cannot. They are

@@ -17,6 +17,7 @@ from knoop_torch.models.shapes import COARSE, SHAPES, VALUE
 from knoop_torch.models.terms import Term, columns_in, curves, distinct, is_line, parts
 from knoop_torch.models.totals import Totals
 from knoop_torch.runtime.algebra import LabelSums, padded
+from knoop_torch.runtime.factorisations import solve
 from knoop_torch.runtime.progress import stage
 from knoop_torch.statistics.calibration import calibrated
 from knoop_torch.statistics.controls import DoubleSelection
@@ -198,9 +199,7 @@ def _with_joint_tests(found: Tensor, deletion: Deletion, z: Tensor) -> Tensor:
         correlation = deletion.covariance[at[..., None], places[at][:, None]]
         correlation = correlation * scale[..., None] * scale[:, None]
         ridged = correlation + 0.02 * torch.diag_embed(torch.ones_like(scale))
-        both = torch.linalg.solve_ex(
-            ridged, torch.cat([z[at] * (at >= 0)[..., None], correlation], 2)
-        ).result
+        both = solve(ridged, torch.cat([z[at] * (at >= 0)[..., None], correlation], 2))
         solved, kept = both.split([z.shape[1], at.shape[1]], dim=2)
         value = (solved * (correlation @ solved)).sum(dim=(1, 2)).clamp_min(0)
         joint = neg_log_p(value, kept.square().sum(dim=(1, 2)).clamp_min(1) * z.shape[1])

@@ -14,6 +14,7 @@ from knoop_torch.models.model import Model
 from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.terms import Term, is_line
 from knoop_torch.runtime.algebra import blocks_of, padded
+from knoop_torch.runtime.factorisations import cholesky, solve
 
 # The prior variance of a term that is in the regression only to be tested or controlled for.
 ABSENT = 1e-3
@@ -87,7 +88,7 @@ class Deletion:
         posterior, real, size = self.posterior, at >= 0, at.shape[1]
         counts = at.new_tensor([len(found.tested) for found in hypotheses])
         controls = real & (torch.arange(size, device=at.device) >= counts[:, None])
-        precision = torch.cholesky_inverse(torch.linalg.cholesky(blocks_of(self._inverse, at)))
+        precision = torch.cholesky_inverse(cholesky(blocks_of(self._inverse, at)))
         ridge = real / self.variance[at]
         information = precision - torch.diag_embed(ridge)
         pulls = precision @ (posterior.coefficients[at] * real[..., None])
@@ -95,7 +96,7 @@ class Deletion:
         among = information * (controls[..., None] & controls[:, None])
         among = among + torch.diag_embed(~controls + 3 / FLAT)
         both = torch.cat([information, scores], dim=2) * controls[..., None]
-        slopes, fits = torch.linalg.solve_ex(among, both).result.tensor_split([size], dim=2)
+        slopes, fits = solve(among, both).tensor_split([size], dim=2)
         partialled = torch.eye(size, dtype=slopes.dtype, device=at.device) - slopes.mT
         pulls = pulls - precision @ fits
         self.pairs += [(found, term) for found in hypotheses for term in found.tested]
