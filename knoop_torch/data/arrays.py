@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from knoop_torch.runtime.memory import cells_at_once
+
 # Blocks bound the temporaries, but a product of fewer rows is slow for its arithmetic.
 _FEWEST_BLOCK_ROWS, _BLOCK_CELLS = 1024, 2**20
 
@@ -133,9 +135,9 @@ def _from_numpy(value: Any, name: str) -> Tensor:
         return torch.from_numpy(array)
 
 
-def block_rows(width: int) -> int:
+def block_rows(width: int, device: torch.device) -> int:
     """Return how many rows to add at once: enough for a fast product, few enough for the cache."""
-    return max(_FEWEST_BLOCK_ROWS, _BLOCK_CELLS // width)
+    return max(_FEWEST_BLOCK_ROWS, cells_at_once(device, _BLOCK_CELLS) // width)
 
 
 def first_observed(values: Tensor, missing: Tensor) -> Tensor:

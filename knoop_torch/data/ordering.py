@@ -11,9 +11,8 @@ from torch import Tensor
 
 from knoop_torch.data.table import Schema
 from knoop_torch.runtime.algebra import scrambled
+from knoop_torch.runtime.memory import cells_at_once
 
-# Work goes in blocks of so many cells, which bounds the temporaries on a large table.
-_CELLS_AT_ONCE = 2**20
 # Keys are rounded, so that columns that tie in exact arithmetic tie whatever the order of a sum.
 _DECIMALS = 6
 
@@ -41,12 +40,12 @@ def column_order(
 
 def correlation_sums(columns: Tensor, *targets: Tensor) -> list[Tensor]:
     """Add up each standardised column's correlations with all columns, and with any outputs."""
-    blocks = columns.split(max(1, _CELLS_AT_ONCE // columns.shape[1]))
+    blocks = columns.split(max(1, cells_at_once(columns.device, 2**20) // columns.shape[1]))
     totals = torch.cat([block.double().sum(dim=1) for block in blocks])
-    both = torch.stack([totals, *(t.double().sum(dim=1) for t in targets)]).split(
-        len(blocks[0]), dim=1
-    )
-    sums = torch.stack([part @ b.double() for part, b in zip(both, blocks, strict=True)]).sum(0)
+    both = torch.stack([totals, *(target.double().sum(dim=1) for target in targets)])
+    sums = both.new_zeros(len(both), columns.shape[1])
+    for part, block in zip(both.split(len(blocks[0]), dim=1), blocks, strict=True):
+        sums.addmm_(part, block.double())
     return list(sums / len(columns))
 
 

@@ -63,7 +63,7 @@ def row_hashes(values: Tensor) -> Tensor:
     generator = make_generator(values.shape[1], "hashes", CPU)
     factors = torch.randint(_LARGEST_FACTOR, values.shape[1:], generator=generator, device="cpu")
     factors, found = factors.to(values.device) | 1, []
-    for block in row_blocks(values, block_rows(values.shape[1])):
+    for block in row_blocks(values, block_rows(values.shape[1], values.device)):
         wide = block.dtype in (torch.float64, torch.int64)
         block = (block.double() if wide else block.float()) + 0.0
         bits = block.contiguous().view(torch.int64 if wide else torch.int32).long()

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from knoop_torch.data.arrays import first_observed
 from knoop_torch.data.table import Schema
+from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.precision import TINY_64
 
 # Blocks of so many cells stay in the cache, but with fewer columns each call is too small.
-_CELLS_AT_ONCE, _FEWEST_COLUMNS = 2**19, 64
+_IN_CACHE, _FEWEST_COLUMNS = 2**19, 64
 # A spread this small beside the mean is float64 rounding, not information.
 ROUNDING = 1e-15
 
@@ -37,7 +38,7 @@ def standardise(values: Tensor, schema: Schema | None = None) -> tuple[Tensor, S
     """Return float32 columns of mean 0 and variance 1, with missing cells at the mean."""
     values = values.to_dense() if values.is_sparse else values
     result = torch.empty(values.shape, dtype=torch.float32, device=values.device)
-    step, parts = max(_FEWEST_COLUMNS, _CELLS_AT_ONCE // len(values)), []
+    step, parts = max(_FEWEST_COLUMNS, cells_at_once(values.device, _IN_CACHE) // len(values)), []
     for block, place in zip(values.split(step, 1), result.split(step, 1), strict=True):
         block = block.double()
         if block.sum().isfinite():

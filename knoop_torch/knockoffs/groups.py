@@ -9,6 +9,7 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.knockoffs.dependences import related_groups
 from knoop_torch.knockoffs.neighbours import linked_sets
+from knoop_torch.runtime.algebra import squared_norms
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
 
@@ -95,7 +96,8 @@ def closeness(n_rows: int) -> float:
 
 def near_duplicates(columns: Tensor, threshold: float = NEAR_DUPLICATE) -> Tensor:
     """Label centred columns so that every pair under one label has |r| >= `threshold`."""
-    unit = (columns / columns.square().sum(dim=0).sqrt()).T.contiguous()
+    unit = columns.T.clone(memory_format=torch.contiguous_format)
+    unit /= squared_norms(columns).sqrt()[:, None]
     sets = linked_sets(unit, threshold)
     labels = torch.arange(len(unit), device=unit.device)
     members = (sets.bincount()[sets] > 1).nonzero()[:, 0]

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import make_generator
 
@@ -11,8 +12,8 @@ EXACT_WIDTH = 12_288
 # A hash is the nearest of so many random directions, and a table sorts by so many hashes. Each of
 # the tables is one more chance for a pair to land in the same window.
 _DIRECTIONS, _HASHES, _TABLES, _WINDOW = 32, 3, 24, 128
-# So many columns are compared with all, so many hashed, and so many windows searched at a time.
-_BLOCK, _HASHED_AT_ONCE, _WINDOWS_AT_ONCE = 256, 4096, 32
+# This many columns are compared with all at a time, and at least this many are hashed.
+_BLOCK, _FEWEST_HASHED = 256, 4096
 
 
 def linked_sets(unit: Tensor, threshold: float) -> Tensor:
@@ -33,11 +34,12 @@ def linked_sets(unit: Tensor, threshold: float) -> Tensor:
         return _components(parent, linked.nonzero()[:, 0], unit, threshold)
     # The groups are a property of X, so the hashes do not follow the user's seed.
     generator = make_generator(0, "hashes", unit.device)
+    at_once = max(_FEWEST_HASHED, cells_at_once(unit.device, 2**19) // max(unit.shape[1], _WINDOW))
     for _ in track(range(_TABLES), "Finding near-duplicates"):
         directions = unit.new_empty(unit.shape[1], _HASHES * _DIRECTIONS).normal_(
             generator=generator
         )
-        sizes = ((part @ directions).abs() for part in unit.split(_HASHED_AT_ONCE))
+        sizes = ((part @ directions).abs() for part in unit.split(at_once))
         nearest = torch.cat([size.view(-1, _HASHES, _DIRECTIONS).max(dim=2)[1] for size in sizes])
         order = (
             (nearest * _DIRECTIONS ** torch.arange(_HASHES, device=unit.device))
@@ -45,7 +47,7 @@ def linked_sets(unit: Tensor, threshold: float) -> Tensor:
             .argsort(stable=True)
         )
         windows = torch.cat([order, order[: -width % _WINDOW]]).view(-1, _WINDOW)
-        for batch in windows.split(_WINDOWS_AT_ONCE):
+        for batch in windows.split(at_once // _WINDOW):
             vectors = unit.index_select(0, batch.flatten()).view(*batch.shape, -1)
             _join(parent, batch, batch, (vectors @ vectors.mT).abs() >= threshold)
     return _roots(parent)

@@ -69,10 +69,10 @@ def shaped(sources: Tensor, table: Tensor) -> Tensor:
     return values.clamp_min_(low).clamp_max_(high)
 
 
-def ranks(values: Tensor) -> Tensor:
+def ranks(values: Tensor, out: Tensor | None = None) -> Tensor:
     """Return each value's rank within its row of a matrix, in (0, 1). Ties share their mean."""
     count = values.shape[1]
-    result = torch.empty(values.shape, dtype=torch.float32, device=values.device)
+    result = values.new_empty(values.shape, dtype=torch.float32) if out is None else out
     step = max(1, cells_at_once(values.device) // count)
     for block, place in zip(values.split(step), result.split(step), strict=True):
         rising, order = block.sort(dim=1)

@@ -57,7 +57,8 @@ class Columns:
         self._sources = values.new_empty(2 * self.width + 1, self.n_rows)
         self.values, self.ranks, ones = self._sources.split([self.width, self.width, 1])
         self.values.copy_(values)
-        self.ranks.copy_(ranks(self.values) if rank is None else rank).mul_(2).sub_(1)
+        rank = ranks(self.values, out=self.ranks) if rank is None else self.ranks.copy_(rank)
+        rank.mul_(2).sub_(1)
         ones.fill_(1)
 
     def index(self, places: Sequence[int] | Sequence[Sequence[int]]) -> Tensor:

@@ -1,11 +1,13 @@
 """Products and sums that torch has no single fast call for."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
+
+from knoop_torch.runtime.memory import cells_at_once
 
 # A triangle is taken in so many rows at a time. Fewer would skip more zeros, in slower products.
 _PANEL, _STRIP = 256, 128
@@ -30,13 +32,13 @@ def gram(rows: Tensor) -> Tensor:
 
 def squared_norms(columns: Tensor, left: Tensor | None = None) -> Tensor:
     """Return the squared column norms of `left @ columns`, in blocks that fit the cache."""
-    if columns.numel() <= _CACHED_CELLS:
+    if columns.numel() <= (cells := cells_at_once(columns.device, _CACHED_CELLS)):
         return (columns.square() if left is None else (left.to(columns) @ columns).square()).sum(0)
     if left is None:
-        blocks = columns.split(max(_FEWEST_ROWS, _CACHED_CELLS // 2 // columns.shape[1]))
-        return torch.stack([block.square().sum(dim=0) for block in blocks]).sum(dim=0)
+        blocks = columns.split(max(_FEWEST_ROWS, cells // 2 // columns.shape[1]))
+        return reduce(Tensor.add_, (block.square().sum(dim=0) for block in blocks))
     left = left.to(columns)
-    blocks = columns.split(max(_FEWEST_COLUMNS, _CACHED_CELLS // len(columns)), dim=1)
+    blocks = columns.split(max(_FEWEST_COLUMNS, cells // len(columns)), dim=1)
     return torch.cat([(left @ block).square().sum(dim=0) for block in blocks])
 
 

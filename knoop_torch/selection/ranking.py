@@ -17,13 +17,14 @@ from torch.nn.functional import softplus
 
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.knockoffs.basis import Basis
-from knoop_torch.knockoffs.design import Design, normalise, whitened
+from knoop_torch.knockoffs.design import Design, whitened
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.models import scans
 from knoop_torch.models.model import Model
 from knoop_torch.models.shapes import SMOOTH, VALUE
 from knoop_torch.models.terms import columns_in
 from knoop_torch.runtime.algebra import LabelSums
+from knoop_torch.runtime.precision import TINY_32
 from knoop_torch.runtime.progress import stage
 from knoop_torch.selection.elimination import as_numbers, chance, signals
 from knoop_torch.selection.findings import Findings, conclude, led_by, ranked_by
@@ -46,13 +47,11 @@ def by_lines(tests: Tests, model: Model, grouping: Grouping) -> Findings:
     """Rank groups by their -log p, and the best few by forward selection given the covariates."""
     rows, free = as_numbers(model), grouping.free
     frame = torch.linalg.qr(rows.seen(rows.columns.terms(model.terms[: model.given])).T).Q
-    columns, target = (rows.seen(part).T for part in (rows.columns.values, rows.family.y))
-    columns, target = (part - frame @ (frame.T @ part) for part in (columns, target))
-    columns, basis = (
-        normalise(columns.contiguous()[:, None], False),
-        Basis(None, grouping.of_columns),
-    )
-    design = Design(columns, target, len(columns), basis)
+    columns, target = (rows.seen(part) for part in (rows.columns.values, rows.family.y))
+    columns, target = (part.addmm(part @ frame, frame.T, alpha=-1) for part in (columns, target))
+    columns /= columns.norm(dim=1, keepdim=True).clamp_min(TINY_32)
+    basis = Basis(None, grouping.of_columns)
+    design = Design(columns.T[:, None], target.T, rows.columns.n_rows, basis)
     # About the log odds of a line with that p-value, under the model's prior.
     odds = tests.merit + model.share.logit() - model.slab.log1p() / 2
     if free is not None:

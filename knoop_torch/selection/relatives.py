@@ -10,10 +10,9 @@ from knoop_torch.models.rows import Rows
 from knoop_torch.models.shapes import SMOOTH
 from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.factorisations import cholesky, solve
+from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.precision import ROUNDING_32
 
-# Work goes in blocks of so many cells, which bounds the temporaries on a large table.
-_CELLS_AT_ONCE = 2**21
 # The best so many columns serve as relatives, which keeps the time linear in the width. More
 # leaders than these, or than one for so many rows, would explain any column by chance.
 _MOST_RELATIVES, _MOST_LEADERS, _ROWS_PER_LEADER = 512, 64, 8
@@ -35,7 +34,7 @@ def novelty(columns: Columns, leaders: Sequence[int]) -> Tensor:
     gram, found = (basis @ basis.T).double(), []
     gram.diagonal().add_(_LEADER_RIDGE)
     dual = solve(gram, basis.double()).to(basis)
-    for block in columns.values.split(max(1, _CELLS_AT_ONCE // columns.n_rows)):
+    for block in columns.values.split(max(1, cells_at_once(columns.device) // columns.n_rows)):
         left = (block - (block @ dual.T) @ basis).abs()
         typical, variance = left.mean(dim=1).square() * (math.pi / 2), left.square().mean(dim=1)
         found.append(typical.clamp(_FLATTEST * variance, variance))
@@ -49,10 +48,8 @@ def own_evidence(rows: Rows, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     are ‖b‖² and ‖b - r b'‖² / (1 - r²). A noisy copy of a useful column has none of the second.
     """
     columns = rows.columns
-    step, curves = (
-        max(1, _CELLS_AT_ONCE // (SMOOTH * columns.n_rows)),
-        torch.empty_like(columns.values),
-    )
+    step = max(1, cells_at_once(columns.device) // (SMOOTH * columns.n_rows))
+    curves = torch.empty_like(columns.values)
     every = torch.arange(columns.width, device=columns.device)
     for place, block in zip(curves.split(step), every.split(step), strict=True):
         shapes = columns.shapes(block, SMOOTH)

@@ -64,7 +64,8 @@ class Batches:
                     f"A batch has other columns ({len(table.schema.names):,}) than the first "
                     f"({len(first.schema.names):,}). All batches must have the same, in one order."
                 )
-            device, size = device or first.values.device, block_rows(table.values.shape[1])
+            device = device or first.values.device
+            size = block_rows(table.values.shape[1], device)
             whole = table.values.device == device or len(table.values) <= size
             yield from (part.to(device) for part in ([table] if whole else table.blocks(size)))
 

@@ -27,7 +27,7 @@ def from_tall_rows(table: Table, task: str, device: torch.device) -> Dataset:
     task = resolve_task(table.target, task)
     outputs = target_columns(table.target, task)
     moments = Moments(table.values.shape[1] + outputs.shape[1], device)
-    size = block_rows(moments.width)
+    size = block_rows(moments.width, device)
     targets = track(outputs.split(size), "Reading rows")
     for block, target in zip(row_blocks(table.values, size), targets, strict=True):
         check_finite(block, table.schema)

@@ -77,7 +77,8 @@ class Shard:
         target = replace(table.target, values=table.target.values.clone())
         self._waiting.append(replace(table, values=table.values.to_dense().clone(), target=target))
         self._waiting_rows += len(table.values)
-        if self._waiting_rows >= min(block_rows(self.width), _MOST_WAITING // self.width):
+        enough = min(block_rows(self.width, self.device), _MOST_WAITING // self.width)
+        if self._waiting_rows >= enough:
             self._digest()
 
     @property
