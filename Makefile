@@ -1,12 +1,13 @@
 # Each target creates the environment that it needs. Another one can be named: make test VENV=...
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 LOWEST := .venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/constraints.txt
-BENCHMARKS := regimes ablations real unrelated studies alarms stability power nonlinear robustness speed large reading scale operations table1 table3 table4 networks masks rankings
+BENCHMARKS := regimes ablations real unrelated studies alarms stability power nonlinear robustness speed large gpu reading scale operations table1 table3 table4 networks masks rankings
 
-.PHONY: demo test test-lowest lint notebooks benchmarks benchmarks-quick
+.PHONY: demo test test-gpu test-lowest lint notebooks benchmarks benchmarks-quick
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m knoop_torch.commands.demo --config configs/demo.yaml
@@ -14,7 +15,11 @@ demo: $(VENV)/.demo
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --quiet --numprocesses 2
 
-# The tests again, with every dependency but torch at its lower bound.
+# `make test` hides any GPU. This needs a CUDA build of torch, so it has an environment of its own.
+test-gpu: $(GPU_VENV)/.gpu
+	$(GPU_VENV)/bin/python -m pytest --quiet --gpu tests/test_cuda.py
+
+# The tests again, with every dependency at its lower bound.
 test-lowest: .venv-lowest/.ready
 	.venv-lowest/bin/python -m pytest --quiet --numprocesses 2
 
@@ -49,10 +54,15 @@ $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.torch pyproject.toml
 	$(INSTALL) --editable ".[$*]"
 	touch $@
 
+# With the system's packages in view, a torch that suits the machine's driver is kept.
+$(GPU_VENV)/.gpu: pyproject.toml
+	$(PYTHON) -m venv --system-site-packages $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".[test]"
+	touch $@
+
 .venv-lowest/.ready: pyproject.toml constraints.txt .ci/lowest.py
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) .ci/lowest.py > .venv-lowest/constraints.txt
-	$(LOWEST) $$(grep '^torch==' constraints.txt)
 	$(LOWEST) --editable ".[test]"
 	touch $@
 

@@ -1,4 +1,4 @@
-"""Print constraints.txt with each lower bound of pyproject.toml but torch's as the version."""
+"""Print constraints.txt with each lower bound of pyproject.toml as the version."""
 
 import re
 import tomllib
@@ -9,7 +9,7 @@ ROOT = Path(__file__).parent.parent
 project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 wanted = sum(project["optional-dependencies"].values(), project["dependencies"])
 bounds = (re.match(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement) for requirement in wanted)
-lowest = {found[1]: found[2] for found in bounds if found and found[1] != "torch"}
+lowest = {found[1]: found[2] for found in bounds if found}
 tested = dict(re.findall(r"^([\w-]+)==(.+)$", (ROOT / "constraints.txt").read_text(), re.MULTILINE))
 # These must match the version of the package that needs them.
 for name in ("pytorch-lightning", "onnx-ir"):

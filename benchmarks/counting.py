@@ -17,6 +17,10 @@ _READS = {
     "unique_dim", "unique_consecutive", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd",
 }  # fmt: skip
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv"}
+_REDUCTIONS = {
+    "sum", "nansum", "mean", "var", "std", "std_mean", "linalg_vector_norm", "logsumexp", "amax",
+    "amin", "aminmax", "max", "min", "argmax", "argmin", "any", "all", "count_nonzero",
+}  # fmt: skip
 # The usual counts of operations on an m by n matrix, as multiples of m·n·min(m, n).
 _FACTORISATIONS = {
     "linalg_cholesky_ex": 1 / 3, "cholesky_inverse": 2 / 3, "_linalg_solve_ex": 2 / 3,
@@ -93,6 +97,6 @@ def _arithmetic(op: Any, name: str, args: Any, inputs: list[Tensor], outputs: li
         alone = name == "_linalg_eigh" and args[2:] == (False,)
         factor = _EIGENVALUES_ALONE if alone else _FACTORISATIONS[name]
         return int(factor * inputs[0].numel() * min(inputs[0].shape[-2:]))
-    if {torch.Tag.pointwise, torch.Tag.reduction} & set(op.tags) and name != "clone":
+    if name in _REDUCTIONS or (torch.Tag.pointwise in op.tags and name != "clone"):
         return max(tensor.numel() for tensor in (*inputs, *outputs))
     return 0

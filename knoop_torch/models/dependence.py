@@ -11,6 +11,7 @@ from torch import Tensor
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.whitening import Innovations, Past, Reflection, Whitening
 from knoop_torch.models.model import Model
+from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.precision import TINY_32
 from knoop_torch.runtime.seeding import make_generator
 
@@ -161,11 +162,11 @@ def inflation(model: Model) -> float:
     """
     if (units := model.rows.units) is None:
         return 1.0
-    values = model.rows.seen(model.rows.columns.values, model.fitted.roots)
-    scores, masses = (
-        units(values * model.unit_residual[:_MOST_OUTPUTS, None]),
-        units(values.square()),
-    )
+    residual, columns, parts = model.unit_residual[:_MOST_OUTPUTS, None], model.rows.columns, []
+    for block in columns.values.split(max(1, cells_at_once(columns.device) // residual.numel())):
+        values = model.rows.seen(block, model.fitted.roots)
+        parts.append((units(values * residual), units(values.square())))
+    scores, masses = (torch.cat(part, dim=-2) for part in zip(*parts, strict=True))
     # A column's own effect moves all its units' scores alike.
     scores -= scores.sum(dim=2, keepdim=True) * masses / masses.sum(1, True).clamp_min(TINY_32)
     count = scores.shape[2]

@@ -11,6 +11,7 @@ from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.survival import RiskSets
 from knoop_torch.data.whitening import Whitening
+from knoop_torch.knockoffs.dependences import negligible_variance
 from knoop_torch.models.dependence import fit_whitening, inflation
 from knoop_torch.models.families import Cox, Family, LeastSquares
 from knoop_torch.models.model import Model, for_outputs, newton
@@ -21,10 +22,24 @@ from knoop_torch.models.shapes import Distribution
 from knoop_torch.models.stepwise import forward
 from knoop_torch.models.terms import Columns, line
 from knoop_torch.runtime.algebra import LabelSums
+from knoop_torch.runtime.memory import require_memory
 from knoop_torch.runtime.progress import stage
 
 # The chance that a column is added in vain. It is chosen by y, so this can add to the FDR.
 _LEVEL = 0.02
+# Bytes for each cell (standardised, beside its rank, and in one temporary), for each column's lists
+# and sums, and for each cell of a matrix that pairs the columns, with its factors.
+_CELL_BYTES, _COLUMN_BYTES, _PAIR_BYTES = 18, 1000, 48
+# Further bytes for each column and output in a scan, and for each cell with its cluster's mean.
+_OUTPUT_BYTES, _MEANS_BYTES = 100, 32
+_FEWER = "Screen fewer rows or columns at a time."
+
+
+def require_room_for_model(rows: int, width: int, device: torch.device) -> None:
+    """Refuse a table on which the model cannot be fitted, before any of it is copied."""
+    pairs = width**2 if negligible_variance(rows, width) else 0
+    size = (_CELL_BYTES * rows + _COLUMN_BYTES) * width + _PAIR_BYTES * pairs
+    require_memory(size, device, f"A model of {rows:,} rows and {width:,} columns", _FEWER)
 
 
 class Problem:
@@ -39,6 +54,9 @@ class Problem:
         self._tabulated = tabulated
         self.averaged: list[int] = []
         self._take(data)
+        width, outputs = data.columns.shape[1], len(self.rows.family.y)
+        what = f"A scan of {width:,} columns for {outputs:,} outputs"
+        require_memory(_OUTPUT_BYTES * width * outputs, data.columns.device, what, _FEWER)
         if data.facts.clusters is not None and self.rows.whitening and self.rows.whitening.mixes:
             self._add_means()
 
@@ -100,6 +118,7 @@ class Problem:
     def _add_means(self) -> None:
         """A feature may matter by its level in a cluster, and not by how it varies there."""
         values, data = self.rows.columns.values, self.data
+        require_memory(_MEANS_BYTES * values.numel(), values.device, "Testing clusters", _FEWER)
         means = cluster_means(values, data.facts)
         between = means.square().mean(dim=1)
         # With no variance between clusters or none within, the means are nothing or the column.

@@ -29,7 +29,7 @@ def forward_evidence(strength: Tensor, design: Design, log_odds: Tensor, lead: T
     if len(groups) > _CANDIDATES:
         promise = weight * (column_leads(design) + lead).square()
         candidates = promise.topk(_CANDIDATES).indices.sort().values
-        columns = columns.index_select(1, candidates)
+        columns = columns[:, candidates]
     picked = candidates[
         _forward(columns, design.white_target(), weight[candidates], groups[candidates], ridge)
     ]

@@ -10,6 +10,7 @@ from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.intake import Declared
 from knoop_torch.knockoffs.copies import copies_of, require_room
 from knoop_torch.knockoffs.recursion import Sampler
+from knoop_torch.models.problem import require_room_for_model
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.base import Statistic
 from knoop_torch.statistics.custom import CustomStatistic
@@ -124,9 +125,11 @@ class Method:
         )  # fmt: skip
 
     def check_size(self, rows: int, width: int, device: torch.device) -> None:
-        """Refuse a design that cannot fit, with what the statistic and the sampler add to it."""
-        columns = float(self.copies * width)
-        statistic = Reweighted() if self.checks_fit else self.built_in
+        """Refuse a model or a design that cannot fit, with what statistic and sampler add."""
+        if self.checks_fit:
+            require_room_for_model(rows, width, device)
+            return
+        columns, statistic = float(self.copies * width), self.built_in
         extra = (
             statistic.extra_bytes(rows, columns) if statistic else _FUNCTION_BYTES * rows * columns
         )

@@ -84,7 +84,8 @@ def test_the_gate_the_file_and_the_checkpoint_agree(
     path = run.checkpoint_callback.best_model_path
     if other == "swa":
         # It puts the average into the model after the last checkpoint.
-        average = torch.load(path)["callbacks"]["StochasticWeightAveraging"]["average_model_state"]
+        states = torch.load(path, weights_only=False)["callbacks"]
+        average = states["StochasticWeightAveraging"]["average_model_state"]
         loaded = GatedModel.for_data(data, **options)
         loaded.load_state_dict(average)
     else:

@@ -12,12 +12,30 @@ from knoop_torch.training.internals.overriding import is_one_of
 
 
 def copy_masks_when_averaging(trainer: Any) -> None:
-    """Have boolean buffers copied: the running mean would subtract them, which torch refuses."""
+    """Have boolean buffers copied: the running mean would subtract them, which torch refuses.
+
+    Lightning copies a model for the average before it casts it to 16 bits. In torch 2.9 to 2.11,
+    only an `avg_fn` can then update that copy.
+    """
     for callback in trainer.callbacks:
         average = callback._average_model if is_one_of(callback, "WeightAveraging") else None
-        if average is not None and getattr(average.multi_avg_fn, "func", None) is not _update:
-            one = average.avg_fn or get_swa_avg_fn()
-            average.multi_avg_fn = partial(_update, one, average.multi_avg_fn)
+        if average is None or _is_ours(average.multi_avg_fn) or _is_ours(average.avg_fn):
+            continue
+        update = partial(_update, average.avg_fn or get_swa_avg_fn(), average.multi_avg_fn)
+        pairs = zip(average.parameters(), trainer.lightning_module.parameters(), strict=False)
+        if all(mean.dtype == value.dtype for mean, value in pairs):
+            average.multi_avg_fn = update
+        else:
+            average.multi_avg_fn, average.avg_fn = None, partial(_updated, update)
+
+
+def _is_ours(function: Any) -> bool:
+    return getattr(function, "func", None) in (_update, _updated)
+
+
+def _updated(update: Callable[..., None], mean: Tensor, value: Tensor, count: Tensor) -> Tensor:
+    update([mean], [value.to(mean)], count)
+    return mean
 
 
 @torch.no_grad()
