@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
+from knoop_torch.runtime.graphs import Repeater
+
 # Narrower than the first layer, which has to tell the inputs apart.
 _SECOND_LAYER = 32
 # A step moves a layer's weights by about this share of 1/√inputs, the size at which they start.
@@ -33,8 +35,8 @@ class Network:
         self.weights = [first, layer(hidden, _SECOND_LAYER), layer(_SECOND_LAYER, outputs)]
         self.weights += [layer(1, hidden) / 2, layer(1, _SECOND_LAYER) / 2, 0 * layer(1, outputs)]
         self._velocity = [torch.zeros_like(weight) for weight in self.weights]
-        self._scale = [first.new_zeros(()) for _ in self.weights]
-        self._steps = 0
+        self._scale, self._steps = first.new_zeros(len(self.weights)), first.new_zeros(())
+        self._repeat = Repeater(first.device)
 
     def norms(self) -> Tensor:
         """Return the size of each input's weights."""
@@ -45,21 +47,29 @@ class Network:
         self.inputs = self.inputs[rows]
         self.weights[0], self._velocity[0] = self.weights[0][rows], self._velocity[0][rows]
 
-    def step(self, x: Tensor, y: Tensor, penalty: Tensor) -> None:
-        """Take one step, with a `penalty` on the norm of each input's weights.
+    def train(self, x: Tensor, y: Tensor, batches: Tensor, penalty: Tensor) -> None:
+        """Take a step on each of `(steps, batch)` rows, with a `penalty` on each input's norm.
 
         A layer moves by η times its running mean gradient, with η = rate / √(inputs · mean g²).
         """
-        self._steps += 1
-        for at, gradient in enumerate(gradients(self.weights, x, y)):
-            weight = self.weights[at]
-            if at in (1, 2):
-                gradient = gradient + _DECAY * penalty.min() * weight
-            self._scale[at].lerp_(gradient.square().mean(), max(1 - _MEMORY, 1 / self._steps))
-            self._velocity[at].lerp_(gradient, 1 - _MOMENTUM)
-            rate = _RATE / len(weight) ** 0.5 / (self._scale[at].sqrt() + _EPSILON)
-            weight = weight.addcmul(self._velocity[at], rate, value=-1)
-            self.weights[at] = shrunk(weight, rate * penalty) if at == 0 else weight
+        cells, rates = x.new_tensor([[w.numel(), _RATE / len(w) ** 0.5] for w in self.weights]).T
+        decay, done = _DECAY * penalty.min(), batches.new_zeros(1)
+
+        def step() -> None:
+            picked = batches.index_select(0, done)[0]
+            found = gradients(self.weights, x.index_select(0, picked), y.index_select(0, picked))
+            for layer in (1, 2):
+                found[layer].addcmul_(self.weights[layer], decay)
+            squares = torch.stack([gradient.norm() for gradient in found]).square() / cells
+            self._scale.lerp_(squares, self._steps.add_(1).reciprocal().clamp_min(1 - _MEMORY))
+            moves = (rates / (self._scale.sqrt() + _EPSILON)).unbind()
+            layers = zip(self.weights, self._velocity, found, moves, strict=True)
+            for weight, velocity, gradient, move in layers:
+                weight.addcmul_(velocity.lerp_(gradient, 1 - _MOMENTUM), move, value=-1)
+            shrink(self.weights[0], moves[0] * penalty)
+            done.add_(1)
+
+        self._repeat(step, len(batches))
 
 
 def forward(
@@ -91,7 +101,7 @@ def gradients(weights: list[Tensor], x: Tensor, y: Tensor) -> list[Tensor]:
     return of_matrices + [error.sum(dim=0, keepdim=True) for error in errors]
 
 
-def shrunk(weights: Tensor, amounts: Tensor) -> Tensor:
-    """Return w · max(0, 1 - t / ‖w‖) for each row w, the proximal map of t‖w‖."""
+def shrink(weights: Tensor, amounts: Tensor) -> Tensor:
+    """Make each row w into w · max(0, 1 - t / ‖w‖), the proximal map of t‖w‖, in place."""
     share = 1 - amounts / weights.norm(dim=1).clamp_min(_LEAST_NORM)
-    return weights * share.clamp_min(0)[:, None]
+    return weights.mul_(share.clamp_min(0)[:, None])

@@ -91,8 +91,7 @@ class Neural(Statistic):
             draws = training.new_empty(self.steps, batch).random_(
                 len(training), generator=generator
             )
-            for picked in training[draws]:
-                network.step(x.index_select(0, picked), y.index_select(0, picked), penalty)
+            network.train(x, y, training[draws], penalty)
             losses.append(forward(network.weights, x[held_out], y[held_out])[0].square().mean())
             norms = network.norms().nan_to_num(0, 0)
             path.append(norms.new_zeros(copies * width).index_copy_(0, network.inputs, norms))

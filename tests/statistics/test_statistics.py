@@ -5,7 +5,7 @@ from knoop_torch import Neural, Reweighted, Ridgeless, sample_knockoffs, screen
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.cavities import Regression
-from knoop_torch.statistics.network import Network, forward, gradients, shrunk
+from knoop_torch.statistics.network import Network, forward, gradients, shrink
 from tests.helpers import (
     assert_finds,
     average,
@@ -120,7 +120,7 @@ def test_the_networks_gradients_match_autograd():
 
 def test_shrinking_minimises_the_distance_plus_the_penalty():
     weights, amounts = normal(6, 3).double(), torch.linspace(0, 3, 6).double()
-    found = shrunk(weights, amounts)
+    found = shrink(weights.clone(), amounts)
     tries = torch.cat([found[None], found + 0.01 * normal(500, 18, seed=1).view(500, 6, 3)])
     costs = (tries - weights).square().sum(dim=2) / 2 + amounts * tries.norm(dim=2)
     assert not costs.argmin(dim=0).any()
