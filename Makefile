@@ -17,7 +17,7 @@ test: $(VENV)/.dev
 
 # `make test` hides any GPU. This needs a CUDA build of torch, so it has an environment of its own.
 test-gpu: $(GPU_VENV)/.gpu
-	$(GPU_VENV)/bin/python -m pytest --quiet --gpu tests/test_cuda.py
+	$(GPU_VENV)/bin/python -m pytest --quiet --gpu tests/test_cuda.py tests/test_docs.py
 
 # The tests again, with every dependency at its lower bound.
 test-lowest: .venv-lowest/.ready

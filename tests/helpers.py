@@ -29,6 +29,21 @@ def curved(rows=600, columns=20, seed=0):
     return X, signal + 0.5 * normal(rows, seed=seed + 10_000)
 
 
+class Foreign:
+    """Another library's array, which only DLPack can read."""
+
+    def __init__(self, array):
+        self._array, self.shape = array, tuple(array.shape)
+        self.strides = getattr(array, "strides", None)
+        self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+
+    def __len__(self):
+        return self.shape[0]
+
+    def copy(self):
+        return Foreign(self._array.copy())
+
+
 def every_statistic():
     """One of each that is registered, with a small network."""
     options = {"neural": {"hidden": 16, "steps": 10}}

@@ -1,5 +1,10 @@
+import random
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import product
+from threading import Event
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
@@ -7,6 +12,7 @@ import torch.distributed as dist
 from knoop_torch import sample_knockoffs, screen
 from knoop_torch.metrics import Power
 from knoop_torch.runtime.algebra import eigh
+from knoop_torch.runtime.factorisations import checking_at_the_end, cholesky, inverse_factor, solve
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.streams import ranks
 from knoop_torch.training import TableDataModule
@@ -29,8 +35,21 @@ def shown():
     return [level.fp32_precision for level in LEVELS]
 
 
+def older():
+    """What torch's older interface shows. It raises where the two disagree."""
+    found = {}
+    for name, read in (
+        ("matmul", lambda: torch.backends.cuda.matmul.allow_tf32),
+        ("cudnn", lambda: torch.backends.cudnn.allow_tf32),
+        ("precision", torch.get_float32_matmul_precision),
+    ):
+        with suppress(RuntimeError):
+            found[name] = read()
+    return found
+
+
 def after_each_parent_changes():
-    found = shown()
+    found = [older(), *shown()]
     for parent, value in product(LEVELS[:2], ("ieee", "tf32", "none")):
         parent.fp32_precision = value
         found += shown()
@@ -39,7 +58,8 @@ def after_each_parent_changes():
 
 @pytest.fixture
 def set_levels():
-    def assign(values):
+    def assign(values, precision="highest"):
+        torch.set_float32_matmul_precision(precision)
         for level, value in zip(LEVELS, values, strict=True):
             level.fp32_precision = value
 
@@ -47,14 +67,67 @@ def set_levels():
     assign(["none"] * 4)
 
 
-def test_tf32_is_off_inside_and_inherited_as_before_afterwards(set_levels):
+@pytest.mark.parametrize("precision", ["highest", "high"])
+def test_tf32_is_off_inside_and_inherited_as_before_afterwards(set_levels, precision):
     for values in product(("none", "ieee", "tf32"), repeat=4):
-        set_levels(values)
+        set_levels(values, precision)
         untouched = after_each_parent_changes()
-        set_levels(values)
+        set_levels(values, precision)
         with full_precision(CPU):
-            assert "tf32" not in shown()
+            assert "tf32" not in shown()[2:] and older().keys() >= untouched[0].keys()
         assert after_each_parent_changes() == untouched
+
+
+def test_threads_that_overlap_leave_the_process_as_it_was(set_levels, data):
+    """The first to begin is also the first to end, so its restoring would hit the other."""
+    first_in, second_in, first_out, seen = Event(), Event(), Event(), []
+
+    def run(arrived, awaited):
+        def statistic(design, target):
+            arrived.set()
+            assert awaited.wait(60)
+            seen.append(torch.backends.cuda.matmul.allow_tf32)
+            return torch.rand(design.shape[1:]) + random.random() + np.random.rand()
+
+        screen(*data, statistic=statistic, top_k=1)
+
+    def states():
+        return torch.get_rng_state().tolist(), random.getstate(), np.random.get_state()[1].tolist()
+
+    torch.set_float32_matmul_precision("medium")
+    before = older(), shown(), states()
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(run, first_in, second_in)
+        assert first_in.wait(60)
+        second = pool.submit(run, second_in, first_out)
+        first.result()
+        first_out.set()
+        second.result()
+    assert seen == [False, False] and (older(), shown(), states()) == before
+
+
+def test_a_failed_factor_is_never_used(data, monkeypatch):
+    with pytest.raises(ValueError, match="could not be factorised"):
+        inverse_factor(torch.tensor([[1.0, 2], [2, 1]]))
+    with pytest.raises(ValueError, match="could not be factorised"), checking_at_the_end():
+        solve(torch.stack([torch.eye(2), torch.ones(2, 2)]), torch.eye(2))
+    monkeypatch.setattr(
+        "knoop_torch.runtime.factorisations.cholesky",
+        lambda matrix: cholesky(matrix - 2 * matrix.diag().diag()),
+    )
+    for statistic in ("auto", "reweighted"):
+        with pytest.raises(ValueError, match="could not be factorised"):
+            screen(*data, statistic=statistic)
+
+
+def test_a_cards_large_blocks_change_no_result(monkeypatch):
+    cases = [curved(500, 1500), planted(60_000, 40), planted(60, 13_000)]
+    expected = [screen(*case, top_k=4) for case in cases]
+    monkeypatch.setattr("knoop_torch.runtime.memory.WITH_CACHED_BLOCKS", set())
+    for case, wanted in zip(cases, expected, strict=True):
+        torch.testing.assert_close(
+            screen(*case, top_k=4).p_values, wanted.p_values, atol=1e-3, rtol=0
+        )
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -62,7 +63,7 @@ class Dataset:
     whole: tuple[Table, Tensor] | None = None
     streamed: Streamed | None = None
 
-    @property
+    @cached_property
     def owners(self) -> list[int]:
         """The input feature that each column belongs to."""
         return [self.schema.owners[at] for at in self.kept.tolist()]

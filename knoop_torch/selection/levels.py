@@ -25,19 +25,21 @@ def idle_levels(
     `groups` and `owners` give each column's group and feature. One dummy says the same as all its
     fellows together, but against three or more it is the plainer account.
     """
-    members: dict[int, list[int]] = {}
+    used = {owners[column] for column in columns_in(_firm_terms(test.model))}
+    pairs = zip(groups, owners, strict=True)
+    members: dict[int, list[int]] = {group: [] for group, owner in pairs if owner in used}
     for column, group in enumerate(groups):
-        members.setdefault(group, []).append(column)
+        if group in members:
+            members[group].append(column)
     columns, split = test.model.rows.columns, list(groups)
     sets: dict[int, list[int]] = {}
-    used = {owners[column] for column in columns_in(_firm_terms(test.model))}
-    for own in members.values():
+    for _, own in sorted(members.items()):
         features = {owners[column] for column in own}
-        if not 0 < len(features & used) <= _MOST_USED * len(features):
+        if len(features & used) > _MOST_USED * len(features):
             continue
         ones = (columns.values[columns.index(own)] > 0).sum(dim=0)
         if torch.stack([ones > 1, ones == 0]).float().mean(dim=1).max() <= _MOST_OVERLAP:
-            sets[label := len(members) + len(sets)] = sorted(features - used)
+            sets[label := max(groups) + 1 + len(sets)] = sorted(features - used)
             for column in own:
                 split[column] = groups[column] if owners[column] in used else label
     evidence = test(split, sets).tolist() if sets else []

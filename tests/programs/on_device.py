@@ -133,5 +133,6 @@ if __name__ == "__main__":
     with simulating():
         check_the_rules(DEVICE)
         check(DEVICE)
-    check_the_traffic(DEVICE, lambda: simulating(Traffic()))
+    with patch("knoop_torch.runtime.memory._CARD_CELLS", 2**20):
+        check_the_traffic(DEVICE, lambda: simulating(Traffic()))
     print("checked")
