@@ -1,5 +1,6 @@
 """Counting what a computation would ask of a GPU, while it runs on the CPU."""
 
+import weakref
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,6 +38,14 @@ def counting() -> Iterator[Counter[str]]:
         yield counts
 
 
+@contextmanager
+def holding() -> Iterator[Counter[str]]:
+    """Count the bytes of the tensors made within: those that are "held" now, and the "most"."""
+    sizes: Counter[str] = Counter()
+    with _Storages(sizes):
+        yield sizes
+
+
 class Observer(TorchDispatchMode):
     """Sees the same operations in inference mode, which leaves composite ones whole, as outside."""
 
@@ -72,6 +81,22 @@ class _Operations(Observer):
         if floats and (work := _arithmetic(op, name, args, inputs, outputs)):
             double = any(tensor.dtype == torch.float64 for tensor in floats)
             self.counts.update(arithmetic=work, float64=work * double)
+
+
+class _Storages(Observer):
+    def __init__(self, sizes: Counter[str]) -> None:
+        super().__init__()
+        self.sizes = sizes
+
+    def observe(self, op: Any, args: Any, output: Any) -> None:
+        given, made = (
+            {leaf.untyped_storage() for leaf in tree_leaves(part) if isinstance(leaf, Tensor)}
+            for part in (args, output)
+        )
+        for storage in () if op._schema.is_mutable else made - given:
+            self.sizes["held"] += storage.nbytes()
+            weakref.finalize(storage, self.sizes.subtract, held=storage.nbytes())
+        self.sizes["most"] = max(self.sizes["most"], self.sizes["held"])
 
 
 class _Lists(TorchFunctionMode):

@@ -18,35 +18,27 @@ CASES = {
     ),
     "10,000 × 512, 50 classes, 256 signals": problems.softmax,
 }
-# These are for a GPU, and run only with `--device`.
-LARGEST = {
-    "20,000 × 1,000, 100 mixed signals": partial(problems.mixed, rows=20_000, width=1000),
-    "1,000,000 × 1,000, 40 mixed signals": partial(
-        problems.mixed, rows=10**6, width=1000, signals=40
-    ),
-}
+CPU = torch.device("cpu")
 
 
-def work(options: argparse.Namespace, _: str, name: str, device: str) -> dict:
-    """Time one table. LightGBM would take minutes on many classes, or on the largest."""
-    make = problems.mixed if options.quick else (CASES | LARGEST)[name]
+def work(options: argparse.Namespace, _: str, name: str) -> dict:
+    """Time one table. LightGBM would take minutes on many classes."""
+    make = problems.mixed if options.quick else CASES[name]
     X, y, relevant = make(np.random.default_rng(options.first_seed))
-    call = partial(screen, *(torch.tensor(part, device=device) for part in (X, y)), progress=False)
-    found = {"power": float(call().mask.cpu().numpy()[relevant].mean())}
-    found["Knoop"] = fastest(call, 1 if options.quick else options.runs, torch.device(device))
-    if name in CASES and y.dtype.kind == "f":
+    call = partial(screen, *(torch.tensor(part) for part in (X, y)), progress=False)
+    found = {"power": float(call().mask.numpy()[relevant].mean())}
+    found["Knoop"] = fastest(call, 1 if options.quick else options.runs, CPU)
+    if y.dtype.kind == "f":
         peer = partial(importances.lightgbm_gain, Split(X, y, X, y), 0)
-        found["LightGBM"] = fastest(peer, 1 if options.quick else options.runs, torch.device("cpu"))
+        found["LightGBM"] = fastest(peer, 1 if options.quick else options.runs, CPU)
     return found
 
 
 def main() -> None:
     """Run and report."""
-    flags = harness.parser(__doc__, runs=2)
-    flags.add_argument("--device", default="cpu", help="where Knoop works")
-    options = flags.parse_args()
-    names = [*CASES, *(LARGEST if options.device != "cpu" else ())][: 1 if options.quick else None]
-    results = harness.run("large", work, [("Knoop", n, options.device) for n in names], options)
+    options = harness.parser(__doc__, runs=2).parse_args()
+    names = [*CASES][: 1 if options.quick else None]
+    results = harness.run("large", work, [("Knoop", n) for n in names], options)
     fields = ("Knoop", "LightGBM", "power")
     rows = [
         [job[1], *(f"{found[field]:.2f}" if field in found else "-" for field in fields)]

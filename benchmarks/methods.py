@@ -48,7 +48,7 @@ class Outcome:
 def knoop(X: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> Outcome:
     """Our own `screen`."""
     result = screen(X, y, fdr=FDR, seed=seed, progress=False, **options)
-    return Outcome(result.scores.numpy(), result.mask.numpy(), result.groups.numpy())
+    return Outcome(*(part.cpu().numpy() for part in (result.scores, result.mask, result.groups)))
 
 
 def knockpy(

@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import resource
+import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -32,6 +33,14 @@ def wide(columns: int) -> dict[str, float]:
         "seconds": fastest(lambda: screen(X, y, top_k=5), 3, CPU),
         "signals in the top 5": found,
     }
+
+
+def widest(columns: int) -> dict[str, float]:
+    """Screen 500 rows, once."""
+    X, y = _draw(500, columns)
+    start, mask = time.perf_counter(), screen(X, y).mask
+    found = {"of 5 signals found": int(mask[:5].sum()), "others": int(mask[5:].sum())}
+    return {"seconds": time.perf_counter() - start} | found
 
 
 def tall(rows: int) -> dict[str, float]:
@@ -94,6 +103,7 @@ KINDS = {
     "nonlinear, columns of 1,000 rows": (partial(_curved, 1000), (1000, 10_000)),
     "nonlinear, columns of 2,000 rows": (partial(_curved, 2000), (1000, 10_000)),
     "nonlinear, columns of 5,000 rows": (partial(_curved, 5000), (1000, 10_000)),
+    "columns of 500 rows": (widest, (1_000_000,)),
 }
 
 

@@ -17,12 +17,17 @@ _SITES = {
     "standardise": "knoop_torch.screening._mended knoop_torch.screening.standardised",
     "the default's model": "knoop_torch.selection.default._fitted",
     "the default's test": "knoop_torch.statistics.crt.ConditionalTest.__call__",
-    "groups": "knoop_torch.statistics.draws.Grouping",
+    "groups": "knoop_torch.statistics.draws.Grouping knoop_torch.selection.default._grouping",
     "covariance": "knoop_torch.knockoffs.copies.estimated_model",
     "choice of S": "knoop_torch.knockoffs.gaussian.maximum_entropy",
     "sampling": "knoop_torch.knockoffs.copies.gaussian_copies",
     "reweighted fit": "knoop_torch.statistics.reweighted.Reweighted.evidence",
     "ridgeless fit": "knoop_torch.statistics.ridgeless.Ridgeless.evidence",
+    "neural fit": "knoop_torch.statistics.neural.Neural.evidence",
+    "the default's ranking": "knoop_torch.selection.default.by_lines "
+    "knoop_torch.selection.default.ranked",
+    "held-out scores": "knoop_torch.screening.is_worth_scoring "
+    "knoop_torch.screening.held_out_scores",
     "test and ranking": "knoop_torch.selection.routes.conclude",
 }
 # Operations per n³, for a square input.
@@ -47,14 +52,20 @@ def fastest(call: Callable[[], Any], repeats: int, device: torch.device) -> floa
 
 
 class Floor(Observer):
-    """Add up the seconds that products and factorisations would take at the product rate."""
+    """Add up the seconds that products and factorisations would take at the product rate.
+
+    `bandwidth` is the bytes a second of a sum over a large matrix.
+    """
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
         self.seconds, self.rates = 0.0, {}
+        side = 1500 if device.type == "cpu" else 8192
         for dtype in (torch.float32, torch.float64):
-            matrix = torch.ones(1500, 1500, dtype=dtype, device=device)
-            self.rates[dtype] = 2 * 1500**3 / fastest(lambda m=matrix: m @ m, 4, device)
+            matrix = torch.ones(side, side, dtype=dtype, device=device)
+            self.rates[dtype] = 2 * side**3 / fastest(lambda m=matrix: m @ m, 4, device)
+        matrix = matrix.repeat(4, 1)
+        self.bandwidth = matrix.nbytes / fastest(matrix.sum, 4, device)
 
     def observe(self, op: Any, args: Any, output: Any) -> None:
         """Add one operation's seconds."""

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 
 from benchmarks import problems
-from benchmarks.counting import counting
+from benchmarks.counting import counting, holding
 from knoop_torch import screen
 from tests.helpers import normal
 
@@ -14,6 +14,22 @@ def test_the_counts_of_a_known_computation():
         product.tolist()
         float(product.sum())
     assert counts == {"operations": 5, "reads": 2, "arithmetic": 12 + 120 + 15, "float64": 135}
+
+
+def test_the_memory_of_a_known_computation():
+    given = torch.ones(100)
+    with holding() as sizes:
+        kept = (given[:50].double() + 1).sum(dim=0, keepdim=True).add_(1)
+    assert sizes == {"held": kept.nbytes, "most": 800}
+
+
+def test_a_wide_table_takes_less_memory_than_is_asked_for(monkeypatch):
+    X, y, _ = problems.mixed(np.random.default_rng(0), 400, 30_000, 4)
+    asked = []
+    monkeypatch.setattr("knoop_torch.models.problem.require_memory", lambda n, *_: asked.append(n))
+    with holding() as sizes:
+        screen(X, y)
+    assert sizes["most"] <= asked[0] + 8 * 2**21 * 4 and asked[0] <= 5.5 * X.nbytes
 
 
 def test_the_operations_hardly_grow_with_the_signals():

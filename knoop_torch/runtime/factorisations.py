@@ -33,7 +33,8 @@ def inverse_factor(matrix: Tensor) -> Tensor:
 @contextmanager
 def checking_at_the_end() -> Iterator[None]:
     """Read all statuses once, on leaving. A failure then also explains any error that it led to."""
-    token = _pending.set(statuses := [])
+    statuses: list[Tensor] = []
+    token = _pending.set(statuses)
     try:
         yield
     except Exception:

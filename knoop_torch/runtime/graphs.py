@@ -39,7 +39,7 @@ class Repeater:
 
     def _recorded(self, step: Callable[[], None]) -> torch.cuda.CUDAGraph:
         """`torch.cuda.graph` would also empty the whole process's cache of memory."""
-        graph, pool = torch.cuda.CUDAGraph(), self._last and self._last.pool()
+        graph, pool = torch.cuda.CUDAGraph(), self._last.pool() if self._last else None
         graph.capture_begin(pool=pool, capture_error_mode="thread_local")
         try:
             step()
