@@ -168,7 +168,8 @@ def main() -> None:
         return harness.mean(harness.values(results, field, "knoop", [*names], kind), error=True)
 
     rows = [[kind, *(cell(field, kind) for field in fields)] for kind in kinds]
-    harness.table(f"Real tables at q = 0.1, with {card_name}", ["response", *fields], rows)
+    card = card_name if has_card else "the CPU with a card's blocks"
+    harness.table(f'Real tables at q = 0.1, where "card" is {card}', ["response", *fields], rows)
 
 
 if __name__ == "__main__":

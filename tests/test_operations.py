@@ -29,7 +29,7 @@ def test_a_wide_table_takes_less_memory_than_is_asked_for(monkeypatch):
     monkeypatch.setattr("knoop_torch.models.problem.require_memory", lambda n, *_: asked.append(n))
     with holding() as sizes:
         screen(X, y)
-    assert sizes["most"] <= asked[0] + 8 * 2**21 * 4 and asked[0] <= 5.5 * X.nbytes
+    assert sizes["most"] <= asked[0] <= 5.5 * X.nbytes
 
 
 def test_the_operations_hardly_grow_with_the_signals():

@@ -34,4 +34,6 @@ def run(arguments: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
+    # The work is too small to gain from threads, and on busy cores they wait for each other.
+    torch.set_num_threads(1)
     run(sys.argv[1:])
