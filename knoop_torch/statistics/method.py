@@ -11,6 +11,7 @@ from knoop_torch.data.intake import Declared
 from knoop_torch.knockoffs.copies import copies_of, require_room
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.models.problem import require_room_for_model
+from knoop_torch.runtime.memory import require_memory
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.base import Statistic
 from knoop_torch.statistics.custom import CustomStatistic
@@ -21,6 +22,8 @@ from knoop_torch.streams.plan import Plan
 # Bytes for each cell of the design: the copies that a user's function gets and works on, and those
 # that the recursion through a user's sampler makes.
 _FUNCTION_BYTES, _SAMPLER_BYTES = 12, 28
+# Bytes for each value of a copy in a result, with the copies that are made on its way there.
+_RESULT_BYTES = 80
 # What a result says of the knockoffs where none had to be drawn.
 CLOSED_FORM = "conditional, in closed form"
 
@@ -126,10 +129,13 @@ class Method:
 
     def check_size(self, rows: int, width: int, device: torch.device) -> None:
         """Refuse a model or a design that cannot fit, with what statistic and sampler add."""
+        columns, statistic = float(self.copies * width), self.built_in
         if self.checks_fit:
+            # No copy is drawn, but the result has a value for each.
+            what = f"A result of {width:,} columns with layers={self.layers}"
+            require_memory(_RESULT_BYTES * columns, device, what, "Use fewer layers.")
             require_room_for_model(rows, width, device)
             return
-        columns, statistic = float(self.copies * width), self.built_in
         extra = (
             statistic.extra_bytes(rows, columns) if statistic else _FUNCTION_BYTES * rows * columns
         )
