@@ -112,7 +112,7 @@ def heaviness_of(here: Linearised) -> Tensor:
 
     def excess(vectors: Tensor) -> Tensor:
         squares = vectors.square()
-        found = squares.norm(dim=1) / squares.sum(dim=1).clamp_min(EMPTY)
+        found = squares.div_(squares.sum(1, True).clamp_min(EMPTY)).norm(dim=1)
         return (found.square() * vectors.shape[1] - 3).clamp_min(0)
 
     kurtosis = excess(here.design) * excess(here.residual).mean() / here.design.shape[1]
