@@ -16,7 +16,7 @@ from knoop_torch.options import checked
 from knoop_torch.result.notes import notes_on
 from knoop_torch.result.screening import Screening, selected
 from knoop_torch.runtime.devices import working_device
-from knoop_torch.runtime.factorisations import checking_at_the_end
+from knoop_torch.runtime.factorisations import checked_at_the_end
 from knoop_torch.runtime.memory import explaining_shortage
 from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.precision import full_precision
@@ -116,11 +116,13 @@ def screen(
     with explaining_shortage("The screening", _SHORTAGE), reporting(progress), stage("Screening"):
         if y is None:
             source = read_stream(as_batches(X, declared), plan, work_on)
-            findings = _on_first_rank(partial(_stages, source, plan, method, rule), source.device)
+            work = partial(checked_at_the_end, partial(_stages, source, plan, method, rule))
+            findings = _on_first_rank(work, source.device)
         else:
             table = read_table(X, y, task, declared)
             rule.check_width(len(table.schema.names))
-            findings = _stages(source := Source.of(table, work_on), plan, method, rule)
+            source = Source.of(table, work_on)
+            findings = checked_at_the_end(partial(_stages, source, plan, method, rule))
     for note in findings.notes:
         warn(note)
     return selected(findings, rule, wanted or source.home)
@@ -133,7 +135,7 @@ def _stages(source: Source, plan: Plan, method: Method, rule: Rule) -> Findings:
         in_fold = standardised(Source.of(fold, source.device), replace(plan, task=data.task))
         return infer(in_fold, method).ranking
 
-    with full_precision(source.device), checking_at_the_end():
+    with full_precision(source.device):
         with stage("Preparing the columns"):
             source = _mended(source, method)
             data = standardised(source, plan, method.keep)

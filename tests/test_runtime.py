@@ -12,7 +12,7 @@ import torch.distributed as dist
 from knoop_torch import sample_knockoffs, screen
 from knoop_torch.metrics import Power
 from knoop_torch.runtime.algebra import eigh
-from knoop_torch.runtime.factorisations import checking_at_the_end, cholesky, inverse_factor, solve
+from knoop_torch.runtime.factorisations import checked_at_the_end, cholesky, inverse_factor, solve
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.streams import ranks
 from knoop_torch.training import TableDataModule
@@ -106,18 +106,24 @@ def test_threads_that_overlap_leave_the_process_as_it_was(set_levels, data):
     assert seen == [False, False] and (older(), shown(), states()) == before
 
 
-def test_a_failed_factor_is_never_used(data, monkeypatch):
+@pytest.mark.parametrize("run", [lambda work: work(), checked_at_the_end])
+def test_a_failed_factor_is_repaired_or_refused(run):
+    rounded = torch.tensor([[1, 1 + 5e-5], [1 + 5e-5, 1]], dtype=torch.float64)
+    matrices = torch.stack([torch.eye(2, dtype=torch.float64), rounded])
+    factors = run(lambda: cholesky(matrices))
+    assert factors[0].equal(matrices[0])
+    torch.testing.assert_close(factors @ factors.mT, matrices, atol=2e-4, rtol=0)
+    ones = torch.ones_like(rounded)
+    torch.testing.assert_close(run(lambda: solve(ones, ones)), ones / 2, atol=1e-5, rtol=0)
     with pytest.raises(ValueError, match="could not be factorised"):
-        inverse_factor(torch.tensor([[1.0, 2], [2, 1]]))
-    with pytest.raises(ValueError, match="could not be factorised"), checking_at_the_end():
-        solve(torch.stack([torch.eye(2), torch.ones(2, 2)]), torch.eye(2))
-    monkeypatch.setattr(
-        "knoop_torch.runtime.factorisations.cholesky",
-        lambda matrix: cholesky(matrix - 2 * matrix.diag().diag()),
-    )
-    for statistic in ("auto", "reweighted"):
-        with pytest.raises(ValueError, match="could not be factorised"):
-            screen(*data, statistic=statistic)
+        run(lambda: inverse_factor(torch.tensor([[1.0, 2], [2, 1]])))
+
+
+@pytest.mark.filterwarnings("ignore:X seems to hold a copy")
+def test_a_wild_first_row_does_not_stop_a_tall_table():
+    X = normal(150_000, 30)
+    X[0] *= 1e6
+    assert screen(X, X[:, 0] + X[:, 1], groups=None, top_k=2).scores.isfinite().all()
 
 
 def test_a_cards_large_blocks_change_no_result(monkeypatch):

@@ -9,6 +9,7 @@ from knoop_torch.data.ordering import column_order
 from knoop_torch.data.scaling import ROUNDING, Scaling, check_finite
 from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.tasks import resolve_task, target_columns
+from knoop_torch.runtime.factorisations import cholesky
 from knoop_torch.runtime.progress import track
 from knoop_torch.streams.moments import Moments
 
@@ -63,6 +64,6 @@ def from_gram(
     order = torch.cat([order, torch.arange(len(kept), len(used), device=order.device)])
     correlation = correlation[order[:, None], order]
     correlation.diagonal().add_(_RIDGE)
-    factor = (torch.linalg.cholesky(correlation, upper=True) * n_rows**0.5).float()
+    factor = (cholesky(correlation).T * n_rows**0.5).float()
     columns, target = (part.contiguous() for part in factor.split([len(kept), len(varying)], dim=1))
     return Dataset(columns, target, n_rows, True, task, kept, scaling[:width], schema, dropped_rows)
