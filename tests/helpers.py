@@ -3,6 +3,7 @@ import pkgutil
 import re
 import subprocess
 import sys
+from functools import wraps
 from pathlib import Path
 
 import torch
@@ -96,3 +97,16 @@ def run_python(*arguments, cwd=ROOT, timeout=300):
     )  # fmt: skip
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def in_a_new_process(test):
+    """For a test that forks: a CUDA build of torch cannot train in a fork of one that has."""
+
+    @wraps(test)
+    def run(tmp_path):
+        module = f"importlib.import_module({test.__module__!r})"
+        call = f"{module}.{test.__name__}.__wrapped__(pathlib.Path(sys.argv[1]))"
+        output = run_python("-c", f"import importlib, pathlib, sys; {call}; print('ran')", tmp_path)
+        assert output.endswith("ran\n")
+
+    return run

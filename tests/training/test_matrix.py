@@ -1,6 +1,7 @@
 """Both kinds of gate beside Lightning's strategies, precisions and stock callbacks."""
 
 from functools import partial
+from itertools import product
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ from lightning.pytorch import callbacks as stock
 from lightning.pytorch.strategies import ModelParallelStrategy
 
 from knoop_torch.training import GatedModel, KnoopCallback, TableDataModule
-from tests.helpers import planted
+from tests.helpers import in_a_new_process, planted
 from tests.training.setups import Sharded, saved_mask, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -48,8 +49,6 @@ BOTH_ORDERS = [
     *(("auto", "32-true", name) for name in CALLBACKS),
     *(("auto", precision, "ema") for precision in ("bf16-mixed", "bf16-true", "64-true")),
     ("ddp", "32-true", "mean"),
-    ("ddp_notebook", "32-true", "swa"),
-    ("ddp_notebook", "bf16-true", "ema"),
     ("model parallel", "32-true", "stopping"),
 ]
 CASES = [(*case, first) for case in BOTH_ORDERS for first in (False, True)]
@@ -97,3 +96,12 @@ def test_the_gate_the_file_and_the_checkpoint_agree(
         )
     torch.testing.assert_close(found, stored)
     assert other == "slow ema" or (found - rows[1]).square().mean() < 0.4
+
+
+@in_a_new_process
+def test_forked_ranks(tmp_path):
+    cases = product([False, True], [("32-true", "swa"), ("bf16-true", "ema")], [False, True])
+    for at, (compact, settings, first) in enumerate(cases):
+        test_the_gate_the_file_and_the_checkpoint_agree(
+            tmp_path / str(at), compact, "ddp_notebook", *settings, first
+        )

@@ -14,7 +14,7 @@ from torch import nn
 from knoop_torch import KnoopGate
 from knoop_torch.training import GatedModel, KnoopCallback, TableDataModule
 from knoop_torch.training.internals.checkpoints import stored_masks
-from tests.helpers import SAMPLES, run_python
+from tests.helpers import SAMPLES, in_a_new_process, run_python
 from tests.training.setups import (
     FIRST_FOUR,
     Documented,
@@ -172,6 +172,7 @@ def test_the_version_1_checkpoint_resumes(tmp_path):
     assert saved_mask(tmp_path) == callback.screening.mask.tolist()
 
 
+@in_a_new_process
 def test_a_users_module_comes_back_whole_from_other_processes(tmp_path):
     run = trainer(tmp_path, callback := KnoopCallback(top_k=4), strategy="ddp_notebook", devices=2)
     run.fit(model := Documented(), loader())
@@ -179,6 +180,7 @@ def test_a_users_module_comes_back_whole_from_other_processes(tmp_path):
     assert model(X).equal(loaded(X)) and callback.screening.mask.tolist() == FIRST_FOUR
 
 
+@in_a_new_process
 def test_layers_that_cannot_come_back_are_named(tmp_path):
     class InSetup(Documented):
         def setup(self, stage):
