@@ -51,7 +51,7 @@ def correlation_sums(columns: Tensor, *targets: Tensor) -> list[Tensor]:
 
 def row_order(columns: Tensor, target: Tensor) -> Tensor:
     """Sort standardised rows by their content. The columns must be in their own order already."""
-    key = columns.new_zeros(len(columns)).double()
+    key = columns.new_zeros(len(columns), dtype=torch.float64)
     for part in (columns, target):
         key += part.double() @ scrambled(part.shape[1] + 1, key)[1:]
     return key.argsort(stable=True)

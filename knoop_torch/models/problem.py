@@ -104,7 +104,6 @@ class Problem:
     def _take(self, data: Dataset) -> None:
         """Set the rows up. The lines and their noise's dependence are estimated in turns."""
         values, facts = data.columns.T, data.facts
-        values = values.contiguous() if self._tabulated else values
         self.data, self.distribution = data, Distribution.of(values) if self._tabulated else None
         columns = Columns(values, self.distribution(values) if self.distribution else None)
         plain = Rows(columns, _family(data, logistic=not facts))

@@ -21,7 +21,7 @@ class Moments:
 
     def __init__(self, width: int, device: torch.device) -> None:
         self.width = width
-        self.origin = torch.empty(0, device=device).double().new_full((width,), torch.nan)
+        self.origin = torch.full((width,), torch.nan, dtype=torch.float64, device=device)
         self.gram = self.origin.new_zeros(1 + width, 1 + width)
         self._positions: dict[Hashable, int] = {}
 
