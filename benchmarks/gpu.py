@@ -4,8 +4,8 @@ Without a GPU, the CPU takes a card's block sizes, and what a card would be aske
 """
 
 import argparse
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from unittest import mock
 
@@ -15,12 +15,12 @@ import torch
 from benchmarks import boosters, harness, problems, responses, tables
 from benchmarks.counting import counting, holding
 from benchmarks.methods import knoop
-from benchmarks.real import MAIN
+from benchmarks.real import MAIN, planted
 from benchmarks.stages import Floor, clock, fastest, metered
 from knoop_torch import screen
 from knoop_torch.runtime import memory
+from knoop_torch.runtime.devices import CPU
 
-CPU = torch.device("cpu")
 TABLES = ("communities", "spambase", "isolet", "wheat")
 # Rows, columns, kind of target, signals and statistic.
 GAUSSIAN = (
@@ -44,17 +44,14 @@ _MOST_CPU_CELLS, _MOST_PEER_CELLS = 2.5e8, 5e7
 
 def _problem(options: argparse.Namespace, case: tuple) -> tuple[np.ndarray, np.ndarray]:
     if len(case) == 2:
-        X, y = tables.real(case[0], options)
-        y = y if y.dtype.kind == "f" else (y == np.bincount(y).argmax()).astype(int)
+        X, y = tables.two_sided(case[0], options)
         return X.astype(np.float32), y
     make = problems.mixed if case[2] == "mixed" else partial(problems.weak_lines, z=20)
     return make(np.random.default_rng(options.first_seed), *case[:2], case[3])[:2]
 
 
-@contextmanager
-def _as_on_a_card() -> Iterator[None]:
-    with mock.patch.object(memory, "WITH_CACHED_BLOCKS", set()):
-        yield
+def _as_on_a_card() -> AbstractContextManager[object]:
+    return mock.patch.object(memory, "WITH_CACHED_BLOCKS", set())
 
 
 def _timed(call: Callable[[], object], device: torch.device, runs: int) -> dict:
@@ -99,8 +96,7 @@ def agreement(
     options: argparse.Namespace, _: str, name: str, response: str, seed: int, card_name: str
 ) -> dict:
     """Screen one planted target of a real table on both devices."""
-    X, real_y = tables.real(name, options, *MAIN[name])
-    y, relevant = responses.planted(X, real_y, response, np.random.default_rng([5, seed]))
+    X, y, relevant = planted(options, name, response, seed)
     on_cpu = knoop(X, y, seed)
     with _as_on_a_card():
         on_card = knoop(X, y, seed, device=options.device)

@@ -10,6 +10,7 @@ from benchmarks import harness, importances, problems
 from benchmarks.perceptron import Split
 from benchmarks.stages import fastest
 from knoop_torch import screen
+from knoop_torch.runtime.devices import CPU
 
 CASES = {
     "200,000 × 100, 40 mixed signals": partial(problems.mixed, rows=200_000, width=100, signals=40),
@@ -18,7 +19,6 @@ CASES = {
     ),
     "10,000 × 512, 50 classes, 256 signals": problems.softmax,
 }
-CPU = torch.device("cpu")
 
 
 def work(options: argparse.Namespace, _: str, name: str) -> dict:

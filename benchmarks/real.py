@@ -24,12 +24,19 @@ OURS = ("Knoop", "Knoop reweighted", "Knoop neural")
 PEERS = ("knockpy lasso", "Boruta")
 
 
+def planted(
+    options: argparse.Namespace, name: str, response: str, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return one draw: a table's X, a planted y, and the mask of the columns that y depends on."""
+    X, real_y = tables.real(name, options, *(MAIN | OTHERS)[name])
+    return X, *responses.planted(X, real_y, response, np.random.default_rng([5, seed]))
+
+
 def work(
     options: argparse.Namespace, target: str, name: str, response: str, method: str, seed: int
 ) -> dict[str, float]:
     """Run one method on one draw. The target is "numbers", or "classes" cut at its median."""
-    X, real_y = tables.real(name, options, *(MAIN | OTHERS)[name])
-    y, relevant = responses.planted(X, real_y, response, np.random.default_rng([5, seed]))
+    X, y, relevant = planted(options, name, response, seed)
     return METHODS[method](X, y if target == "numbers" else y > np.median(y), seed).against(
         relevant
     )

@@ -15,8 +15,7 @@ from torch import Tensor
 from benchmarks import harness
 from benchmarks.stages import fastest
 from knoop_torch import screen
-
-CPU = torch.device("cpu")
+from knoop_torch.runtime.devices import CPU
 
 
 def _draw(rows: int, columns: int, seed: int = 0) -> tuple[Tensor, Tensor]:

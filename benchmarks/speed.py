@@ -13,13 +13,13 @@ from benchmarks.methods import METHODS, knockpy
 from benchmarks.perceptron import Split
 from benchmarks.stages import Floor, clock, fastest, metered
 from knoop_torch import screen
+from knoop_torch.runtime.devices import CPU
 
 STATISTICS = ("auto", "reweighted", "ridgeless")
 TABLES = ("communities", "ames", "spambase", "pbmc", "isolet", "wheat")
 KNOCKPY = "knockpy at its fastest"
 # Pairs of (our statistic, a peer), for the real tables.
 RATIOS = (("reweighted", KNOCKPY), ("auto", "forest"), ("auto", "Boruta"), ("auto", "LightGBM"))
-CPU = torch.device("cpu")
 # Each call, the device to wait for, and in how many of the turns it is timed.
 Calls = dict[str, tuple[Callable[[], object], torch.device, int]]
 
@@ -71,9 +71,8 @@ def _screening(
 
 def on_table(options: argparse.Namespace, name: str, home: torch.device, rounds: int) -> dict:
     """Time a real table with its own target. Of classes, the largest is set against the rest."""
-    X, y = tables.real(name, options)
-    if classes := y.dtype.kind != "f":
-        y = (y == np.bincount(y).argmax()).astype(int)
+    X, y = tables.two_sided(name, options)
+    classes = y.dtype.kind != "f"
     call, turns = _screening(X, y, home, options.first_seed), 1 if options.quick else options.runs
     split = Split(X, y, X, y)
     calls: Calls = {s: (partial(call, statistic=s), home, turns) for s in STATISTICS[:2]}

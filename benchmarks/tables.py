@@ -31,6 +31,12 @@ def real(
     return X[:, X.std(axis=0) > 0][:, :columns], y[:rows]
 
 
+def two_sided(name: str, options: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
+    """Return a whole table in `real/`. Of classes, the largest is set against the rest."""
+    X, y = real(name, options)
+    return X, y if y.dtype.kind == "f" else (y == np.bincount(y).argmax()).astype(int)
+
+
 def subjects(name: str, options: argparse.Namespace) -> np.ndarray:
     """Return the subject of each row of a table in `real/`."""
     if _folder(options) is None:
