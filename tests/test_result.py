@@ -4,6 +4,7 @@ import os
 import pickle
 import pickletools
 import sys
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -15,7 +16,7 @@ from knoop_torch import Neural, Reweighted, Ridgeless, Screening, screen
 from knoop_torch.result.screening import dumps
 from tests.helpers import SAMPLES, planted, run_python
 
-SAMPLE, SCORED, STUDY = (SAMPLES / f"screening-v{version}.json" for version in (1, 2, 3))
+SAMPLE, SCORED, STUDY, DENSE = (SAMPLES / f"screening-v{version}.json" for version in (1, 2, 3, 4))
 TENSORS = ("mask", "scores", "p_values", "q_values", "groups", "ranking", "indices")
 
 
@@ -57,7 +58,7 @@ def test_a_pickle_holds_the_file_and_one_name():
     texts = [argument for _, argument, _ in steps if isinstance(argument, str)]
     assert texts == ["knoop_torch.result unpickle", dumps(result)]
     with pytest.raises(ValueError, match=r"pickled screening.*newer"):
-        pickle.loads(pickle.dumps(result).replace(b'"version": 3', b'"version": 9'))
+        pickle.loads(pickle.dumps(result).replace(b'"version": 4', b'"version": 9'))
 
 
 def test_the_pickled_samples_open_whole():
@@ -67,7 +68,7 @@ def test_the_pickled_samples_open_whole():
         assert dumps(result) == dumps(Screening.load(SAMPLE))
         assert result.select(top_k=1).select(top_k="cv").mask.equal(result.mask)
     new = pickle.loads((SAMPLES / "screening-v3.pkl").read_bytes())
-    assert json.loads(dumps(new)) == json.loads(STUDY.read_text())
+    assert dumps(new) == dumps(Screening.load(STUDY))
 
 
 def test_an_old_pickle_needs_no_import_before_it():
@@ -80,14 +81,15 @@ def test_the_version_1_sample_opens_whole():
     result = Screening.load(SAMPLE)
     assert result.selected_names == ["area", "côté", "age"] and result.task == "regression"
     assert result.left_out == {0: "identifier", 1: "date"}
-    upgraded = json.loads(SAMPLE.read_text()) | {"version": 3, "held_out": None, "keep": []}
+    upgraded = json.loads(SAMPLE.read_text()) | {"version": 4, "held_out": None, "keep": []}
     assert json.loads(dumps(result)) == upgraded
 
 
 def test_the_version_2_sample_opens_whole():
     result = Screening.load(SCORED)
     assert result.selected_names == ["area", "côté", "age"] and "held-out R2 0.9" in repr(result)
-    upgraded = json.loads(SCORED.read_text()) | {"version": 3, "keep": []}
+    upgraded = json.loads(SCORED.read_text()) | {"version": 4, "keep": []}
+    upgraded["held_out"]["dense"] = False
     assert json.loads(dumps(result)) == upgraded
 
 
@@ -97,12 +99,23 @@ def test_the_version_3_sample_opens_whole():
     assert result.task == "survival" and result.selected_names == ["age", "dose", "marker"]
     assert "with 1 always kept" in repr(result) and "weighted rows in 60 clusters" in repr(result)
     assert result.select(top_k=1).selected_names == ["age"]
-    assert json.loads(dumps(result)) == json.loads(STUDY.read_text())
+    upgraded = json.loads(STUDY.read_text()) | {"version": 4}
+    upgraded["held_out"] = upgraded["held_out"] and upgraded["held_out"] | {"dense": False}
+    assert json.loads(dumps(result)) == upgraded
+
+
+def test_the_version_4_sample_opens_whole():
+    result = Screening.load(DENSE)
+    held_out = result._findings.held_out
+    assert held_out.dense and len(result.indices) == held_out.best[0]
+    assert replace(held_out, dense=False).size < held_out.size
+    assert json.loads(dumps(result)) == json.loads(DENSE.read_text())
 
 
 @pytest.mark.parametrize(
     "damage",
     [{"measure": "F1"}, {"sizes": [0, 1]}, {"sizes": [0, 2, 1, 3, 4, 5, 6]}, {"signals": -1},
+     {"dense": "no"},
      {"scores": [2] * 7}, {"scores": [float("nan")] * 7}, {"standard_errors": ["a"] * 7}],
 )  # fmt: skip
 def test_damaged_scores_get_a_clear_error(tmp_path, damage):
@@ -130,7 +143,7 @@ def test_any_damaged_field_gets_a_clear_error(tmp_path_factory, field, damage):
     ("change", "cause"),
     [
         (lambda text: text[:200], "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 4'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 5'), "newer.*Upgrade"),
         (lambda text: text.replace('"mask": [false', '"mask": [true'), "mask does not follow"),
     ],
 )

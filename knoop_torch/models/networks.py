@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from knoop_torch.models.perceptrons import Fold, Layers, Perceptrons
+from knoop_torch.models.ridge import ridge_outputs
 from knoop_torch.runtime.progress import track
 
 # The steps after which the held-out rows are predicted.
@@ -53,6 +54,23 @@ def held_out_losses(
         found.append(torch.cat(each, dim=2))
     weights = _held_weights(row_weights, folds)
     return torch.cat([_stopped(losses * weights, units) for losses in found])
+
+
+def ridge_losses(
+    columns: Tensor, target: Tensor, folds: Sequence[Fold], first: int,
+    row_weights: Tensor | None, units: Tensor | None,
+) -> Tensor:  # fmt: skip
+    """Return `held_out_losses` for ridge regressions, from the `first` size on."""
+    guesses, found = [_constant(target, fold.train, row_weights) for fold in folds], []
+    held = target[torch.cat([fold.held for fold in folds])]
+    for size in range(first, len(folds[0].widths)):
+        outputs = [
+            ridge_outputs(columns, target, fold, fold.widths[size], guess, row_weights)
+            for fold, guess in zip(folds, guesses, strict=True)
+        ]
+        found.append(_row_losses(torch.cat(outputs, dim=2), held))
+    ridge = _capped(torch.stack(found, dim=1), target) * _held_weights(row_weights, folds)
+    return _stopped(ridge, units)
 
 
 def constant_losses(target: Tensor, folds: Sequence[Fold], row_weights: Tensor | None) -> Tensor:

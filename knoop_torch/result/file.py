@@ -18,7 +18,7 @@ from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import MEASURES, HeldOut
 
 FORMAT = "knoop-screening"
-VERSION = 3
+VERSION = 4
 _TENSORS = ("scores", "p_values", "q_values", "groups", "ranking", "statistics")
 
 
@@ -106,6 +106,7 @@ def _read(fields: dict[str, Any]) -> tuple[Findings, Rule]:
     if len(keep) >= width or tuple(findings.ranking[: len(keep)].tolist()) != keep:
         raise ValueError("keep does not list the features that lead the ranking")
     check_integer("clusters", options.get("clusters", 1), 1)
+    check_integer("dim", options.get("dim", -1))
     findings = replace(
         findings, names=names, keep=keep, left_out=left_out, task=fields["task"], n_rows=n_rows,
         options=options, curve=curve, held_out=held_out, notes=tuple(notes),
@@ -138,7 +139,8 @@ def _read_held_out(fields: Any) -> HeldOut | None:
     if sizes != tuple(sorted({0, *sizes})) or sizes[0] or not all(-inf < s <= 1 for s in scores):
         raise ValueError("held_out needs sizes that rise from 0, and scores of at most 1")
     signals = check_integer("signals", fields["signals"], 0)
-    return HeldOut(fields["measure"], sizes, scores, spreads, signals)
+    (dense,) = _list([fields.get("dense", False)], "held_out", bool)
+    return HeldOut(fields["measure"], sizes, scores, spreads, signals, dense)
 
 
 def _list(values: Any, name: str, kind: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """Measuring the score at each size, with a new ranking in every fold so that nothing leaks."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.scaling import standardise
-from knoop_torch.models.networks import constant_losses, held_out_losses
+from knoop_torch.models.networks import constant_losses, held_out_losses, ridge_losses
 from knoop_torch.models.perceptrons import Fold
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.search import family_of, fit_lines, search
@@ -37,12 +38,15 @@ _CLIP, _CLIPPINGS = 5.0, 3
 _FOLD_ROUNDS = 2
 # A series is cut into so many stretches, which the standard errors take for independent.
 _STRETCHES = 4 * FOLDS
+# A dense signal shows by so many standard errors: against the networks, and against the signals
+# alone. The second gain is the best of many sizes, and so needs more.
+_DENSE = (1.0, 3.0)
 
 Rank = Callable[[Tensor], Tensor]
 
 
 def judge(data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed: int) -> HeldOut:
-    """Score networks on each fold's leading features. `rank` orders them, given the fold's rows."""
+    """Score models on each fold's leading features. `rank` orders them, given the fold's rows."""
     device = data.columns.device
     target = _tamed(data.target) if classes is None else classes.to(device)
     owners = torch.tensor(data.owners, device=device)
@@ -65,12 +69,25 @@ def judge(data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed:
     columns = data.columns.clamp(-_CLIP, _CLIP)
     with without_bookkeeping(device):
         losses = held_out_losses(columns, target, folds, generator, weights, units)
+        first = bisect_left(sizes, min(signals, sizes[-1]))
+        ridge = ridge_losses(columns, target, folds, first, weights, units)
+    if dense := _is_dense(ridge, losses, units):
+        losses = torch.cat([losses[:first], ridge])
     losses = torch.cat([constant_losses(target, folds, weights)[None], losses])
     losses /= losses[0].mean().clamp_min(ROUNDING_32**2)
     means = losses.mean(dim=1)
     errors = _standard_errors(losses - losses[1 + means[1:].argmin()], units)
     scores, measure = (0.0, *(1 - means[1:]).tolist()), MEASURES[classes is not None]
-    return HeldOut(measure, (0, *sizes), scores, tuple(errors.tolist()), signals)
+    return HeldOut(measure, (0, *sizes), scores, tuple(errors.tolist()), signals, dense)
+
+
+def _is_dense(ridge: Tensor, networks: Tensor, units: Tensor | None) -> bool:
+    """Tell whether the best ridge regression beats the best network, and that on the signals."""
+    best, rival = (losses[losses.mean(dim=1).argmin()] for losses in (ridge, networks))
+    gains = torch.stack([rival, ridge[0]]) - best
+    return bool(
+        (gains.mean(dim=1) > gains.new_tensor(_DENSE) * _standard_errors(gains, units)).all()
+    )
 
 
 def _units(facts: RowFacts, held: Tensor) -> Tensor:

@@ -18,7 +18,8 @@ class HeldOut:
 
     A score is the share of the loss without any feature that they remove: the squared error for
     R2, and the log loss for pseudo-R2. `standard_errors` are of its difference from the best.
-    `signals` is the number of features that clearly add something in a fit to all rows.
+    `signals` is the number of features that clearly add something in a fit to all rows. If
+    the signal is `dense`, the scores from that size on are those of ridge regressions.
     """
 
     measure: str
@@ -26,6 +27,7 @@ class HeldOut:
     scores: tuple[float, ...]
     standard_errors: tuple[float, ...]
     signals: int
+    dense: bool = False
 
     @property
     def best(self) -> tuple[int, float]:
@@ -43,7 +45,12 @@ class HeldOut:
 
     @property
     def size(self) -> int:
-        """The smallest size that is as good as the best, and drops no signal if that can be."""
+        """The smallest size that is as good as the best, and drops no signal if that can be.
+
+        A dense signal gets the best size itself, as each of its features adds too little to show.
+        """
+        if self.dense:
+            return self.best[0]
         if (top := self.best[1]) <= _CLEAR_ERRORS * self.standard_errors[0]:
             return max(1, self.signals)
         good = [

@@ -4,8 +4,11 @@ import warnings
 import pandas as pd
 import pytest
 import torch
+from sklearn.linear_model import Ridge
 
 from knoop_torch import Screening, screen
+from knoop_torch.models import ridge
+from knoop_torch.models.perceptrons import Fold
 from knoop_torch.selection.size import HeldOut
 from tests.helpers import average, batches, curved, normal, planted
 
@@ -55,6 +58,25 @@ def test_the_score_is_close_to_the_best_possible():
 
 def test_it_keeps_everything_if_everything_helps():
     assert screen(*planted(600, 12, signals=12), top_k="auto").mask.all()
+
+
+def test_a_dense_signal_is_kept_whole_on_every_draw():
+    for seed in range(4):
+        X = normal(900, 150, seed=seed)
+        y = (X @ normal(150, 4, seed=seed + 9) / 6 + normal(900, 4, seed=seed + 19)).argmax(dim=1)
+        result = screen(X, y, top_k="auto", seed=seed)
+        assert result._findings.held_out.dense and result.mask.all()
+
+
+@pytest.mark.parametrize("width", [5, 40])
+def test_the_ridge_regressions_match_a_dense_solve(width):
+    X, y, weights = normal(30, 40), normal(30, 2, seed=1), normal(30, seed=2).abs()
+    fold = Fold(torch.arange(20), torch.arange(20, 30), torch.arange(40).flip(0), [width])
+    guess = weights[:20] @ y[:20] / weights[:20].sum()
+    found = ridge.ridge_outputs(X, y, fold, width, guess, weights)
+    for outputs, penalty in zip(found, ridge._PENALTIES, strict=True):
+        model = Ridge(20 * penalty).fit(X.flip(1)[:20, :width], y[:20], weights[:20].numpy())
+        assert outputs.T.numpy() == pytest.approx(model.predict(X.flip(1)[20:, :width]), abs=2e-3)
 
 
 def test_nothing_leaks_and_noise_is_called_noise():
