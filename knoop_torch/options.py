@@ -6,7 +6,7 @@ loaded, so the checks import what they need.
 """
 
 import pkgutil
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Literal
@@ -52,7 +52,7 @@ def _statistic(name: str, value: Any) -> Any:
     return value
 
 
-def _keep(name: str, value: Any) -> tuple[int | str, ...]:
+def _columns(name: str, value: Any) -> tuple[int | str, ...]:
     """Return names and positions."""
     value = value.tolist() if hasattr(value, "tolist") else value
     entries = [value] if isinstance(value, str | int) else () if value is None else value
@@ -64,6 +64,14 @@ def _keep(name: str, value: Any) -> tuple[int | str, ...]:
         if isinstance(entry, bool) or not isinstance(entry, str | Integral):
             raise TypeError(f"{wanted}, but it holds {entry!r}.")
     return tuple(entries)
+
+
+def _names(name: str, value: Any) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    if isinstance(value, str | Mapping | Set) or not isinstance(value, Iterable):
+        raise TypeError(f"{name} must list one name for each feature, in order, not {value!r}.")
+    return tuple(map(str, value.tolist() if hasattr(value, "tolist") else value))
 
 
 def _series(name: str, value: Any) -> Any:
@@ -126,7 +134,9 @@ OPTIONS = {
     "layers": Option(3, _at_least_one, int),
     "draws": Option(1, _at_least_one, int),
     "task": Option("auto", _choice, str, choices=("auto", *TASKS)),
-    "keep": Option(None, _keep, str | list[str] | None),
+    "categorical": Option(None, _columns),
+    "feature_names": Option(None, _names),
+    "keep": Option(None, _columns, str | list[str] | None),
     "sample_weight": Option(None, written=str | None),
     "clusters": Option(None, written=str | None),
     "series": Option(False, _series, bool),

@@ -7,11 +7,13 @@ from typing import Any
 
 import torch
 
+from knoop_torch.data.features import Described
 from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.data.mending import as_declared, without_copies
 from knoop_torch.data.table import Table
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.models.gaps import with_telling_gaps
+from knoop_torch.models.summaries import summarised, without_wide_features
 from knoop_torch.options import checked
 from knoop_torch.result.notes import notes_on
 from knoop_torch.result.screening import Screening, selected
@@ -44,6 +46,7 @@ def screen(
     X: Any,
     y: Any = None,
     *,
+    dim: int | None = None,
     fdr: float | None = None,
     top_k: int | str | None = None,
     min_features: int = 0,
@@ -52,6 +55,8 @@ def screen(
     layers: int = 3,
     draws: int = 1,
     task: str = "auto",
+    categorical: Any = None,
+    feature_names: Any = None,
     keep: Any = None,
     sample_weight: Any = None,
     clusters: Any = None,
@@ -72,11 +77,14 @@ def screen(
     no guarantee.
 
     Args:
-        X: `(rows, features)` as a tensor, array, sparse matrix or data frame. Without y, an
-            iterable of `(X, y)` batches, whose third item may map "sample_weight", "clusters" and
-            "time" to their rows'. Under `torch.distributed`, every rank passes its own.
+        X: `(rows, features)` as a tensor, array, sparse matrix or data frame, or a tuple or dict
+            of several arrays. Without y, an iterable of `(X, y)` batches, whose third item may map
+            "sample_weight", "clusters" and "time" to their rows'. Under `torch.distributed`, every
+            rank passes its own.
         y: `(rows,)` numbers or labels, `(rows, outputs)` numbers that may be partly missing, or
             (event, time) records.
+        dim: The axis that lists the features, if X has more than two. A feature is then a whole
+            slice, such as a channel, a token or a sensor's window.
         fdr: The false discovery rate. It is 0.1 unless this or `top_k` is given.
         top_k: Keep this many of the best-ranked features, or "auto" for the fewest that let a
             network predict held-out rows as well as any number does, which suits training. "cv"
@@ -90,6 +98,9 @@ def screen(
         layers: Each feature gets `2**layers - 1` knockoff copies, where they are drawn.
         draws: How many knockoff draws to aggregate, for a selection that hardly moves with `seed`.
         task: "regression", "classification", "ordinal", "survival", or "auto" to tell from y.
+        categorical: Names or positions of the columns that hold category codes. Among several
+            inputs, a matrix of integers beside floats does so anyway.
+        feature_names: A name for each feature of an X that has none.
         keep: Names or positions of covariates: always selected, adjusted for, and not tested.
         sample_weight: One weight for each row, or the name of a column of X. Only ratios count.
         clusters: One label for each row, or a column's name. Rows that share one are dependent.
@@ -110,7 +121,8 @@ def screen(
     """
     rule, options = checked(locals())
     method = Method(**{field.name: options[field.name] for field in fields(Method)})
-    plan = method.plan(declared := Declared(sample_weight, clusters, series))
+    features = Described(dim, options["feature_names"], options["categorical"])
+    plan = method.plan(declared := Declared(sample_weight, clusters, series, features=features))
     wanted = options["device"]
     work_on = wanted and working_device(wanted)
     with explaining_shortage("The screening", _SHORTAGE), reporting(progress), stage("Screening"):
@@ -149,16 +161,23 @@ def _stages(source: Source, plan: Plan, method: Method, rule: Rule) -> Findings:
             )
             found = replace(found, curve=curve)
         options = method.record(found.route, (source.table or data).facts)
+        if any(data.schema.shapes) and (dim := plan.declared.features.dim) is not None:
+            options["dim"] = int(dim)
         return replace(found, options=options, notes=notes_on(source, data, found, method))
 
 
 def _mended(source: Source, method: Method) -> Source:
-    """Apply what was declared, count copied rows once, and add a column for gaps that matter."""
+    """Apply what was declared, count copied rows once, summarise wide features, and mark gaps."""
     if source.table is None:
         return source
     table = as_declared(source.table, method.keep, method.reads_order)
-    method.check_support(table.facts, table.target.kind)
+    method.check_support(table)
     table = without_copies(table)
+    if table.schema.has_wide_features:
+        table = summarised(table, method.task, method.seed)
+        in_order = source.kind == "table"
+        head = table if in_order else source.head and without_wide_features(source.head)
+        source = replace(source, head=head)
     if not method.fixes_width:
         table = with_telling_gaps(table, method.task, method.seed, source.device)
     return source.mended_to(table)

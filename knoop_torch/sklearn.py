@@ -44,6 +44,8 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         layers: int = 3,
         draws: int = 1,
         task: str = "auto",
+        categorical: Any = None,
+        feature_names: Any = None,
         keep: Any = None,
         sample_weight: Any = None,
         clusters: Any = None,

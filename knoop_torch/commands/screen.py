@@ -41,7 +41,7 @@ def run(options: Namespace) -> None:
         labels = [options.clusters] if options.clusters else []
         table = read_file(options.file, layout, options.target, options.exclude, labels)
         X, y = split_target(table.frame, options.target)
-        settings = {name: value for name, value in vars(options).items() if name in OPTIONS}
+        settings = {name: getattr(options, name) for name, o in OPTIONS.items() if o.written}
         settings["keep"] = listed_names(options.keep or [], list(map(str, X.columns)))
         settings["groups"] = None if options.groups == "none" else "auto"
         if options.p_value is None:

@@ -1,6 +1,6 @@
 """Encoding the columns of a data frame as numbers, the same way on every later frame."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from knoop_torch.data.cells import are_dates, are_identifiers, as_text, numbers_in_text
 from knoop_torch.data.levels import OTHER, choose_levels, level_codes, level_names
+from knoop_torch.data.table import MOST_LEVELS
 from knoop_torch.data.units import Unit, find_unit, without_unit
 
 _DATE_KINDS = ("date", "datetime", "datetime64", "time", "period")
@@ -86,14 +87,37 @@ def as_array(frame: Any) -> np.ndarray:
     return cells.where(cells.notna(), np.nan).to_numpy()
 
 
-def describe_columns(frame: pd.DataFrame, left_out: Mapping[int, str] = {}) -> list[Column]:
-    """Decide how to read each column, but for those that are `left_out` for a given reason."""
+def describe_columns(
+    frame: pd.DataFrame, left_out: Mapping[int, str] = {}, codes: Collection[int] = ()
+) -> list[Column]:
+    """Decide how to read each column, but for `codes` and those `left_out` for a given reason."""
     return [
         Column(str(name), left_out.get(at, "number"))
-        if is_plain(dtype) or at in left_out
+        if is_plain(dtype) or at in left_out or at in codes
         else _describe(str(name), frame.iloc[:, at])
         for at, (name, dtype) in enumerate(frame.dtypes.items())
     ]
+
+
+def with_codes(
+    frame: pd.DataFrame, columns: list[Column], wanted: Collection[int]
+) -> tuple[pd.DataFrame, list[Column], list[int]]:
+    """Number the levels of the `wanted` columns, and of categories with too many for indicators.
+
+    Returns the frame, its columns, and the places of those that were not numbers before.
+    """
+    found = [
+        at
+        for at, (column, dtype) in enumerate(zip(columns, frame.dtypes, strict=True))
+        if (at in wanted and column.width and not is_plain(dtype))
+        or (len(column.levels) == MOST_LEVELS and column.others)
+    ]
+    frame, columns = frame.copy(deep=False) if found else frame, list(columns)
+    for at in found:
+        codes = pd.factorize(level_names(frame.iloc[:, at]), sort=True)[0]
+        frame.isetitem(at, np.where(codes < 0, np.nan, codes))
+        columns[at] = Column(columns[at].name, "number")
+    return frame, columns, found
 
 
 def encode_frame(frame: pd.DataFrame, columns: list[Column]) -> Tensor:

@@ -1,35 +1,35 @@
 """From what a user passes to a `Table`: the features, the target, and the facts of the rows."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from torch import Tensor
-
 from knoop_torch.data.alignment import check_alignment, check_dates, check_index
-from knoop_torch.data.arrays import as_matrix, is_frame
+from knoop_torch.data.arrays import is_frame
 from knoop_torch.data.facts import RowFacts, read_facts
-from knoop_torch.data.names import find_columns
+from knoop_torch.data.features import Described, read_features
+from knoop_torch.data.names import positions
 from knoop_torch.data.survival import looks_censored
 from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.data.targets import Target, output_names, read_target
-from knoop_torch.runtime.devices import host_range, workable
+from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.progress import stage
 
 
 @dataclass(frozen=True)
 class Declared:
-    """What a user says of the rows. The first two are values, or the name of a column of X.
+    """What a user says of the rows, and of the `features`.
 
-    The rows of a `series` are in time order, unless `time` gives another.
+    The first two are values, or the name of a column of X. The rows of a `series` are in time
+    order, unless `time` gives another.
     """
 
     sample_weight: Any = None
     clusters: Any = None
     series: bool = False
     time: Any = None
+    features: Described = field(default_factory=Described)
 
     @property
     def columns(self) -> dict[str, str]:
@@ -40,21 +40,15 @@ class Declared:
 @stage("Reading the table")
 def read_table(
     X: Any, y: Any, task: str, declared: Declared, schema: Schema | None = None,
-    is_batch: bool = False,
+    is_batch: bool = False, first: Schema | None = None,
 ) -> Table:  # fmt: skip
     """Read X and y onto X's working device, and drop the rows without a target or a weight."""
-    values, found, named = _read_features(X, declared.columns)
-    home, values = values.device, workable(values)
-    if is_batch and not found.plain:
-        raise TypeError(
-            "A batch holds text or categories, and one batch cannot show all their levels. Encode "
-            "them as numbers first, or pass the whole frame to screen(X, y)."
-        )
-    schema = found if schema is None or len(schema.owners) != values.shape[1] else schema
+    found = read_features(X, declared.features, declared.columns, schema, first, is_batch)
     target, facts, notes = read_rows(
-        X if is_frame(X) else values, y, task, replace(declared, **named), is_batch
+        X if is_frame(X) else found.values, y, task, replace(declared, **found.roles), is_batch
     )
-    table = Table(values, target, schema, 0, facts, tuple(notes), home).to(values.device)
+    table = Table(found.values, target, found.schema, 0, facts, tuple(notes), found.home)
+    table = table.to(found.values.device)
     if (wanted := facts.counting(present := target.present)).all():
         return table
     return replace(table.rows(wanted.nonzero()[:, 0]), dropped_rows=int((~present).sum()))
@@ -82,63 +76,13 @@ def read_rows(
 
 
 def keeping(schema: Schema, keep: Sequence[int | str]) -> Schema:
-    """Return the schema with the features that `keep` names. Negative positions count back."""
-    width, found = len(schema.names), set()
-    for entry in keep:
-        if not isinstance(entry, str) and not -width <= entry < width:
-            raise ValueError(
-                f"keep has the position {entry}, but X has {width:,} columns, counted from 0. "
-                "Pass a column's name as text."
-            )
-        at = find_columns([entry], schema.names)[0] if isinstance(entry, str) else entry % width
+    """Return the schema with the features that `keep` names."""
+    found = set(positions("keep", keep, schema.names))
+    for at in found:
         if at in schema.left_out:
             raise ValueError(
                 f"keep names {schema.names[at]!r}, which cannot be adjusted for "
                 f"({schema.left_out[at]}). Encode it as a number or a category, or drop it from "
                 "keep. For subjects or sites, clusters= may be what you want."
             )
-        found.add(at)
     return replace(schema, keep=tuple(sorted(found))) if found else schema
-
-
-def _read_features(X: Any, roles: Mapping[str, str]) -> tuple[Tensor, Schema, dict[str, Any]]:
-    """Read a tensor, array, sparse matrix or frame as a numeric matrix, and its columns in `roles`.
-
-    Those keep their places among the features, so that a mask still fits X.
-    """
-    if not is_frame(X):
-        return _without_roles(as_matrix(X, "X"), roles)
-    from knoop_torch.data.frames import as_pandas, describe_columns, encode_frame
-
-    frame = as_pandas(X)
-    places = _places(roles, list(map(str, frame.columns)))
-    columns = describe_columns(frame, {at: ROLES[role] for role, at in places.items()})
-    schema = Schema.of(columns)
-    if not schema.owners:
-        raise ValueError(
-            "X has no usable column: it is empty, or holds only dates and identifiers. Pass "
-            "numeric or categorical features."
-        )
-    return encode_frame(frame, columns), schema, {r: frame.iloc[:, at] for r, at in places.items()}
-
-
-def _without_roles(
-    values: Tensor, roles: Mapping[str, str]
-) -> tuple[Tensor, Schema, dict[str, Any]]:
-    schema = _unnamed(values.shape[1])
-    if not roles:
-        return values, schema, {}
-    places, values = _places(roles, schema.names), values.to_dense()
-    left_out = {at: ROLES[role] for role, at in places.items()}
-    owners = tuple(at for at in schema.owners if at not in left_out)
-    named = {role: values[:, at] for role, at in places.items()}
-    return values[:, list(owners)], replace(schema, owners=owners, left_out=left_out), named
-
-
-def _places(roles: Mapping[str, str], names: Sequence[str]) -> dict[str, int]:
-    return dict(zip(roles, find_columns([*roles.values()], names), strict=True)) if roles else {}
-
-
-@lru_cache(maxsize=1)
-def _unnamed(width: int) -> Schema:
-    return Schema(tuple(f"x{at}" for at in range(width)), tuple(range(width)))

@@ -8,9 +8,8 @@ import pandas as pd
 
 from knoop_torch.data.cells import MISSING_MARKS, as_text
 from knoop_torch.data.names import folded
+from knoop_torch.data.table import MOST_LEVELS
 
-# Each level is a column with knockoffs of its own, so only the commonest get one.
-MOST_LEVELS = 100
 # The codes of cells without an indicator: a known level that needs none, no level, a new one.
 OTHER, MISSING, UNSEEN = -1, -2, -3
 _WHOLE = re.compile(r"0*(\d+)(?:\.0+)?")

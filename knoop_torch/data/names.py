@@ -47,6 +47,19 @@ def find_columns(
     return positions
 
 
+def positions(option: str, entries: Sequence[int | str], names: Sequence[str]) -> list[int]:
+    """Return the columns that an option lists by name or position. Negative ones count back."""
+    width = len(names)
+    for entry in entries:
+        if not isinstance(entry, str) and not -width <= entry < width:
+            raise ValueError(
+                f"{option} has the position {entry}, but X has {width:,} columns, counted from 0. "
+                "Pass a column's name as text."
+            )
+    named = iter(find_columns([entry for entry in entries if isinstance(entry, str)], names))
+    return [next(named) if isinstance(entry, str) else entry % width for entry in entries]
+
+
 def listed_names(entries: Sequence[str], columns: Sequence[str]) -> list[str]:
     """Split the entries at commas, unless they name a column as they are."""
     known = set(map(folded, columns)) if entries else set()

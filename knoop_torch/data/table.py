@@ -16,6 +16,24 @@ if TYPE_CHECKING:
 
 # Why a column of X is no feature, where the user has named it for something else.
 ROLES = {"clusters": "cluster labels", "sample_weight": "weights"}
+# Each level is a column of its own, so only so many of a category's get one.
+MOST_LEVELS = 100
+# A vector is screened through so many principal components, and any others that y calls for.
+COMPONENTS = 2
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """From column `start` on, `count` features have a vector of `size` columns each."""
+
+    start: int
+    count: int
+    size: int
+
+    @property
+    def columns(self) -> range:
+        """The places of all those columns."""
+        return range(self.start, self.start + self.count * self.size)
 
 
 @dataclass(frozen=True)
@@ -24,6 +42,9 @@ class Schema:
 
     `owners` gives each numeric column's feature. In a `plain` table all features are numbers.
     The features in `keep` are adjusted for, and not tested.
+
+    The columns in `codes` and `vectors` are wide features, which must be summarised before they are
+    screened. `shapes` has the shape of a feature's slice in each input.
     """
 
     names: tuple[str, ...]
@@ -32,6 +53,19 @@ class Schema:
     left_out: Mapping[int, str] = field(default_factory=dict)
     plain: bool = True
     keep: tuple[int, ...] = ()
+    codes: tuple[int, ...] = ()
+    vectors: tuple[Vectors, ...] = ()
+    shapes: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def has_wide_features(self) -> bool:
+        """Whether some columns have yet to be summarised."""
+        return bool(self.codes or self.vectors)
+
+    @property
+    def screened_width(self) -> int:
+        """About the number of columns once the vectors are summarised."""
+        return len(self.owners) - sum(v.count * (v.size - COMPONENTS) for v in self.vectors)
 
     @classmethod
     def of(cls, columns: "Sequence[Column]") -> "Schema":
@@ -68,7 +102,7 @@ class Table:
     @property
     def has_moments(self) -> bool:
         """Whether sums over blocks of rows can stand in for them."""
-        return not self.facts and self.target.kind is None
+        return not (self.facts or self.target.kind or self.schema.has_wide_features)
 
     def may_be_balanced(self, task: str) -> bool:
         """Tell whether a sample may favour rare classes. Weights would no longer fit such a one."""

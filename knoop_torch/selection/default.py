@@ -41,7 +41,9 @@ def by_default(data: Dataset, method: Method) -> Findings:
     if method.groups == "auto":
         groups, evidence = with_rivals_joined(test, groups, evidence)
         grouping.regroup(groups)
-    tests = _tests(evidence if grouping.free is None else evidence[grouping.free], method.copies)
+    tests = closed_form_tests(
+        evidence if grouping.free is None else evidence[grouping.free], method.copies
+    )
 
     found = by_lines(tests, model, grouping)
     if method.groups == "auto":
@@ -105,7 +107,7 @@ def _of_lone_columns(evidence: Tensor, grouping: Grouping) -> Tensor:
     return evidence[groups] * (groups.bincount()[groups] == 1)
 
 
-def _tests(evidence: Tensor, copies: int) -> Tests:
+def closed_form_tests(evidence: Tensor, copies: int) -> Tests:
     """Apply Benjamini-Hochberg to each group's -log p.
 
     A copy's p-value is uniform, so the values of the copies are the quantiles that they stand for.

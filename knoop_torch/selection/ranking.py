@@ -22,6 +22,7 @@ from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.models import scans
 from knoop_torch.models.model import Model
 from knoop_torch.models.shapes import SMOOTH, VALUE
+from knoop_torch.models.tails import neg_log_p
 from knoop_torch.models.terms import columns_in
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import TINY_32
@@ -32,7 +33,6 @@ from knoop_torch.selection.relatives import novelty, own_evidence
 from knoop_torch.selection.testing import Tests
 from knoop_torch.statistics.base import column_leads
 from knoop_torch.statistics.forward import forward_evidence
-from knoop_torch.statistics.tails import neg_log_p
 
 # Evidence is in units of -log p. Up to this much more than chance gives, only this share counts.
 _BEYOND_CHANCE, _CHANCE_SHARE = 2.0, 0.2

@@ -10,9 +10,9 @@ from knoop_torch.models.families import Logistic
 from knoop_torch.models.model import Model
 from knoop_torch.models.rows import Linearised, Rows
 from knoop_torch.models.search import is_two_valued
+from knoop_torch.models.tails import histogram, saddlepoint
 from knoop_torch.runtime.precision import EMPTY
 from knoop_torch.statistics.deletion import Deletion
-from knoop_torch.statistics.tails import histogram, saddlepoint
 
 # The variance that the rows show is shrunk towards the model's, which counts as this many rows.
 _PRIOR_ROWS = 4

@@ -16,9 +16,9 @@ from knoop_torch.models.model import Model
 from knoop_torch.models.posterior import FLAT, Posterior
 from knoop_torch.models.scans import Focus
 from knoop_torch.models.shapes import FIXED, RANK, SMOOTH, VALUE
+from knoop_torch.models.tails import neg_log_p
 from knoop_torch.models.terms import Term, columns_in, distinct, is_line, line, times
 from knoop_torch.statistics.deletion import Deletion, Hypothesis, terms_for
-from knoop_torch.statistics.tails import neg_log_p
 
 # Each turn gives this many controls to each group whose p-value is below this.
 _TURNS, _EACH, _HOPEFUL = 3, 3, 0.13

@@ -14,6 +14,7 @@ from torch import Tensor
 from knoop_torch.models import scans
 from knoop_torch.models.model import Model
 from knoop_torch.models.shapes import COARSE, SHAPES, VALUE
+from knoop_torch.models.tails import neg_log_p
 from knoop_torch.models.terms import Term, columns_in, curves, distinct, is_line, parts
 from knoop_torch.models.totals import Totals
 from knoop_torch.runtime.algebra import LabelSums, padded
@@ -22,7 +23,6 @@ from knoop_torch.runtime.progress import stage
 from knoop_torch.statistics.calibration import calibrated
 from knoop_torch.statistics.controls import DoubleSelection
 from knoop_torch.statistics.deletion import Deletion, Hypothesis, terms_for
-from knoop_torch.statistics.tails import neg_log_p
 
 # Beside the model's own groups, this many get the full test. The rest have no chance of selection.
 _EXAMINED = 192

@@ -8,6 +8,7 @@ import torch
 
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.intake import Declared
+from knoop_torch.data.table import Table
 from knoop_torch.knockoffs.copies import copies_of, require_room
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.models.problem import require_room_for_model
@@ -26,6 +27,8 @@ _FUNCTION_BYTES, _SAMPLER_BYTES = 12, 28
 _RESULT_BYTES = 80
 # What a result says of the knockoffs where none had to be drawn.
 CLOSED_FORM = "conditional, in closed form"
+# What a result calls the statistic of `screen_model`.
+PERMUTATION = "permutation"
 
 
 @dataclass(frozen=True)
@@ -91,8 +94,14 @@ class Method:
         """Whether an ordered category is ordinal. Unasked, a user's code gets it as classes."""
         return self.task == "ordinal" or (self.built_in is not None and self.cv_model is None)
 
-    def check_support(self, facts: RowFacts, kind: str | None) -> None:
-        """Raise if the method cannot take such rows, or a target of this kind."""
+    def check_support(self, table: Table) -> None:
+        """Raise if the method cannot take such rows, such features, or a target of this kind."""
+        facts, kind = table.facts, table.target.kind
+        if self.covariance is not None and (table.schema.codes or any(table.schema.shapes)):
+            raise ValueError(
+                "covariance describes one number for each feature, so it cannot be combined with "
+                "category codes or with the slices along dim. Leave it out."
+            )
         asked = {
             "sample_weight": facts.weights is not None,
             "clusters": facts.clusters is not None,

@@ -9,25 +9,27 @@ import torch
 from torch.utils.data import DistributedSampler, IterableDataset, SequentialSampler
 
 from knoop_torch.data.arrays import block_rows, is_frame
+from knoop_torch.data.inputs import Inputs, are_several
 from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.runtime.devices import host_range
-from knoop_torch.runtime.messages import check_choice
 from knoop_torch.runtime.progress import track
 from knoop_torch.streams.ranks import world_size
-
-_CARRIED = ("sample_weight", "clusters", "time")
-_SPELLED_OUT = "(X, y, {'sample_weight': weights, 'clusters': labels})"
+from knoop_torch.streams.unpacking import SPELLED_OUT, Arrangement
 
 
 @dataclass(frozen=True)
 class Batches:
-    """A loader, how to take X and y from a batch, and what is known of its columns."""
+    """A loader, how to take X and y from a batch, and what is known of its columns.
+
+    If the loader has been `started`, its batches come from that iterator.
+    """
 
     loader: Iterable[Any]
     unpack: Callable[[Any], Any] | None = None
     schema: Schema | None = None
     limit: int | None = None
+    started: Iterator[Any] | None = None
 
     def tables(self, task: str, declared: Declared, device: torch.device | None) -> Iterator[Table]:
         """Yield the batches as tables, without the rows that a sampler repeats as padding.
@@ -36,11 +38,15 @@ class Batches:
         """
         real_items, first_items = _shard_size(self.loader)
         rows_left: int | None = None
-        first, n_read = None, 0
-        batches = self.loader if self.limit is None else islice(self.loader, self.limit)
+        first: Table | None = None
+        arrangement, n_read = None, 0
+        batches = self.started or self.loader
+        batches = batches if self.limit is None else islice(batches, self.limit)
         for batch in track(batches, "Reading batches"):
             parts = batch if self.unpack is None else self.unpack(batch)
-            X, y, carried = as_parts(parts)
+            arrangement = arrangement or Arrangement.of(parts)
+            X, y, carried = arrangement(parts)
+            X = Inputs.of(X, declared.features.dim) if are_several(X) else X
             if real_items is not None:
                 rows_left = real_items * len(X) // first_items if rows_left is None else rows_left
                 if len(X) > rows_left:
@@ -52,12 +58,9 @@ class Batches:
             if declared.series and "time" not in carried:
                 _check_in_order(self.loader)
                 carried["time"] = host_range(n_read, n_read := n_read + len(X))
-            table = read_table(X, y, task, replace(declared, **carried), self.schema, is_batch=True)
-            if parts[2:] and not isinstance(parts[2], Mapping | None):
-                table = table.noting(
-                    "The third item of each batch was taken for the rows' weights. To say so, "
-                    f"pass batches as {_SPELLED_OUT}, with either key."
-                )
+            said, like = replace(declared, **carried), first.schema if first else None
+            table = read_table(X, y, task, said, self.schema, is_batch=True, first=like)
+            table = table.noting(arrangement.doubt) if arrangement.doubt else table
             first = first or table
             if table.schema is not first.schema and table.schema.names != first.schema.names:
                 raise ValueError(
@@ -70,41 +73,11 @@ class Batches:
             yield from (part.to(device) for part in ([table] if whole else table.blocks(size)))
 
 
-def as_parts(batch: Any) -> tuple[Any, Any, dict[str, Any]]:
-    """Return a batch's X, its y and what it says of its rows, or say how to make it such."""
-    listed = isinstance(batch, list | tuple)
-    carried = _carried(*batch[2:]) if listed and 2 <= len(batch) <= 4 else None
-    if carried is None or not hasattr(batch[0], "shape"):
-        size = f" of length {len(batch)}" if listed else ""
-        raise TypeError(
-            f"Each batch must be an (X, y) pair of arrays, or {_SPELLED_OUT}, but got a "
-            f"{type(batch).__name__}{size}. Give KnoopCallback unpack=lambda batch: (X, y), or "
-            "give screen a generator of pairs. For data in memory, call screen(X, y)."
-        )
-    if len(batch[0].shape) != 2:
-        raise ValueError(
-            f"A batch's X must be 2-dimensional, but its shape is {tuple(batch[0].shape)}. Wrap "
-            "a Dataset in a DataLoader, and flatten further dimensions into rows or columns."
-        )
-    return batch[0], batch[1], carried
-
-
-def _carried(third: Any = None, clusters: Any = None) -> dict[str, Any] | None:
-    """Read a mapping, or else weights and labels. Integers are more often indices than weights."""
-    if isinstance(third, Mapping) and clusters is None:
-        for name in third:
-            check_choice("key of a batch's third item", name, _CARRIED)
-    elif third is None or "float" in str(getattr(third, "dtype", "")).lower():
-        third = {"sample_weight": third, "clusters": clusters}
-    else:
-        return None
-    return {name: fact for name, fact in third.items() if fact is not None}
-
-
 def as_batches(X: Any, declared: Declared) -> Batches:
     """Take what `screen` was given without a y for a stream, or say that y is missing."""
     stream = isinstance(X, Batches)
-    if is_frame(X) or hasattr(X, "shape") or isinstance(X, str) or not (stream or _is_iterable(X)):
+    whole = is_frame(X) or hasattr(X, "shape") or isinstance(X, str | Mapping)
+    if whole or not (stream or _is_iterable(X)):
         raise TypeError(
             f"y is missing. Call screen(X, y), or pass a loader of (X, y) batches: X is a "
             f"{type(X).__name__}."
@@ -113,7 +86,7 @@ def as_batches(X: Any, declared: Declared) -> Batches:
         if not isinstance(getattr(declared, role), str | None):
             raise TypeError(
                 f"{role} cannot be matched to the rows of a loader. Let the batches carry it, as "
-                f"{_SPELLED_OUT}, or give the name of a column of their X."
+                f"{SPELLED_OUT}, or give the name of a column of their X."
             )
     return X if stream else Batches(X)
 

@@ -59,7 +59,8 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> So
             table = in_canonical_order(concatenated([p.to(device) for own in parts for p in own]))
         else:
             counts = whole.counts if plan.balanced else None
-            table = _sample(shard, sample_size(width), counts, device) if plan.sample else None
+            size = sample_size(whole.schema.screened_width)
+            table = _sample(shard, size, counts, device) if plan.sample else None
             reduced = (
                 _reduce(shard, whole, plan.task, device, pilot, table) if plan.moments else None
             )
@@ -107,6 +108,9 @@ def _combined(summaries: list[Summary]) -> Summary:
     if any((s.schema.names, s.outputs) != (first.schema.names, first.outputs) for s in summaries):
         shapes = [(len(summary.schema.names), summary.outputs) for summary in summaries]
         raise ValueError(f"The ranks read different columns: X and y have widths {shapes}.")
+    if any(summary.schema.owners != first.schema.owners for summary in summaries):
+        sizes = [summary.schema.shapes for summary in summaries]
+        raise ValueError(f"The ranks' first batches have slices of the shapes {sizes}. Pad them.")
     if len({(summary.has_moments, summary.weighted) for summary in summaries}) > 1:
         raise ValueError("Only some ranks' batches carry weights or clusters. Give them on all.")
     counts = [summary.counts for summary in summaries if summary.counts is not None]

@@ -150,7 +150,8 @@ class Shard:
 
     def _draw(self, table: Table) -> None:
         """Keep the rows that could still be in the sample, and thin them out now and then."""
-        size, counts = sample_size(self.width), self.counts if self.plan.balanced else None
+        size = sample_size(self.schema.screened_width)
+        counts = self.counts if self.plan.balanced else None
         keys = random_keys(table, self._generator)
         if self.sample and len(self.sample[0][1]) >= size:
             kept, kept_keys = self.sample[0]

@@ -11,9 +11,9 @@ from knoop_torch.data.scaling import standardise
 from knoop_torch.models.families import LeastSquares
 from knoop_torch.models.model import Model
 from knoop_torch.models.rows import Rows
+from knoop_torch.models.tails import histogram, neg_log_p, saddlepoint
 from knoop_torch.models.terms import Columns, line
 from knoop_torch.statistics.deletion import Deletion, Hypothesis, terms_for
-from knoop_torch.statistics.tails import histogram, neg_log_p, saddlepoint
 from tests.helpers import average, curved, false_share, normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
