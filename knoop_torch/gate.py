@@ -1,6 +1,6 @@
-"""The layer that lets only the selected columns through."""
+"""The layer that lets only the selected features through."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from knoop_torch.data.arrays import as_tensor
-from knoop_torch.result import Screening
-from knoop_torch.runtime.devices import PICKLE_VERSION, restored
-from knoop_torch.runtime.messages import check_integer, check_version
+from knoop_torch.result.screening import Screening, axis_of
+from knoop_torch.runtime.devices import restored
+from knoop_torch.runtime.messages import check_integer, check_version, warn
 from knoop_torch.screening import screen
 
+# From 2 on, a pickle names the device of its mask. From 3 on, it has `dim`.
+PICKLE_VERSION = 3
 _RESIZED = (
     "The mask of this KnoopGate has changed in size. Call eval or train on the module after such a "
     "change, and export it again."
@@ -20,15 +22,17 @@ _RESIZED = (
 
 
 class KnoopGate(nn.Module):
-    """Zero the dropped columns of the last dimension, or remove them if `compact`.
+    """Zero the dropped features along the axis `dim`, or remove them if `compact`.
 
-    Dropped columns get zero gradient, and NaN in them goes no further. The state is the boolean
+    Dropped features get zero gradient, and NaN in them goes no further. The state is the boolean
     `mask` alone, which is all False until the gate is fitted. The gate follows it however it is
     changed. On an accelerator a call makes the host wait only after such a change.
 
     >>> gate = KnoopGate.from_mask([True, False, True], compact=True)
     >>> gate(torch.tensor([[1.0, 2.0, 3.0]]))
     tensor([[1., 3.]])
+    >>> KnoopGate.from_mask([True, False, True], compact=True, dim=1)(torch.ones(8, 3, 5, 5)).shape
+    torch.Size([8, 2, 5, 5])
     """
 
     # torch stores this beside the state, and hands it back on loading.
@@ -37,38 +41,47 @@ class KnoopGate(nn.Module):
     # The mask that was last read, and the count of writes to it by then.
     _read = None
 
-    def __init__(self, in_features: int, *, compact: bool = False) -> None:
+    def __init__(self, in_features: int, *, compact: bool = False, dim: int = -1) -> None:
         super().__init__()
         self.in_features, self.compact = check_integer("in_features", in_features, 1), compact
+        self.dim = check_integer("dim", dim)
         self.register_buffer("mask", torch.zeros(self.in_features, dtype=torch.bool))
         # The mask's sum when it was last read, for graphs, which cannot read it.
         self._kept = 0
 
     @classmethod
-    def from_mask(cls, mask: Any, *, compact: bool = False) -> Self:
-        """Build a gate from one boolean per column, on that mask's device."""
+    def from_mask(cls, mask: Any, *, compact: bool = False, dim: int = -1) -> Self:
+        """Build a gate from one boolean per feature, on that mask's device."""
         mask = as_tensor(mask, "mask")
         if mask.ndim != 1 or not len(mask) or not ((mask == 0) | (mask == 1)).all():
             raise ValueError(
                 "mask must hold one boolean for each column, not indices or scores. Its shape is "
                 f"{tuple(mask.shape)} and its dtype {mask.dtype}."
             )
-        gate = cls(len(mask), compact=compact).to(mask.device)
+        gate = cls(len(mask), compact=compact, dim=dim).to(mask.device)
         set_mask(gate, mask)
         return gate
 
     @classmethod
-    def from_screening(cls, result: Screening, *, compact: bool = False) -> Self:
-        """Build a gate that keeps what `result` selected."""
+    def from_screening(
+        cls, result: Screening, *, compact: bool = False, dim: int | None = None
+    ) -> Self:
+        """Build a gate that keeps what `result` selected, by default on the axis it screened."""
         if not isinstance(result, Screening):
             raise TypeError(f"Expected a Screening, not {type(result).__name__}: see from_mask.")
-        return cls.from_mask(result.mask, compact=compact)
+        return cls.from_mask(
+            result.mask, compact=compact, dim=axis_of(result) if dim is None else dim
+        )
 
     def fit(self, X: Any, y: Any = None, **screen_options: Any) -> Self:
         """Screen the data, keep what is selected, and return the gate."""
-        if getattr(X, "ndim", 0) == 2:
-            check_width(self.in_features, X.shape[1])
-        set_mask(self, screen(X, y, **screen_options).mask)
+        if len(shape := list(getattr(X, "shape", ()))) > 1 and "dim" not in screen_options:
+            # A matrix with one column for each feature suits a gate on any axis.
+            dim = self.dim if len(shape) > 2 else -1
+            check_shape(self.in_features, dim, shape)
+            doubt_axis(dim, shape)
+        options = screen_options if len(shape) == 2 else {"dim": self.dim} | screen_options
+        set_mask(self, screen(X, y, **options).mask)
         return self
 
     @property
@@ -85,14 +98,15 @@ class KnoopGate(nn.Module):
         return self._count()
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map `(..., in_features)` to `(..., out_features)`."""
+        """Map `in_features` along `dim` to `out_features`."""
         if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this form)
             if not isinstance(x, torch.fx.Proxy):
                 if not (self._seems_unchanged() or self._recount()):
-                    return _gated_unread(x, self.mask, self.compact, self._kept)
+                    return _gated_unread(x, self.mask, self.compact, self.dim, self._kept)
+                doubt_axis(self.dim, x.shape)
                 if not self.mask.is_cpu:
-                    return _gated_on_device(x, self.mask, self.compact, self._kept)
-        return _gated(x, self.mask, self.compact)
+                    return _gated_on_device(x, self.mask, self.compact, self.dim, self._kept)
+        return _gated(x, self.mask, self.compact, self.dim)
 
     def train(self, mode: bool = True) -> Self:
         """Set the mode, and take note of the mask for a graph that may be traced next."""
@@ -101,7 +115,8 @@ class KnoopGate(nn.Module):
 
     def extra_repr(self) -> str:
         state = f"kept={self._count()}" if self.fitted else "not fitted"
-        return f"in_features={self.in_features}, compact={self.compact}, {state}"
+        axis = "" if self.dim == -1 else f"dim={self.dim}, "
+        return f"in_features={self.in_features}, compact={self.compact}, {axis}{state}"
 
     def _count(self) -> int:
         if torch.jit.is_scripting():
@@ -153,14 +168,14 @@ class KnoopGate(nn.Module):
         """Hold the mask on the CPU, so that a pickle opens on a machine without its device."""
         state, mask = super().__getstate__() | {"_read": None}, self.mask
         if mask.is_cpu or mask.is_meta:
-            return state
+            return state | {"_pickled": (PICKLE_VERSION, None)}
         buffers = self._buffers | {"mask": mask.cpu()}
         return state | {"_buffers": buffers, "_pickled": (PICKLE_VERSION, str(mask.device))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version, device = state.pop("_pickled", (1, None))
         check_version("The pickled gate", version, PICKLE_VERSION)
-        super().__setstate__(state)
+        super().__setstate__({"dim": -1} | state)
         if device is not None:
             self.mask = restored(self.mask, device)
         # A pickle may hold this buffer, which only repeats the mask.
@@ -174,7 +189,7 @@ class UnfittedError(ValueError, RuntimeError):
 
 def set_mask(gate: KnoopGate, mask: Tensor) -> None:
     """Give a gate a copy of a selection, which must have its width and not be empty."""
-    check_width(gate.in_features, len(mask))
+    check_shape(gate.in_features, -1, [len(mask)])
     if not mask.any():
         raise ValueError(
             "The selection is empty, so the gate would pass no features. Raise fdr, set "
@@ -193,12 +208,27 @@ def check_fitted(fitted: bool) -> None:
         )
 
 
-def check_width(in_features: int, width: int) -> None:
-    """Raise unless an input has the width that a gate was built for."""
-    if width != in_features:
+def check_shape(in_features: int, dim: int, shape: list[int]) -> None:
+    """Raise unless an input has the width that a gate was built for, on that gate's axis."""
+    if not -len(shape) <= dim < len(shape):
+        raise ValueError(
+            f"The gate has dim={dim}, but its input has no such axis: the shape is {shape}. Set "
+            "dim to the axis that lists the features."
+        )
+    if shape[dim] != in_features:
         raise ValueError(
             f"The gate was built for {in_features} features, but the input's width is "
-            f"{width}. Pass all the columns, in the last dimension and in their first order."
+            f"{shape[dim]} along dim={dim}, in the shape {shape}. Pass all the features in their "
+            "first order, and set dim to the axis that lists them, such as dim=1 for channels."
+        )
+
+
+def doubt_axis(dim: int, shape: Sequence[int]) -> None:
+    """Warn if the last axis, which is the default, cannot be told from that of channels."""
+    if dim == -1 and len(shape) > 2 and shape[1] == shape[-1]:
+        warn(
+            f"The features are taken from the last axis, but axis 1 has {shape[1]} entries too. "
+            f"For channels or tokens, pass dim=1. If the last is right, pass dim={len(shape) - 1}."
         )
 
 
@@ -221,38 +251,42 @@ def _writes(mask: Tensor) -> int:
     return 0 if mask.is_inference() else mask._version
 
 
+def _masked(x: Tensor, mask: Tensor, dim: int) -> Tensor:
+    return x.masked_fill(~mask.view([-1] + [1] * (x.ndim - 1 - dim % x.ndim)), 0)
+
+
 @torch.fx.wrap
-def _gated(x: Tensor, mask: Tensor, compact: bool) -> Tensor:
+def _gated(x: Tensor, mask: Tensor, compact: bool, dim: int = -1) -> Tensor:
     positions = mask.nonzero()[:, 0]
     check_fitted(positions.numel() > 0)
-    check_width(mask.shape[0], x.shape[-1] if x.ndim else 0)
-    return x.index_select(-1, positions) if compact else x.masked_fill(~mask, 0)
+    check_shape(mask.shape[0], dim, list(x.shape))
+    return x.index_select(dim, positions) if compact else _masked(x, mask, dim)
 
 
-def _gated_on_device(x: Tensor, mask: Tensor, compact: bool, kept: int) -> Tensor:
+def _gated_on_device(x: Tensor, mask: Tensor, compact: bool, dim: int, kept: int) -> Tensor:
     """Return `_gated` with no wait for the device, where the mask last had `kept` columns.
 
     A broadcast or a write through `.data` is not counted, so the device finds the positions anew
     and checks their number.
     """
     check_fitted(kept > 0)
-    check_width(mask.shape[0], x.shape[-1] if x.ndim else 0)
+    check_shape(mask.shape[0], dim, list(x.shape))
     if not compact:
         torch._assert_async(mask.any(), _RESIZED)
-        return x.masked_fill(~mask, 0)
+        return _masked(x, mask, dim)
     torch._assert_async(mask.sum() == kept, _RESIZED)
-    return x.index_select(-1, mask.view(torch.uint8).argsort(descending=True, stable=True)[:kept])
+    return x.index_select(dim, mask.view(torch.uint8).argsort(descending=True, stable=True)[:kept])
 
 
-def _gated_unread(x: Tensor, mask: Tensor, compact: bool, kept: int) -> Tensor:
+def _gated_unread(x: Tensor, mask: Tensor, compact: bool, dim: int, kept: int) -> Tensor:
     """Return `_gated` in fixed shapes, without reading the mask, which has `kept` columns."""
     check_fitted(kept > 0)
-    check_width(mask.shape[0], x.shape[-1] if x.ndim else 0)
+    check_shape(mask.shape[0], dim, list(x.shape))
     if torch.compiler.is_compiling():
         torch._assert_async(mask.sum() == kept if compact else mask.sum() > 0, _RESIZED)
     if not compact:
-        return x.masked_fill(~mask, 0)
+        return _masked(x, mask, dim)
     earliness = torch.arange(mask.shape[0], 0, -1, device=mask.device)
     positions = (mask * earliness).topk(kept).indices
     # ONNX and vmap have no assertions, so there a mask of another size leads out of range.
-    return x.index_select(-1, positions.masked_fill(mask.sum() != kept, mask.shape[0]))
+    return x.index_select(dim, positions.masked_fill(mask.sum() != kept, mask.shape[0]))

@@ -7,8 +7,8 @@ from torch import nn
 from torch.func import functional_call, stack_module_state
 from torch.optim.swa_utils import AveragedModel, get_ema_avg_fn, get_ema_multi_avg_fn
 
-from knoop_torch import KnoopGate
-from tests.helpers import SAMPLES, normal
+from knoop_torch import KnoopGate, screen
+from tests.helpers import SAMPLES, batches, normal
 
 MASK = torch.tensor([True, False, True, False, True])
 OTHER, FEWER = MASK.roll(1), ~MASK
@@ -86,6 +86,56 @@ def test_the_pickled_sample_opens_and_follows_its_mask():
     assert gate(x).equal(x[:, MASK]) and list(dict(gate.named_buffers())) == ["mask"]
     gate.mask.copy_(FEWER)
     assert gate(x).equal(x[:, FEWER])
+
+
+def test_the_pickled_sample_with_an_axis_opens():
+    gate, x = pickle.loads((SAMPLES / "gate-v3.pkl").read_bytes()), normal(2, 5, 3, 5)
+    assert gate.dim == 1 and gate(x).equal(x[:, MASK])
+
+
+@both_kinds
+@pytest.mark.parametrize("dim", [0, 1, 2, 3, -2, -3])
+@pytest.mark.parametrize(
+    "trace",
+    [
+        lambda gate, x: gate,
+        lambda gate, x: torch.fx.symbolic_trace(nn.Sequential(gate)),
+        lambda gate, x: torch.jit.script(gate),
+        lambda gate, x: torch.compile(gate, fullgraph=True, backend="eager"),
+        lambda gate, x: torch.export.export(gate, (x,)).module(),
+    ],
+    ids=["eager", "fx", "script", "compile", "export"],
+)
+def test_a_gate_takes_whole_slices_of_its_axis(compact, dim, trace):
+    torch.compiler.reset()
+    gate, x = KnoopGate.from_mask(MASK, compact=compact, dim=dim), normal(5, 5, 5, 5)
+    x.movedim(dim, -1)[..., ~MASK] = torch.nan
+    assert trace(gate, x)(x).equal(expected(x.movedim(dim, -1), compact).movedim(-1, dim))
+
+
+def test_an_axis_that_does_not_fit_or_is_in_doubt_is_named():
+    with pytest.raises(ValueError, match=r"width is 4 along dim=1, in the shape \[2, 4, 5\]"):
+        KnoopGate.from_mask(MASK, dim=1)(normal(2, 4, 5))
+    with pytest.raises(ValueError, match=r"dim=2, but its input has no such axis"):
+        KnoopGate.from_mask(MASK, dim=2)(normal(2, 5))
+    with pytest.warns(UserWarning, match=r"pass dim=1.*pass dim=3"):
+        KnoopGate.from_mask(MASK)(normal(2, 5, 3, 5))
+    with pytest.raises(TypeError, match="dim must be an integer"):
+        KnoopGate(5, dim="channels")
+
+
+def test_a_gate_screens_its_own_axis_and_takes_a_screenings():
+    X = normal(300, 5, 5, 5)
+    y = X[:, 1].mean(dim=(1, 2)) + X[:, 3].std(dim=(1, 2))
+    for gate in (
+        KnoopGate(5, compact=True, dim=1).fit(X, y, top_k=2),
+        KnoopGate(5, compact=True, dim=1).fit(batches(X, y), top_k=2),
+        KnoopGate(5, compact=True, dim=-3).fit(X.mean(dim=(2, 3)), y, top_k=5).fit(X, y, top_k=2),
+        KnoopGate.from_screening(
+            pickle.loads(pickle.dumps(screen(X, y, dim=1, top_k=2))), compact=True
+        ),
+    ):
+        assert gate(X).equal(X[:, [1, 3]])
 
 
 @both_kinds

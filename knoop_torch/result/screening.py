@@ -11,7 +11,7 @@ from knoop_torch.result import text
 from knoop_torch.result.file import from_json, to_json
 from knoop_torch.result.old_pickles import migrated
 from knoop_torch.result.remarks import remarks
-from knoop_torch.runtime.devices import PICKLE_VERSION, delivered, host_range, restored
+from knoop_torch.runtime.devices import delivered, host_range, restored
 from knoop_torch.runtime.files import PathLike, replacing
 from knoop_torch.runtime.messages import check_version, warn
 from knoop_torch.selection.findings import Findings
@@ -20,6 +20,9 @@ from knoop_torch.selection.rules import Rule
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+# From 2 on, a pickle holds its tensors on the CPU, and names their device in text.
+PICKLE_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -170,6 +173,11 @@ def selected(findings: Findings, rule: Rule, device: torch.device | None) -> Scr
     for remark in remarks(findings, rule):
         warn(remark)
     return result
+
+
+def axis_of(result: Screening) -> int:
+    """Return the axis along which the features were screened."""
+    return int(result._findings.options.get("dim", -1))
 
 
 def dumps(result: Screening) -> str:

@@ -14,8 +14,6 @@ host_range = partial(torch.arange, device=CPU)
 host_tensor = partial(torch.tensor, device=CPU)
 # Moments and factorisations need float64, so the CPU works for these kinds of device.
 WITHOUT_FLOAT64 = {"mps"}
-# From 2 on, a pickle holds its tensors on the CPU, and names their device in text.
-PICKLE_VERSION = 2
 
 
 def working_device(device: torch.device) -> torch.device:
