@@ -21,7 +21,12 @@ def keywords(call):
 
 
 @pytest.mark.parametrize(
-    ("call", "own"), [(screen, {}), (KnoopSelector, {}), (KnoopCallback, {"unpack": None})]
+    ("call", "own"),
+    [
+        (screen, {"dim": None}),
+        (KnoopSelector, {}),
+        (KnoopCallback, {"unpack": None, "at_epoch": 0}),
+    ],
 )
 def test_the_signatures_spell_out_the_table(call, own):
     assert list(keywords(call).items()) == list((own | DEFAULTS).items())
@@ -48,7 +53,9 @@ def test_the_callback_lists_the_choices():
 
 def test_the_flags_and_the_config_have_what_can_be_written():
     flags = vars(cli._parser().parse_args(["screen", "table.csv", "--target", "y"]))
-    assert {name: flags[name] for name in flags.keys() & OPTIONS.keys()} == WRITTEN
+    assert {name: flags[name] for name in WRITTEN} == WRITTEN
+    # That flag is for reading the file.
+    assert flags.keys() & OPTIONS.keys() - WRITTEN.keys() == {"categorical"}
     config = yaml.safe_load(read_config([])[1])
     elsewhere = {"task": config["data"]["task"], "seed": config["seed"], "device": None}
     assert config["screen"] | elsewhere == WRITTEN

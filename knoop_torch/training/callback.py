@@ -1,7 +1,7 @@
 """Fitting a module's gates from its training data."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
@@ -10,19 +10,20 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 
 from knoop_torch.data.arrays import on_host
+from knoop_torch.gate import KnoopGate
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.options import given
 from knoop_torch.result.screening import Screening, dumps, loads
-from knoop_torch.runtime.messages import check_choice
+from knoop_torch.runtime.messages import check_choice, check_integer, listing, warn
 from knoop_torch.statistics import STATISTICS
 from knoop_torch.statistics.base import Statistic
 from knoop_torch.statistics.custom import CustomStatistic
 from knoop_torch.training.fitting import Fitting
-from knoop_torch.training.gates import gates_in, waiting_gates
+from knoop_torch.training.gates import gates_in, set_open, waiting_gates
 from knoop_torch.training.internals.averaging import copy_masks_when_averaging
 from knoop_torch.training.internals.order import take_over
 from knoop_torch.training.internals.spawning import hand_back
-from knoop_torch.training.saving import describes, save
+from knoop_torch.training.saving import described_gates, save
 
 Init = TypeVar("Init", bound=Callable[..., None])
 if TYPE_CHECKING:
@@ -47,13 +48,15 @@ def _suggesting(init: Init) -> Init:
 class KnoopCallback(Callback):
     """Screen the training data once, and fit every `KnoopGate` in the module that has no mask yet.
 
-    It screens the batches after the transfer hooks, and checks on the first steps that each gate
-    gets those columns. A module's `setup` and `configure_model` can size layers from a compact
-    gate's `out_features`. A resumed run keeps its mask. The result is `screening`; it is saved
-    beside the checkpoints, and the number kept is logged as "features_kept".
+    It screens what the gates get: the batches' inputs, or the output of any layer. Gates on several
+    inputs share one screening. A module's `setup` and `configure_model` can size layers from a
+    compact gate's `out_features`. A resumed run keeps its mask. The result is `screening`; it is
+    saved beside the checkpoints, and the number kept is logged as "features_kept".
 
     Args:
-        unpack: Takes a batch to the gates' input and the target, where batches are not such pairs.
+        unpack: Takes a batch to `(X, y)`, where the target cannot be told from the inputs.
+        at_epoch: The epoch, counted from 0, at whose start to screen. Until then a masking gate
+            passes everything, so that the layers before it can learn.
         fdr: The false discovery rate. It is 0.1 unless this or `top_k` is given.
         top_k: Keep this many features, or as many as "auto" or "cv" finds best on held-out rows.
         min_features: Fill a smaller selection up from the ranking.
@@ -62,6 +65,9 @@ class KnoopCallback(Callback):
         layers: Each feature gets `2**layers - 1` knockoff copies.
         draws: How many knockoff draws to aggregate.
         task: "auto" takes it from a `TableDataModule`, or else tells it from y.
+        categorical: Names or positions of the features that hold category codes. A matrix of
+            integers beside floats does so anyway.
+        feature_names: A name for each feature of the gates, in the order of the batch's inputs.
         keep: Names or positions of covariates: always selected, adjusted for, and not tested.
         sample_weight: The column of X with the weights, unless the batches carry them.
         clusters: The column of X with the clusters' labels, unless the batches carry them.
@@ -79,12 +85,16 @@ class KnoopCallback(Callback):
     _held: ExitStack | None = None
     _fitting: Fitting | None = None
     _screened = _restored = False
+    # The defaults are for a callback that was pickled without them.
+    at_epoch = 0
+    _opened: Collection[str] = ()
 
     @_suggesting
     def __init__(
         self,
         *,
         unpack: Callable[[Any], Any] | None = None,
+        at_epoch: int = 0,
         fdr: float | None = None,
         top_k: int | Literal["auto", "cv"] | None = None,
         min_features: int = 0,
@@ -93,6 +103,8 @@ class KnoopCallback(Callback):
         layers: int = 3,
         draws: int = 1,
         task: Literal["auto", "regression", "classification", "ordinal", "survival"] = "auto",
+        categorical: Any = None,
+        feature_names: Any = None,
         keep: Any = None,
         sample_weight: str | None = None,
         clusters: str | None = None,
@@ -108,6 +120,7 @@ class KnoopCallback(Callback):
         if unpack is not None and not callable(unpack):
             raise TypeError(f"unpack must be a function from a batch to (X, y), not {unpack!r}.")
         self.unpack, self.screen_options = unpack, given(locals())
+        self.at_epoch = check_integer("at_epoch", at_epoch, 0)
         self.screening: Screening | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -118,6 +131,8 @@ class KnoopCallback(Callback):
             self._held = take_over(trainer, self, partial(self._fit, trainer))
         elif any(gate.compact for gate in waiting_gates(pl_module).values()):
             self._held = take_over(trainer, self, lambda: None)
+        elif self.at_epoch:
+            set_open(waiting_gates(pl_module), True)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Fit any gate that has appeared since, and save the screening."""
@@ -133,14 +148,23 @@ class KnoopCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Save a screening that was restored late, drop one that is outdated, and log the size."""
-        outdated = self.screening and not describes(self.screening, trainer)
-        if outdated or trainer.strategy.restore_checkpoint_after_setup:
+        outdated = self.screening and not described_gates(self.screening, trainer)
+        done = self._restored and self.screening and not outdated
+        if self.at_epoch:
+            # A checkpoint from before that epoch has brought its gates back open.
+            masking = [name for name, gate in gates_in(pl_module).items() if not gate.compact]
+            self._opened = () if done and trainer.current_epoch >= self.at_epoch else masking
+        closed = self._close_if_due(trainer)
+        if closed or outdated or trainer.strategy.restore_checkpoint_after_setup:
             self._save(trainer)
-        kept = float(next(iter(gates_in(pl_module).values())).mask.sum())
-        shared = trainer.world_size > 1
-        pl_module.log("features_kept", kept, logger=False, batch_size=1, sync_dist=shared)
-        for logger in trainer.loggers:
-            logger.log_metrics({"features_kept": kept}, step=trainer.global_step)
+        if not self._open_gates(trainer):
+            self._log_size(trainer, pl_module)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Close the open gates at `at_epoch`."""
+        if self._close_if_due(trainer):
+            self._save(trainer)
+            self._log_size(trainer, pl_module)
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
@@ -157,7 +181,12 @@ class KnoopCallback(Callback):
             self._fitting.compare()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Finish that check, if training was too short for it."""
+        """Finish that check, if training was too short for it, and warn of gates that are open."""
+        if gates := self._open_gates(trainer):
+            warn(
+                f"Training ended before epoch {self.at_epoch}, so gate {listing([*gates])} was not "
+                "screened, and passes everything. Lower at_epoch, or train on."
+            )
         fitting, self._fitting = self._fitting, None
         if fitting is not None:
             fitting.conclude()
@@ -170,6 +199,9 @@ class KnoopCallback(Callback):
             self._held.close()
         if self._fitting is not None:
             self._fitting.pause()
+        if not self.at_epoch:
+            # Or a later fit would take them for fitted.
+            set_open(self._open_gates(trainer), False)
 
     def state_dict(self) -> dict[str, Any]:
         """Keep the screening in the checkpoint, in its own versioned format."""
@@ -185,16 +217,51 @@ class KnoopCallback(Callback):
         return vars(self) | {"_held": None, "_fitting": None, "screen_options": options}
 
     def _fit(self, trainer: Trainer) -> None:
+        """Fit the waiting gates that can be fitted before training, and open the others."""
         if not (gates := waiting_gates(trainer.lightning_module)):
             return
+        if self.at_epoch and (compact := [name for name, gate in gates.items() if gate.compact]):
+            raise ValueError(
+                f"at_epoch={self.at_epoch} needs masking gates, but {listing(compact)} is compact, "
+                "and the layers behind it cannot change their size in training. Use compact=False, "
+                "or fit that gate first, with gate.fit(X, y)."
+            )
         # An earlier fit's stays until then: after the tuner's trial, its check is still to come.
         if not self._screened or self._fitting is None:
-            self._fitting = Fitting(trainer, gates, self.unpack, self.screen_options)
-            self.screening, self._screened = self._fitting.screening, True
-        self._fitting.give(gates)
+            self._fitting, self._screened = Fitting(self.unpack, self.screen_options), True
+        if not self.at_epoch:
+            gates = self._fitting.before_training(trainer, gates)
+            self.screening = next(iter(self._fitting.screenings.values()), None)
+        set_open(gates, True)
+        self._opened = {*self._opened, *gates}
+
+    def _open_gates(self, trainer: Trainer) -> dict[str, KnoopGate]:
+        """Return the gates that still pass everything, and wait for their screening."""
+        names = gates_in(trainer.lightning_module).items()
+        return {name: gate for name, gate in names if name in self._opened and gate.mask.all()}
+
+    def _close_if_due(self, trainer: Trainer) -> bool:
+        """Screen what the open gates get, once their epoch has come."""
+        if trainer.current_epoch < self.at_epoch or not (gates := self._open_gates(trainer)):
+            return False
+        self._fitting = self._fitting or Fitting(self.unpack, self.screen_options)
+        self._fitting.in_training(trainer, gates)
+        self.screening, self._opened = next(iter(self._fitting.screenings.values())), ()
+        return True
 
     def _save(self, trainer: Trainer) -> None:
-        current = self.screening and describes(self.screening, trainer)
+        current = self.screening and described_gates(self.screening, trainer)
         if not (self._restored if current is None else current):
             self.screening = self._fitting = None
-        save(self.screening, trainer)
+        if self.screening or not self._open_gates(trainer):
+            save(self.screening, trainer)
+        for name, screening in [*self._fitting.screenings.items()][1:] if self._fitting else ():
+            save(screening, trainer, f"screening-{name}.json")
+
+    def _log_size(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        gates = self.screening and described_gates(self.screening, trainer)
+        kept = float(sum(g.mask.sum() for g in gates or [*gates_in(pl_module).values()][:1]))
+        shared = trainer.world_size > 1
+        pl_module.log("features_kept", kept, logger=False, batch_size=1, sync_dist=shared)
+        for logger in trainer.loggers:
+            logger.log_metrics({"features_kept": kept}, step=trainer.global_step)

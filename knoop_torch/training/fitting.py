@@ -1,150 +1,214 @@
-"""Screening a trainer's data for its gates."""
+"""Screening a trainer's data for its gates.
 
-from collections.abc import Mapping
+A gate on the X of plain `(X, y)` batches is fitted from the loader, and then checked on the first
+steps. That needs no model, and lets a step mix or choose its rows. Any other gate's input is
+recorded from the module's own steps.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import chain, islice
+from typing import Any, TypeVar
 
-import torch
 from lightning import Trainer
 from lightning.fabric.utilities.data import sized_len
 from torch import Tensor
-from torch.utils.data import default_collate
 
-from knoop_torch.data.table import Schema
 from knoop_torch.gate import KnoopGate, set_mask
+from knoop_torch.options import OPTIONS, check
 from knoop_torch.result import Screening
 from knoop_torch.runtime.devices import CPU
-from knoop_torch.runtime.precision import full_precision
+from knoop_torch.runtime.evaluation import tensors_in
+from knoop_torch.runtime.messages import listing, warn
 from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.screening import screen
-from knoop_torch.statistics.base import Statistic
 from knoop_torch.streams.batches import Batches
-from knoop_torch.training.correspondence import Comparison
-from knoop_torch.training.data import TableDataModule
-from knoop_torch.training.inputs import Inputs
+from knoop_torch.streams.ranks import gathered
+from knoop_torch.streams.unpacking import Arrangement
+from knoop_torch.training.gates import input_mask, share_out
+from knoop_torch.training.inputs import PlainBatches, copied
 from knoop_torch.training.internals.loaders import (
     batch_transfer,
     takes_an_iterator,
     training_loader,
 )
+from knoop_torch.training.recording import Recorder
+from knoop_torch.training.steps import rehearsing
+from knoop_torch.training.table_options import for_table, keeps_columns, table_of, with_facts
+from knoop_torch.training.wiring import Wiring, fits, may_hold_codes
 from knoop_torch.training.witness import Witness
 
-_ROWS_TO_COMPARE = 512
+Gates = Mapping[str, KnoopGate]
+Value = TypeVar("Value")
+# These options describe the first gates' features, and say nothing of a later layer's.
+_OF_THE_FIRST = ("categorical", "feature_names", "keep", "covariance", "sampler")
 
 
 class Fitting:
-    """One screening of the training data as these gates will get it, and the check that they do."""
+    """The `screenings` of one fit, each under its first gate's name, and the checks that follow."""
 
-    def __init__(
-        self, trainer: Trainer, gates: Mapping[str, KnoopGate], unpack: Any, options: dict[str, Any]
-    ) -> None:
-        loader, transfer = training_loader(trainer), batch_transfer(trainer)
-        self.inputs = Inputs(unpack, transfer, {gate.in_features for gate in gates.values()})
-        schema, options = None, dict(options)
-        if options.get("device") is None:
-            options["device"] = trainer.strategy.root_device
-        data = getattr(trainer, "datamodule", None)
-        if isinstance(data, TableDataModule):
-            _check_declared(data, options)
-        if isinstance(data, TableDataModule) and unpack is None:
-            if options.get("task", "auto") == "auto":
-                own_code = options.get("cv_model") is not None or _is_custom(options)
-                classes = data.task == "ordinal" and own_code and data.task_given == "auto"
-                options["task"] = "classification" if classes else data.task
-            if transfer is None or _keeps_columns(self.inputs, loader):
-                schema = data.encoding.schema
-        batches = Batches(loader, self.inputs, schema, _limit(trainer, loader))
-        if isinstance(data, TableDataModule) and unpack is not None:
-            batches = replace(batches, unpack=partial(_with_facts, self.inputs))
-        self.screening = screen(batches, **options)
-        self._mask = input_mask(self.screening, schema)
-        self._checkable = not takes_an_iterator(trainer.lightning_module)
-        self._witnesses: list[Witness] = []
+    def __init__(self, unpack: Any, options: Mapping[str, Any]) -> None:
+        self.screenings: dict[str, Screening] = {}
+        self._unpack, self._options = unpack, options
+        # The mask of the batches' X, and how to find X in a step's batch.
+        self._plain: tuple[Tensor, Callable[[Any], list[Tensor]]] | None = None
+        self._witnesses: list[tuple[Witness, Callable[[Any], list[Tensor]]]] = []
 
-    def give(self, gates: Mapping[str, KnoopGate]) -> None:
-        """Set the masks, or none if a gate has another width than the data."""
+    def before_training(self, trainer: Trainer, gates: Gates) -> dict[str, KnoopGate]:
+        """Fit the gates on X and the compact ones. Return those that can wait for the model."""
+        if not self.screenings:
+            self._screen_plain(trainer, gates)
+        waiting = dict(gates)
         for name, gate in gates.items():
-            if gate.in_features != len(self._mask):
-                raise ValueError(
-                    f"Gate {name!r} was built for {gate.in_features} features, but the width of "
-                    f"the batches' X is {len(self._mask)}. Give KnoopCallback an unpack that "
-                    "returns the gate's input, or fit that gate first, with gate.fit(X, y)."
-                )
-        for gate in gates.values():
-            set_mask(gate, self._mask)
-        self._witnesses += [Witness(name, gate) for name, gate in gates.items() if self._checkable]
+            if self._plain and gate.dim == -1 and gate.in_features == len(self._plain[0]):
+                set_mask(waiting.pop(name), self._plain[0])
+                self._check(trainer, name, gate, self._plain[1])
+        while any(gate.compact for gate in waiting.values()):
+            waiting = self._screen_recorded(trainer, waiting)
+        return waiting
+
+    def in_training(self, trainer: Trainer, gates: Gates) -> None:
+        """Fit open gates on what they get. One that is behind another comes after it."""
+        while gates:
+            gates = self._screen_recorded(trainer, gates)
 
     def watch(self, batch: Any) -> None:
         """Begin a training step."""
-        candidates = self.inputs.features(batch) if self._witnesses else []
-        for witness in self._witnesses:
-            witness.start(candidates)
+        for witness, find in self._witnesses:
+            witness.start(find(batch))
 
     def pause(self) -> None:
         """Stop watching a step."""
-        for witness in self._witnesses:
+        for witness, _ in self._witnesses:
             witness.stop()
 
     def compare(self) -> None:
         """End a step, and raise if it is clear by now that a gate gets other columns."""
         self.pause()
-        for witness in self._witnesses:
+        for witness, _ in self._witnesses:
             witness.compare()
-        self._witnesses = [witness for witness in self._witnesses if not witness.done]
+        self._witnesses = [entry for entry in self._witnesses if not entry[0].done]
 
     def conclude(self) -> None:
         """Judge the gates that are still being watched."""
-        for witness in self._witnesses:
+        for witness, _ in self._witnesses:
             witness.conclude()
 
+    def _screen_plain(self, trainer: Trainer, gates: Gates) -> None:
+        """Screen the loader's X, if the batches are plain and that fits some gate."""
+        if not (on_columns := {name: gate for name, gate in gates.items() if gate.dim == -1}):
+            return
+        options, transfer = self._for_screen(trainer), batch_transfer(trainer)
+        widths = {gate.in_features for gate in on_columns.values()}
+        inputs = PlainBatches(self._unpack, transfer, widths)
 
-def input_mask(screening: Screening, schema: Schema | None) -> Tensor:
-    """Return the mask of a gate, which has an input for each level of a category."""
-    mask = screening.mask
-    if schema is None or screening.feature_names != list(schema.names):
-        return mask
-    return mask[torch.tensor(schema.owners, device=mask.device)]
+        def first_gate(batch: Any) -> str:
+            with suppress(TypeError, ValueError):
+                X, *rest = inputs(copied(batch))
+                found = [n for n, gate in on_columns.items() if fits(gate, X) and len(X.shape) == 2]
+                if found and not self._has_second_input(trainer, gates, batch, (X, *rest)):
+                    return found[0]
+            return ""
 
+        batches, name = _started(trainer, options, first_gate)
+        if not name:
+            return
+        batches, table = replace(batches, unpack=inputs), table_of(trainer)
+        if table and self._unpack is not None:
+            batches = replace(batches, unpack=partial(with_facts, inputs))
+        elif table and (transfer is None or keeps_columns(inputs, batches.loader)):
+            batches = replace(batches, schema=table.encoding.schema)
+        self.screenings[name] = screening = screen(batches, **options)
+        self._plain = input_mask(screening, batches.schema), inputs.features
 
-def _check_declared(data: TableDataModule, options: dict[str, Any]) -> None:
-    """Leave the facts of the rows to the data module, whose batches carry them."""
-    for option, fact in (
-        ("sample_weight", "weights"),
-        ("clusters", "clusters"),
-        ("series", "times"),
-    ):
-        given = options.pop(option, None)
-        if given is not None and given is not False and fact not in data.facts.given:
-            raise ValueError(
-                f"Pass {option} to TableDataModule, and not to KnoopCallback: the splits and the "
-                "training must follow it too."
+    def _has_second_input(self, trainer: Trainer, gates: Gates, batch: Any, parts: Any) -> bool:
+        """Tell whether what looks like `(X, y, weights)` is two inputs and y."""
+        if len(Arrangement.of(parts).inputs) > 1:
+            return True
+        taken = may_hold_codes(parts) or any(fits(gate, parts[1]) for gate in gates.values())
+        if self._unpack is not None or not taken or not isinstance([*parts, None][2], Tensor):
+            return False
+        with rehearsing(trainer, gates):
+            return 1 in Wiring.of(trainer, gates, _arrived(trainer)(batch)).inputs
+
+    def _screen_recorded(self, trainer: Trainer, gates: Gates) -> dict[str, KnoopGate]:
+        """Screen the inputs of the gates that are behind no other, and return the rest."""
+        options, arrive = self._for_screen(trainer), _arrived(trainer)
+        with rehearsing(trainer, gates):
+            batches, wiring = _started(
+                trainer, options, lambda batch: Wiring.of(trainer, gates, arrive(batch))
             )
+            if not wiring.feeds:
+                raise ValueError(
+                    f"KnoopCallback cannot see what gate {listing([*gates])} gets: training_step "
+                    f"was run, but {wiring.problem}. The layers before a compact gate must exist "
+                    "by then. Or fit the gate yourself, with gate.fit(X, y) on its own input."
+                )
+            recorder = Recorder(trainer, gates, wiring, arrive, self._unpack)
+            schema = recorder.schema(batches.loader)
+            screening = screen(
+                replace(batches, unpack=recorder, schema=schema), dim=recorder.dim, **options
+            )
+        names = [name for feed in wiring.feeds for name in feed.gates]
+        share_out(screening, schema, [{n: gates[n] for n in feed.gates} for feed in wiring.feeds])
+        self.screenings[names[0]] = screening
+        for feed in wiring.feeds:
+            if feed.tensor is not None:
+                for name in feed.gates:
+                    self._check(trainer, name, gates[name], partial(_matrix_at, feed.tensor))
+        if not trainer.global_step and (early := [f.gates[0] for f in wiring.feeds if f.learnt]):
+            warn(
+                f"Gate {listing(early)} is behind layers that are still to be trained, and was "
+                "screened on what they give now. Unless they are pretrained, use a masking gate "
+                "and KnoopCallback(at_epoch=...), which screens once they have learnt something."
+            )
+        return {name: gate for name, gate in gates.items() if name not in names}
+
+    def _check(
+        self, trainer: Trainer, name: str, gate: KnoopGate, find: Callable[[Any], list[Tensor]]
+    ) -> None:
+        if gate.dim == -1 and not takes_an_iterator(trainer.lightning_module):
+            self._witnesses.append((Witness(name, gate), find))
+
+    def _for_screen(self, trainer: Trainer) -> dict[str, Any]:
+        options = dict(self._options)
+        if options.get("device") is None:
+            options["device"] = trainer.strategy.root_device
+        if self.screenings:
+            options |= {name: OPTIONS[name].default for name in _OF_THE_FIRST}
+            options["groups"] = None if options["groups"] is None else "auto"
+        table = table_of(trainer)
+        return for_table(table, options, self._unpack) if table else options
 
 
-def _is_custom(options: dict[str, Any]) -> bool:
-    return not isinstance(options.get("statistic", "auto"), str | Statistic)
+def _started(
+    trainer: Trainer, options: Mapping[str, Any], look: Callable[[Any], Value]
+) -> tuple[Batches, Value]:
+    """Start the training batches, and `look` at the first. All ranks get the first rank's view."""
+    loader, rest = training_loader(trainer), iter(())
+    first: list[Any] = []
+
+    def start() -> list[Value]:
+        nonlocal rest
+        with borrowed_global_generators(check("seed", options["seed"]), "loader", CPU):
+            first.extend(islice(rest := iter(loader), 1))
+            return [look(batch) for batch in first]
+
+    if not (views := [view for found in gathered(start) for view in found]):
+        raise ValueError("The loader gave no rows. If it is an iterator, it may be used up.")
+    started: Iterator[Any] = chain(first, rest)
+    return Batches(loader, limit=_limit(trainer, loader), started=started), views[0]
 
 
-def _with_facts(inputs: Inputs, batch: Any) -> tuple[Any, ...]:
-    """Keep what a table's batch says of its rows, if an `unpack` returns only X and y."""
-    parts = inputs(batch)
-    return (*parts, *batch[2:]) if len(parts) == 2 else parts
+def _arrived(trainer: Trainer) -> Callable[[Any], Any]:
+    transfer = batch_transfer(trainer, always=True)
+    return lambda batch: transfer(copied(batch)) if transfer else batch
 
 
-def _keeps_columns(inputs: Inputs, loader: Any) -> bool:
-    """Tell whether a table's names and categories still describe its batches after the hooks."""
-    rows = loader.dataset
-    spread_out = range(0, len(rows), max(1, len(rows) // _ROWS_TO_COMPARE))
-    with borrowed_global_generators(0, "hooks", CPU):
-        batch = default_collate([rows[at] for at in spread_out])
-        seen = inputs(batch)[0].detach()
-    given = batch[0].to(seen.device)
-    if given.shape != seen.shape:
-        return bool(given.shape[1] == seen.shape[1])
-    with full_precision(seen.device):
-        found = Comparison(given, seen, torch.arange(seen.shape[1], device=seen.device))
-    return not found.strangers.any()
+def _matrix_at(number: int, batch: Any) -> list[Tensor]:
+    return [tensor for tensor in tensors_in(batch)[number : number + 1] if tensor.ndim == 2]
 
 
 def _limit(trainer: Trainer, loader: Any) -> int | None:

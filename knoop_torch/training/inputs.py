@@ -9,11 +9,12 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor
+from knoop_torch.runtime.evaluation import tensors_in
 from knoop_torch.runtime.messages import warn
-from knoop_torch.streams.batches import as_parts
+from knoop_torch.streams.unpacking import as_parts
 
 
-class Inputs:
+class PlainBatches:
     """Takes a loader's batch through the `transfer` hooks, if any, and then to `(X, y)`.
 
     `unpack` may have been written for the loader's batch instead: the hooks change the structure,
@@ -34,12 +35,14 @@ class Inputs:
         """Return X, y and what else it carries, given the loader's batch."""
         if self._transfer is None:
             return self._pair(batch)
-        arrived = self._transfer(_copy(batch))
+        arrived = self._transfer(copied(batch))
         if self._unpacks_late is None:
             self._unpacks_late = self._suits_late(batch, arrived)
         if self._unpacks_late:
             return self._pair(arrived)
         X, *rest = self._pair(batch)
+        if not hasattr(X, "shape"):
+            return X, *rest
         alike = [matrix for matrix in _matrices(arrived) if matrix.shape == X.shape]
         if len(alike) == 1:
             return alike[0], *rest
@@ -70,20 +73,18 @@ class Inputs:
     def _attempt(self, batch: Any) -> Any:
         """Return X, if this batch unpacks to one that fits a gate."""
         with suppress(Exception):
-            X = self._pair(_copy(batch))[0]
+            X = self._pair(copied(batch))[0]
             return X if X.shape[1] in self._widths else None
         return None
 
 
-def _copy(batch: Any) -> Any:
-    """Hooks and `unpack` may write to a batch, which training needs as it was."""
+def copied(batch: Any) -> Any:
+    """Return a copy of a batch for a hook, a step or an `unpack`, which may write to it."""
     return apply_to_collection(batch, Tensor, torch.clone, allow_frozen=True)
 
 
 def _matrices(batch: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    apply_to_collection(batch, Tensor, found.append, allow_frozen=True)
-    return [tensor for tensor in found if tensor.ndim == 2]
+    return [tensor for tensor in tensors_in(batch) if tensor.ndim == 2]
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -13,7 +13,7 @@ from knoop_torch.data import TASKS
 from knoop_torch.files.layout import Layout, as_names
 from knoop_torch.gate import KnoopGate, check_fitted
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
-from knoop_torch.streams.batches import as_parts
+from knoop_torch.streams.unpacking import as_parts
 from knoop_torch.training.data import TableDataModule
 from knoop_torch.training.internals.averaging import copy_masks_when_averaging
 from knoop_torch.training.internals.packages import explain_the_other_package

@@ -17,8 +17,9 @@ _ENOUGH_BATCHES, _ENOUGH_ROWS, _ROWS_OF_A_BATCH = 12, 512, 128
 # So many rows are not in one order by chance.
 _TELLING_ROWS = 16
 _REMEDY = (
-    "Move the change to on_after_batch_transfer, or repeat it in KnoopCallback's unpack. Or fit "
-    "that gate first, with gate.fit(X, y) on its own input: the callback leaves it alone then."
+    "Move the change to on_after_batch_transfer, or repeat it in KnoopCallback's unpack. For a "
+    "gate in a hidden layer, pass at_epoch. Or fit that gate first, with gate.fit(X, y) on its own "
+    "input: the callback leaves it alone then."
 )
 
 

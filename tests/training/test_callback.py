@@ -51,8 +51,11 @@ def test_unpack_for_other_batches_and_several_loaders(tmp_path):
         return batch["x"], batch["y"]
 
     records = DataLoader([{"x": row, "y": value} for row, value in zip(X, y, strict=True)], 50)
-    with pytest.raises(TypeError, match="unpack"):
-        trainer(tmp_path, KnoopCallback()).fit(Own(), records)
+    unnamed = DataLoader(
+        [{"x": row, "a": value, "b": 1} for row, value in zip(X, y, strict=True)], 50
+    )
+    with pytest.raises(TypeError, match=r"which of the batch's keys.*unpack"):
+        trainer(tmp_path, KnoopCallback()).fit(Own(unpack=lambda b: (b["x"], b["a"])), unnamed)
     for source in (records, {"x": DataLoader(X, 50), "y": DataLoader(y, 50)}):
         trainer(tmp_path, KnoopCallback(unpack=unpack, top_k=4)).fit(
             model := Own(unpack=unpack), source

@@ -137,15 +137,14 @@ def test_a_change_that_cannot_be_judged_warns(tmp_path):
         trainer(tmp_path, callback()).fit(model, loader())
 
 
-@pytest.mark.parametrize("width", [20, 10])
-def test_gates_on_different_inputs(tmp_path, width):
+def test_a_second_gate_that_fits_the_unpacked_x_but_gets_another(tmp_path):
     class Towers(Own):
         def training_step(self, batch, _):
             return super().training_step(batch[:2], _) + 0 * self.second(batch[2]).sum()
 
-    Z = normal(400, width, seed=3)
+    Z = normal(400, 20, seed=3)
     rows, model = DataLoader(TensorDataset(X, y + Z[:, 7], Z), 50), Towers()
-    model.second = KnoopGate(width)
+    model.second = KnoopGate(20)
     with pytest.raises(ValueError, match=r"'second'.*gate\.fit"):
         trainer(tmp_path, callback(unpack=lambda batch: batch[:2])).fit(model, rows)
     model.second.fit(Z, y + Z[:, 7], top_k=1)

@@ -1,6 +1,7 @@
 """The training batches, and their way to the module."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from typing import Any
 
 from lightning import LightningModule, Trainer
@@ -31,7 +32,11 @@ def training_loader(trainer: Trainer) -> Any:
         )
 
     def sharded(part: Any) -> Any:
-        return trainer._data_connector._prepare_dataloader(part, False, RunningStage.TRAINING)
+        part = trainer._data_connector._prepare_dataloader(part, False, RunningStage.TRAINING)
+        if getattr(part, "persistent_workers", False):
+            # Such a loader has one iterator, which training may have started, and keeps its seeds.
+            vars(part := copy(part)).update(persistent_workers=False, _iterator=None)
+        return part
 
     if isinstance(loader, list | tuple | dict) and len(loader):
         parts = loader.values() if isinstance(loader, dict) else loader
@@ -44,8 +49,8 @@ def training_loader(trainer: Trainer) -> Any:
     return (batch for batch, _, _ in combined)
 
 
-def batch_transfer(trainer: Trainer) -> Callable[[Any], Any] | None:
-    """Return what takes a loader's batch to `training_step`, if any hook has a part in that."""
+def batch_transfer(trainer: Trainer, always: bool = False) -> Callable[[Any], Any] | None:
+    """Return what takes a loader's batch to `training_step`, `always` or if a hook has a part."""
     module, strategy, precision = (
         trainer.lightning_module,
         trainer.strategy,
@@ -53,7 +58,7 @@ def batch_transfer(trainer: Trainer) -> Callable[[Any], Any] | None:
     )
     owners = module, getattr(trainer, "datamodule", None)
     hooked = any(overrides(owner, hook) for owner in owners for hook in _TRANSFER_HOOKS)
-    if not hooked or takes_an_iterator(module):
+    if not (hooked or always) or takes_an_iterator(module):
         return None
     # The hooks may use the module's tensors. One that is to be sharded may not fit on a device.
     in_place = not strategy.restore_checkpoint_after_setup
@@ -65,6 +70,16 @@ def batch_transfer(trainer: Trainer) -> Callable[[Any], Any] | None:
         return strategy.batch_to_device(module._on_before_batch_transfer(batch))
 
     return transfer
+
+
+def call_training_step(module: LightningModule, batch: Any) -> None:
+    """Hand a batch to `training_step`, in the form that it takes."""
+    if takes_an_iterator(module):
+        module.training_step(iter([(batch, 0, 0)]))
+    elif is_param_in_hook_signature(module.training_step, "batch_idx", min_args=2):
+        module.training_step(batch, 0)
+    else:
+        module.training_step(batch)
 
 
 def takes_an_iterator(module: LightningModule) -> bool:

@@ -15,9 +15,10 @@ from typing import Any
 from lightning import Callback
 
 from knoop_torch.gate import KnoopGate
+from knoop_torch.runtime.evaluation import replaced
 from knoop_torch.training.gates import share_masks, waiting_gates
 from knoop_torch.training.internals.checkpoints import restore_masks, stored_masks
-from knoop_torch.training.internals.overriding import is_one_of, overrides, replaced, subclassed
+from knoop_torch.training.internals.overriding import is_one_of, overrides, subclassed
 
 _BUILDERS = ("configure_model", "configure_sharded_model")
 _RESTORE = "_restore_modules_and_callbacks"

@@ -18,17 +18,6 @@ def is_one_of(callback: object, *kinds: str) -> bool:
 
 
 @contextmanager
-def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    """Give `owner` another method."""
-    own = {name: vars(owner)[name]} if name in vars(owner) else {}
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, own[name]) if own else delattr(owner, name)
-
-
-@contextmanager
 def subclassed(owner: Any, **members: Any) -> Iterator[None]:
     """Give `owner` other properties or special methods, which only a class can have."""
     kind = type(owner)

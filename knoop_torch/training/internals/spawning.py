@@ -11,9 +11,9 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
+from knoop_torch.runtime.evaluation import replaced
 from knoop_torch.runtime.messages import listing, warn
 from knoop_torch.training.gates import gates_in
-from knoop_torch.training.internals.overriding import replaced
 
 _RECOVER = "_recover_results_in_main_process"
 
