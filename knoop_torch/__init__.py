@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from knoop_torch.gate import KnoopGate
     from knoop_torch.knockoffs.copies import sample_knockoffs
+    from knoop_torch.model_screening import screen_model
     from knoop_torch.result import Screening
     from knoop_torch.screening import screen
     from knoop_torch.selection.anomaly import anomaly_test
@@ -24,6 +25,7 @@ __all__ = [
     "anomaly_test",
     "sample_knockoffs",
     "screen",
+    "screen_model",
     "solve_ridgeless",
 ]
 
@@ -37,6 +39,7 @@ _HOMES = {
     "anomaly_test": "selection.anomaly",
     "sample_knockoffs": "knockoffs.copies",
     "screen": "screening",
+    "screen_model": "model_screening",
     "solve_ridgeless": "statistics.solvers",
 }
 

@@ -7,7 +7,7 @@ from knoop_torch.runtime.messages import counted
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import DEFAULT_FDR, Rule
 from knoop_torch.selection.size import like_size
-from knoop_torch.statistics.method import CLOSED_FORM
+from knoop_torch.statistics.method import CLOSED_FORM, PERMUTATION
 
 _NO_GAIN = "on held-out rows, no number of features clearly beats none."
 _ESTIMATED = "gaussian, estimated covariance"
@@ -20,7 +20,8 @@ def remarks(findings: Findings, rule: Rule) -> list[str]:
     method = [findings.options.get(name) for name in ("statistic", "test", "knockoffs")]
     found = []
     if kept == covariates and rule.top_k is None:
-        found.append(f"{_why_empty(findings, rule)} {_advice(findings, kept)}")
+        advice = "" if method[0] == PERMUTATION else f" {_advice(findings, kept)}"
+        found.append(_why_empty(findings, rule) + advice)
     if held_out and kept > covariates and rule.top_k is None and held_out.loses(size):
         found.append(f"The selection at {rule} loses signal. {_advice(findings, size)}")
     if held_out and rule.top_k == "auto" and not held_out.predicts:

@@ -9,6 +9,7 @@ from knoop_torch.runtime.messages import counted
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import like_size
+from knoop_torch.statistics.method import PERMUTATION
 
 SHORT = 12
 _LONGEST_NAME = 40
@@ -84,9 +85,18 @@ def _headlines(findings: Findings, rule: Rule, mask: Tensor) -> list[str]:
     rows = f"{findings.n_rows:,} {'weighted rows' if options.get('weighted') else 'rows'}"
     rows += f" in {counted(options['clusters'], 'cluster')}" if "clusters" in options else ""
     rows += " over time" if options.get("series") else ""
+    first = f"Screening: {int(mask.sum()):,} of {counted(len(mask), 'feature')} selected at {rule}"
+    if options["statistic"] == PERMUTATION:
+        where = (
+            f"layer {printable(str(options['layer']))!r}" if "layer" in options else "its inputs"
+        )
+        return [
+            first,
+            f"what the model relies on in {where}, and not what y depends on; {rows}",
+            "score: the rise in its loss when the feature's values come from other rows",
+        ]
     return [
-        f"Screening: {int(mask.sum()):,} of {counted(len(mask), 'feature')} "
-        f"selected at {rule}{kept}",
+        first + kept,
         f"{findings.task}, {rows}, {options['statistic']} statistic{route}, "
         f"{options['test']} test{draws}",
         _scores(findings, mask),
