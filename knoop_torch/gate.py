@@ -58,7 +58,9 @@ class KnoopGate(nn.Module):
                 "mask must hold one boolean for each column, not indices or scores. Its shape is "
                 f"{tuple(mask.shape)} and its dtype {mask.dtype}."
             )
-        gate = cls(len(mask), compact=compact, dim=dim).to(mask.device)
+        gate = cls(len(mask), compact=compact).to(mask.device)
+        # Set apart, since a subclass's constructor need not take it.
+        gate.dim = check_integer("dim", dim)
         set_mask(gate, mask)
         return gate
 
@@ -69,19 +71,22 @@ class KnoopGate(nn.Module):
         """Build a gate that keeps what `result` selected, by default on the axis it screened."""
         if not isinstance(result, Screening):
             raise TypeError(f"Expected a Screening, not {type(result).__name__}: see from_mask.")
-        return cls.from_mask(
-            result.mask, compact=compact, dim=axis_of(result) if dim is None else dim
-        )
+        gate = cls.from_mask(result.mask, compact=compact)
+        gate.dim = axis_of(result) if dim is None else check_integer("dim", dim)
+        return gate
 
     def fit(self, X: Any, y: Any = None, **screen_options: Any) -> Self:
-        """Screen the data, keep what is selected, and return the gate."""
-        if len(shape := list(getattr(X, "shape", ()))) > 1 and "dim" not in screen_options:
+        """Screen the data along the gate's axis, keep what is selected, and return the gate."""
+        dim, shape = screen_options.setdefault("dim", self.dim), list(getattr(X, "shape", ()))
+        if dim != self.dim and abs(dim - self.dim) != len(shape):
+            raise ValueError(f"The gate has dim={self.dim}. Pass dim to KnoopGate, not to fit.")
+        if len(shape) == 2:
             # A matrix with one column for each feature suits a gate on any axis.
-            dim = self.dim if len(shape) > 2 else -1
-            check_shape(self.in_features, dim, shape)
-            doubt_axis(dim, shape)
-        options = screen_options if len(shape) == 2 else {"dim": self.dim} | screen_options
-        set_mask(self, screen(X, y, **options).mask)
+            screen_options["dim"] = -1
+        if len(shape) > 1:
+            check_shape(self.in_features, screen_options["dim"], shape)
+            doubt_axis(self.dim, shape)
+        set_mask(self, screen(X, y, **screen_options).mask)
         return self
 
     @property

@@ -18,8 +18,8 @@ from knoop_torch.models.row_losses import Loss, row_losses, usual_loss
 from knoop_torch.models.trained import Network, find_layer
 from knoop_torch.options import check
 from knoop_torch.result.screening import Screening, selected
-from knoop_torch.runtime.devices import CPU, delivered, working_device
-from knoop_torch.runtime.evaluation import evaluating
+from knoop_torch.runtime.devices import CPU, delivered
+from knoop_torch.runtime.evaluation import evaluating, uncompiled
 from knoop_torch.runtime.memory import cells_at_once, explaining_shortage
 from knoop_torch.runtime.messages import check_integer, counted, listing, warn
 from knoop_torch.runtime.progress import reporting, stage, track
@@ -103,7 +103,7 @@ def screen_model(
         stack.enter_context(borrowed_global_generators(seed, "model", device))
         if isinstance(model, nn.Module):
             stack.enter_context(evaluating(model))
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
+            stack.enter_context(uncompiled())
 
         def taken(at: Tensor) -> tuple[list[Tensor], Tensor]:
             inputs = [_moved(part[at.to(part.device)], device, dtype) for part in held.inputs]
@@ -117,7 +117,7 @@ def screen_model(
             names = held.names
         names = checked_names(names, features.names)
         rule.check_width(len(names))
-        labels = _labels(groups, len(names), device)
+        labels = _labels(groups, len(names))
         task = "regression" if held.y.is_floating_point() else "classification"
         if loss is None:
             loss, task = usual_loss(network.output, held.y[rows.to(held.y.device)])
@@ -143,14 +143,13 @@ def _sums(
     pairs: Tensor, labels: Tensor, dims: Sequence[int], size: int,
 ) -> Tensor:  # fmt: skip
     """Return each group's sum of the pairs' rises, and of their squares."""
-    count = int(labels.max()) + 1
-    sums = torch.zeros(2, count, dtype=torch.float64, device=working_device(labels.device))
+    count, sums = int(labels.max()) + 1, []
     for block in track(pairs.split(size // 2), "Pairing rows"):
         # More copies than this would cost more in the unchanged call than they save.
         copies = max(1, min(size // block.numel(), int(count**0.5)))
         found = rises(network, loss, *taken(block.flatten()), labels, dims, copies)
-        sums += torch.stack([found.sum(dim=1), found.square().sum(dim=1)])
-    return sums
+        sums.append(torch.stack([found.sum(dim=1), found.square().sum(dim=1)]))
+    return torch.stack(sums).sum(dim=0)
 
 
 def _findings(sums: Tensor, labels: Tensor, names: tuple[str, ...], n_rows: int) -> Findings:
@@ -227,10 +226,10 @@ def _features(parts: list[Tensor], keys: Sequence[str] | None, dim: int) -> Inpu
     return Inputs.of(dict(zip(keys, parts, strict=True)) if keys else parts, dim)
 
 
-def _labels(groups: list[int] | None, width: int, device: torch.device) -> Tensor:
+def _labels(groups: list[int] | None, width: int) -> Tensor:
     if groups is not None and len(groups) != width:
         raise ValueError(
             f"groups has {counted(len(groups), 'label')}, but there are {width:,} features. Give "
             "one label for each."
         )
-    return torch.tensor(range(width) if groups is None else groups, device=device)
+    return torch.tensor(range(width) if groups is None else groups, device=CPU)

@@ -130,9 +130,10 @@ def test_gaps_dead_channels_and_infinities_in_slices():
     X, y = normal(300, 4, 20), normal(300, seed=1)
     X[:, 0] += y[:, None]
     X[:, 1], X[::7, 0, 3], X[:9, 2] = 0, torch.nan, torch.nan
-    with pytest.warns(UserWarning, match="filled"):
+    with pytest.warns(UserWarning, match="filled") as caught:
         result = screen(X, y, dim=1, top_k=1)
     assert result.indices.tolist() == [0] and result.left_out == {1: "constant"}
+    assert len(caught) == 2
     X[5, 3, :2] = torch.tensor([torch.inf, -torch.inf])
     with pytest.raises(ValueError, match="infinite values in column 'd'"):
         screen(X, y, dim=1, feature_names=list("abcd"))

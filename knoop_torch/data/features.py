@@ -16,6 +16,8 @@ from knoop_torch.data.table import ROLES, Schema, Vectors
 from knoop_torch.runtime.devices import workable
 from knoop_torch.runtime.messages import counted, listing
 
+_GAPS = "Screening filled each missing value in a slice with the mean of that slice's others."
+
 
 @dataclass(frozen=True)
 class Described:
@@ -38,6 +40,7 @@ class Features:
     schema: Schema
     roles: Mapping[str, Any]
     home: torch.device
+    notes: tuple[str, ...] = ()
 
 
 def read_features(
@@ -126,7 +129,8 @@ def _from_arrays(inputs: Inputs, names: tuple[str, ...] | None, first: Schema | 
         checked_names(names, inputs.names), tuple(owners), named=names is not None,
         codes=tuple(codes), vectors=tuple(vectors), shapes=shapes,
     )  # fmt: skip
-    return Features(_side_by_side(matrices), schema, {}, home)
+    gappy = any(part.values.ndim > 2 and bool(part.values.isnan().any()) for part in inputs)
+    return Features(_side_by_side(matrices), schema, {}, home, (_GAPS,) * gappy)
 
 
 def _slice_shape(part: Input) -> tuple[int, ...]:
@@ -168,7 +172,7 @@ def _without_roles(found: Features, roles: Mapping[str, str]) -> Features:
         codes=tuple(at for at, column in enumerate(kept) if column in schema.codes),
         left_out=left_out,
     )
-    return Features(values[:, kept], schema, named, found.home)
+    return replace(found, values=values[:, kept], schema=schema, roles=named)
 
 
 def _with_codes(schema: Schema, categorical: Sequence[int | str]) -> Schema:

@@ -47,7 +47,7 @@ def read_table(
     target, facts, notes = read_rows(
         X if is_frame(X) else found.values, y, task, replace(declared, **found.roles), is_batch
     )
-    table = Table(found.values, target, found.schema, 0, facts, tuple(notes), found.home)
+    table = Table(found.values, target, found.schema, 0, facts, (*found.notes, *notes), found.home)
     table = table.to(found.values.device)
     if (wanted := facts.counting(present := target.present)).all():
         return table

@@ -1,10 +1,12 @@
 """Calling a user's network, and leaving it as it was."""
 
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import is_dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 
@@ -31,6 +33,16 @@ def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
         yield
     finally:
         setattr(owner, name, own[name]) if own else delattr(owner, name)
+
+
+def uncompiled() -> AbstractContextManager[Any]:
+    """Run compiled code as plain Python, so that hooks cause no compilation."""
+    # Nothing is compiled unless this module is loaded, which takes a second.
+    return (
+        torch.compiler.set_stance("force_eager")
+        if "torch._dynamo" in sys.modules
+        else nullcontext()
+    )
 
 
 def tensors_in(value: Any) -> list[Tensor]:

@@ -24,9 +24,9 @@ def rises(
 ) -> Tensor:  # fmt: skip
     """Return the `(groups, pairs)` rises on an even number of rows, of which first pairs with last.
 
-    `labels` has each feature's group, and `dims` the features' axis in each of their tensors. One
-    call of the network takes so many `copies` of the rows. The unchanged rows go through in the
-    same shape, so that rounding cannot pass for a rise.
+    `labels` has each feature's group, on the CPU, and `dims` the axis of each features' tensor.
+    One call of the network takes so many `copies` of the rows. The unchanged rows go through in
+    the same shape, so that rounding cannot pass for a rise.
     """
     count, rows = int(labels.max()) + 1, len(y)
     *stacked, targets = (part.expand(copies, *part.shape).flatten(0, 1) for part in (*inputs, y))
@@ -53,7 +53,9 @@ def _exchanged(chosen: Tensor, dims: Sequence[int], parts: Sequence[Tensor]) -> 
     ]
     found = []
     for part, dim, own in zip(parts, dims, chosen.split(widths, dim=1), strict=True):
-        shape = [len(own)] + [own.shape[1] if axis == dim else 1 for axis in range(part.ndim)]
-        copies = part.unflatten(0, (len(own), -1))
-        found.append(copies.flip(1).where(own.to(part.device).view(shape), copies).flatten(0, 1))
+        found.append(part.clone())
+        copies = found[-1].unflatten(0, (len(own), -1))
+        slices = copies[:, None] if part.ndim == 1 else copies.movedim(1 + dim, 1)
+        at = own.nonzero().to(part.device).unbind(1)
+        slices[at] = slices[at].flip(1)
     return found

@@ -89,7 +89,7 @@ def _carried(third: Any = None, clusters: Any = None) -> dict[str, Any] | None:
 
 def _leading_inputs(batch: Any) -> int:
     """Take the leading matrices for inputs, unless the batch can be `(X, y, facts)`."""
-    if len(batch) == 2 or (len(batch) <= 4 and _may_be_facts(batch[2])):
+    if len(batch) == 2 or not is_matrix(batch[1]) or (len(batch) <= 4 and _may_be_facts(batch[2])):
         return 1
     last = len(batch) - 1 - isinstance(batch[-1], Mapping)
     return next((at for at in range(1, last) if not is_matrix(batch[at])), last)

@@ -13,7 +13,7 @@ from torch.nn.modules.lazy import LazyModuleMixin
 from torch.overrides import TorchFunctionMode
 
 from knoop_torch.gate import KnoopGate
-from knoop_torch.runtime.evaluation import evaluating, replaced, tensors_in
+from knoop_torch.runtime.evaluation import evaluating, replaced, tensors_in, uncompiled
 from knoop_torch.training.gates import opened
 from knoop_torch.training.internals.loaders import call_training_step
 
@@ -111,7 +111,7 @@ def run_step(
             if flow:
                 flow.check = check
                 stack.enter_context(gate.register_forward_hook(partial(_passed, flow, name)))
-        stack.enter_context(torch.compiler.set_stance("force_eager"))
+        stack.enter_context(uncompiled())
         try:
             with torch.no_grad(), trainer.precision_plugin.forward_context(), flow or nullcontext():
                 call_training_step(trainer.lightning_module, batch)

@@ -6,7 +6,14 @@ from unittest.mock import patch
 import pytest
 import torch
 
-from knoop_torch import KnoopGate, Ridgeless, sample_knockoffs, screen, solve_ridgeless
+from knoop_torch import (
+    KnoopGate,
+    Ridgeless,
+    sample_knockoffs,
+    screen,
+    screen_model,
+    solve_ridgeless,
+)
 from knoop_torch.knockoffs import factors
 from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.streams import sampling
@@ -56,7 +63,7 @@ def check(device):
         results.append(screen(*wide, statistic="reweighted"))
     assert all(route(result) == "nonlinear" for result in nonlinear)
     results += nonlinear
-    results += studies(X, y, Z, bent)
+    results += [*studies(X, y, Z, bent), *networks(X, y)]
     assert screen(Z, Z[:, 0]).indices.tolist() == [0]
     for result in results:
         assert result.mask.device == result.scores.device == X.device
@@ -94,6 +101,26 @@ def studies(X, y, Z, bent):
     yield screen(X.repeat(2, 1), y.round().repeat(2), task="ordinal")
     yield screen(X.repeat(2, 1), y.repeat(2), clusters=rows[:240] % 120)
     yield screen(X[:, :5], y, sample_weight=1 + rows[:120] % 2, top_k="auto")
+
+
+def networks(X, y):
+    """Yield screenings of slices, of codes, and of a trained model."""
+    images = X[..., None, None] + 0.1 * normal(120, 16, 4, 5).to(X.device)
+    yield (result := screen(images, y, dim=1))
+    for compact in (False, True):
+        gated = KnoopGate.from_screening(result, compact=compact)(images)
+        assert gated[:, :4].cpu().equal(images[:, :4].cpu())
+    tokens = normal(400, 6, 12).to(X.device)
+    yield screen(batches(tokens, tokens[:, :4, 7].sum(dim=1)), dim=1)
+    numbers, target = planted(1200, 5, 3)
+    codes = torch.arange(1200)[:, None] % torch.tensor([150, 7, 131])
+    target = target + normal(150, seed=3)[codes[:, 0]]
+    inputs = numbers[:, :3], codes, numbers[:, 3:]
+    yield screen([part.to(X.device) for part in inputs], target.to(X.device))
+    model = torch.nn.Sequential(torch.nn.Identity(), torch.nn.Linear(16, 1, bias=False))
+    model[1].weight.data = (torch.arange(16) < 4).float()[None]
+    for layer in (None, "0"):
+        yield screen_model(model.to(X.device), X, y, layer=layer)
 
 
 def check_the_rules(device):

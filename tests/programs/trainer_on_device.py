@@ -23,10 +23,11 @@ class Turning(Own):
 
 
 def check(device, folder):
-    def fit(model):
+    def fit(model, at_epoch=0):
         strategy = SingleDeviceStrategy(device, AnyDevice())
-        callback = KnoopCallback(top_k=4)
+        callback = KnoopCallback(top_k=4, at_epoch=at_epoch)
         options = {"strategy": strategy, "accelerator": "auto", "enable_checkpointing": False}
+        options["max_epochs"] = 1 + at_epoch
         trainer(folder, callback, WeightAveraging(), **options).fit(model, loader())
         assert callback.screening.mask.device.type == device.type
         return model.gate.mask.tolist()
@@ -36,6 +37,7 @@ def check(device, folder):
     )
     model.register_buffer("turn", torch.eye(20).flip(0))
     assert fit(model) == FIRST_FOUR[::-1]
+    assert fit(Own(unpack=lambda batch: (batch[0].flip(1), batch[1])), 1) == FIRST_FOUR[::-1]
     with pytest.raises(ValueError, match="void"):
         fit(Own(unpack=lambda batch: (batch[0].flip(1), batch[1])))
 
