@@ -57,7 +57,7 @@ TIMED = {
     "MLP, 200 × 50": (partial(_perceptron, 50, 64, 10), (200, 50), None),
     "MLP, 2,000 × 200": (partial(_perceptron, 200, 256, 10), (2000, 200), None),
     "MLP, 20,000 × 200": (partial(_perceptron, 200, 256, 10), (20_000, 200), None),
-    "MLP, 2,000 × 2,000": (partial(_perceptron, 2000, 128, 10), (2000, 2000), None),
+    "MLP, 1,000 × 1,000": (partial(_perceptron, 1000, 128, 10), (1000, 1000), None),
     "CNN, 32 input channels": (partial(_convolutional, 32), (1000, 32, 16, 16), None),
     "CNN, 64 hidden channels": (partial(_convolutional, 3), (1000, 3, 16, 16), 3),
 }

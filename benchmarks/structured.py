@@ -58,6 +58,19 @@ def codes(rng, rows=3000, levels=500, related=False):
     return np.hstack([X, code]), y, truth, {"categorical": range(12, 16)}
 
 
+def codes_of_classes(rng, rows=10_000, levels=500, classes=20):
+    """As `codes`, with a logit for each class, on which each signal has an effect of its own."""
+    X, _, truth, options = codes(rng, rows, levels)
+    effects = 0.7 * rng.standard_normal((levels, classes))[X[:, 12].astype(int)]
+    logits = 0.5 * X[:, :2] @ rng.standard_normal((2, classes)) + effects
+    return (
+        X,
+        (logits + rng.gumbel(size=logits.shape)).argmax(axis=1),
+        truth,
+        options | {"task": "classification"},
+    )
+
+
 PROBLEMS = {
     "windows": windows,
     "windows, 10 times the rows and sensors": partial(
@@ -73,6 +86,7 @@ PROBLEMS = {
     "codes, 50 levels": partial(codes, levels=50),
     "codes, 500 levels": codes,
     "codes, 5,000 levels, 10 times the rows": partial(codes, levels=5000, rows=30_000),
+    "codes, 500 levels, 20 classes": codes_of_classes,
     "related codes, 500 levels": partial(codes, related=True),
     "related codes, 500 levels, 10 times the rows": partial(codes, related=True, rows=30_000),
 }

@@ -103,6 +103,8 @@ def test_the_layout_and_the_container_do_not_matter():
     tensors = torch.tensor(X), torch.tensor(y)
     for result in (
         screen(X, y, dim=1, top_k=2),
+        screen(X * 1e25, y, dim=1, top_k=2),
+        screen(X * 1e-25, y, dim=1, top_k=2),
         screen(X.transpose(0, 2, 3, 1), y, dim=-1, top_k=2),
         screen(X.reshape(600, 8, -1)[:, None], y, dim=2, top_k=2),
         screen((X * 20 + 128).clip(0, 255).astype(np.uint8), y, dim=1, top_k=2),
@@ -160,6 +162,12 @@ def test_codes_give_one_selection_in_every_form():
     assert named.selected_names == ["num[0]", "num[1]", "cat[0]"]
 
 
+def test_a_category_is_found_among_many_outputs():
+    X, y, truth, options = drawn("codes, 500 levels")
+    outputs = np.column_stack([y, normal(3000, 40)])
+    assert screen(X, outputs, fdr=0.01, **options).mask.tolist() == truth.tolist()
+
+
 def test_a_common_level_among_thousands_of_rare_ones():
     generator = np.random.default_rng(0)
     X = generator.zipf(1.2, (6000, 4)) % 5000
@@ -212,6 +220,7 @@ CUBE, MATRIX, TARGET = normal(50, 4, 3), normal(50, 4), normal(50, seed=1)
         (MATRIX, {"categorical": range(4)}, "none of its codes occurs twice"),
         (pd.DataFrame(MATRIX.numpy()), {"feature_names": list("abcd")}, "has its own"),
         (pd.DataFrame(MATRIX.numpy()), {"dim": 0}, "data frame"),
+        (list(CUBE), {"dim": 1}, "stack them"),
         ((MATRIX, MATRIX[:9]), {}, "differ in their number of rows"),
     ],
 )

@@ -8,6 +8,7 @@ from knoop_torch.data.alignment import check_alignment, check_dates, check_index
 from knoop_torch.data.arrays import is_frame
 from knoop_torch.data.facts import RowFacts, read_facts
 from knoop_torch.data.features import Described, read_features
+from knoop_torch.data.inputs import are_several
 from knoop_torch.data.names import positions
 from knoop_torch.data.survival import looks_censored
 from knoop_torch.data.table import ROLES, Schema, Table
@@ -43,6 +44,11 @@ def read_table(
     is_batch: bool = False, first: Schema | None = None,
 ) -> Table:  # fmt: skip
     """Read X and y onto X's working device, and drop the rows without a target or a weight."""
+    if isinstance(X, list | tuple) and are_several(X) and len(X) == len(y) != len(X[0]):
+        raise ValueError(
+            f"X lists {len(X):,} arrays, which would be as many inputs. If they are its rows, "
+            "stack them into one array."
+        )
     found = read_features(X, declared.features, declared.columns, schema, first, is_batch)
     target, facts, notes = read_rows(
         X if is_frame(X) else found.values, y, task, replace(declared, **found.roles), is_batch

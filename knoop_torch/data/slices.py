@@ -40,18 +40,26 @@ def _described(slices: Tensor, shape: Sequence[int]) -> list[Tensor]:
     level = values.nanmean(dim=2, keepdim=True)
     # A missing value counts as the level, so only a slice that is missing whole stays so.
     deviations = (values - level).nan_to_num(0, 0, 0) + 0 * level
-    spread = deviations.square().mean(dim=2, keepdim=True).sqrt()
-    summaries = [level, spread, deviations.abs().amax(dim=2, keepdim=True)]
+    peak = deviations.abs().amax(dim=2, keepdim=True)
+    # Scaling by the peak first keeps the squares of extreme units within range.
+    deviations /= peak.masked_fill(peak == 0, 1)
+    summaries = [level, peak * deviations.square().mean(dim=2, keepdim=True).sqrt(), peak]
     # Infinities of both signs would cancel into a gap, and escape the check for them.
     summaries[0] = level.masked_fill(values.isinf().any(dim=2, keepdim=True), torch.inf)
     deviations = deviations.view(slices.shape)
     if math.prod(shape) == 1:
         return summaries[:1]
     if math.prod(shape) <= _FEW_VALUES:
-        return [torch.cat([*summaries, level + _pooled(deviations, shape, _FEW_VALUES)], dim=2)]
+        return [
+            torch.cat([*summaries, level + peak * _pooled(deviations, shape, _FEW_VALUES)], dim=2)
+        ]
     most = min(_MOST_POOLED, max(_FEWEST_POOLED, _POOLED_VALUES // slices.shape[1]))
     bands = _amplitudes(deviations, shape, min(most, _MOST_BANDS))
-    return [torch.cat(summaries, dim=2), level + _pooled(deviations, shape, most), bands]
+    return [
+        torch.cat(summaries, dim=2),
+        level + peak * _pooled(deviations, shape, most),
+        peak * bands,
+    ]
 
 
 def _pooled(slices: Tensor, shape: Sequence[int], most: int) -> Tensor:

@@ -42,8 +42,7 @@ def encoded(codes: Tensor, columns: Tensor, target: Tensor, facts: RowFacts, see
     generator = make_generator(seed, "target encoding", CPU)
     blocks = [rows.to(target.device) for rows in _blocks(facts, len(target), generator)]
     if target.shape[1] > _MOST_OUTPUTS:
-        mix = torch.randn(target.shape[1], _MOST_OUTPUTS, generator=generator, device=CPU)
-        target = standardise(target @ mix.to(target))[0]
+        target = _mixed(target, columns, generator)
     means = ordered_means(codes, target.T[:, None].expand(-1, len(codes), -1), blocks)
     for _ in range(_PASSES - 1):
         own = standardise(means.permute(2, 1, 0).flatten(1))[0]
@@ -90,6 +89,17 @@ def sparse_slopes(columns: Tensor, target: Tensor) -> Tensor:
     slopes = outputs.new_zeros(len(outputs), len(values))
     slopes[:, [model.terms[at][0][0] for at in places]] = model.coefficients[:, places].to(slopes)
     return slopes
+
+
+def _mixed(target: Tensor, columns: Tensor, generator: torch.Generator) -> Tensor:
+    """Return fewer outputs: half of them what the other columns predict best, and half at random.
+
+    Those that a category itself predicts best would be chosen by its noise.
+    """
+    fitted = (columns @ sparse_slopes(columns, target).T).double()
+    best = torch.linalg.eigh(fitted.T @ fitted).eigenvectors[:, -_MOST_OUTPUTS // 2 :]
+    others = torch.randn(best.shape, generator=generator, device=CPU)
+    return standardise(target @ torch.cat([best.to(target), others.to(target)], dim=1))[0]
 
 
 def _blocks(facts: RowFacts, n_rows: int, generator: torch.Generator) -> list[Tensor]:
