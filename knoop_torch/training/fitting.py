@@ -158,6 +158,12 @@ class Fitting:
             if feed.tensor is not None:
                 for name in feed.gates:
                     self._check(trainer, name, gates[name], partial(_matrix_at, feed.tensor))
+        if moved := [feed.gates[0] for feed in wiring.feeds if feed.moves_rows]:
+            warn(
+                f"The rows that gate {listing(moved)} gets seem not to be the batch's in their "
+                "order, so they may not have matched y, and the mask may be void. Sort or mix the "
+                "rows in the loader or behind the gate, and add noise only if self.training."
+            )
         if not trainer.global_step and (early := [f.gates[0] for f in wiring.feeds if f.learnt]):
             warn(
                 f"Gate {listing(early)} is behind layers that are still to be trained, and was "
@@ -173,7 +179,7 @@ class Fitting:
             self._witnesses.append((Witness(name, gate), find))
 
     def _for_screen(self, trainer: Trainer) -> dict[str, Any]:
-        options = dict(self._options)
+        options = {name: option.default for name, option in OPTIONS.items()} | dict(self._options)
         if options.get("device") is None:
             options["device"] = trainer.strategy.root_device
         if self.screenings:

@@ -1,5 +1,6 @@
 """What a first batch shows of a module: which gates get what, and where the target is."""
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from knoop_torch.gate import KnoopGate, check_shape
 from knoop_torch.runtime.evaluation import tensors_in
 from knoop_torch.streams.unpacking import Arrangement, is_matrix
 from knoop_torch.training.inputs import copied
-from knoop_torch.training.steps import Flow, Step, run_step
+from knoop_torch.training.steps import Flow, Source, Step, run_step
 
 
 @dataclass(frozen=True)
@@ -20,13 +21,15 @@ class Feed:
     """One input, and the `gates` that get it.
 
     If the step does not reach them yet, it is taken to be the batch's `tensor` of this number.
-    It has `learnt` if it comes from layers that are being trained.
+    It has `learnt` if it comes from layers that are being trained, and `moves_rows` if the step
+    seems to sort or shuffle them.
     """
 
     gates: tuple[str, ...]
     tensor: int | None
     holds_codes: bool
     learnt: bool
+    moves_rows: bool
 
 
 @dataclass(frozen=True)
@@ -47,37 +50,27 @@ class Wiring:
         keys, tensors = _keys(batch), tensors_in(batch)
         awaited = keys.index(1) if may_hold_codes(batch) else None
         step = run_step(trainer, own := copied(batch), gates, flow := Flow(own), awaited)
-        used = {at for sources in step.sources.values() for at in sources if isinstance(at, int)}
-        guessed = _guessed({n: g for n, g in gates.items() if n not in step.inputs}, batch, used)
+        origins = {name: _numbers(sources) for name, sources in step.sources.items()}
+        # Once there are optimisers the model is whole, and a step has no reason to end early.
+        guessed = {} if trainer.training and trainer.optimizers else _guessed(gates, batch, origins)
+        origins |= {name: {at} for name, at in guessed.items()}
+        inputs = {keys[at] for numbers in origins.values() for at in numbers}
         # A loss may have a parameter of its own, which y and its weights then meet as well.
-        fed = {keys[at] for at in flow.fed if isinstance(at, int)}
-        inputs = {keys[at] for at in (*used, *guessed.values())}
+        fed = {keys[at] for at in _numbers(flow.fed)}
         inputs |= {1} if awaited is not None and 1 in fed and 2 not in fed else set()
-        found: list[tuple[float, Tensor, list[str]]] = []
-        for name, gate in gates.items():
-            if name in guessed:
-                place, x = float(guessed[name]), tensors[guessed[name]]
-            elif name in step.inputs and not step.sources[name] & gates.keys():
-                numbers = [at for at in step.sources[name] if isinstance(at, int)]
-                place, x = min(numbers, default=float("inf")), step.inputs[name]
-                _check_fit(name, gate, x)
-            else:
-                continue
-            for other_place, other, names in found:
-                if place == other_place and _same(x, gate.dim, other, gates[names[0]].dim):
-                    names.append(name)
-                    break
-            else:
-                found.append((place, x, [name]))
-        beside = tensors_in(_inputs_of(batch, inputs))
+
+        given = {n: x for n, x in step.inputs.items() if not step.sources[n] & gates.keys()}
+        given |= {name: tensors[at] for name, at in guessed.items()}
+        beside, moved = tensors_in(_inputs_of(batch, inputs)), _moved(trainer, gates, batch, step)
         feeds = [
             Feed(
-                tuple(names),
-                guessed.get(names[0]),
-                holds_codes(x, beside),
-                None in step.sources.get(names[0], ()),
+                (first, *others),
+                guessed.get(first),
+                holds_codes(given[first], beside),
+                learnt=None in step.sources.get(first, ()),
+                moves_rows=first in moved,
             )
-            for _, x, names in sorted(found, key=lambda entry: entry[0])
+            for first, *others in _sharing(gates, given, origins)
         ]
         return cls(tuple(feeds), frozenset(inputs), problem_of(step))
 
@@ -117,18 +110,62 @@ def _keys(batch: Any) -> list[Hashable]:
     return [key for key, item in items for _ in tensors_in(item)]
 
 
-def _guessed(gates: Mapping[str, KnoopGate], batch: Any, used: set[int]) -> dict[str, int]:
-    """Give each gate the first tensor that fits it, and if that can be, one that no other has.
+def _numbers(sources: set[Source]) -> set[int]:
+    return {source for source in sources if isinstance(source, int)}
+
+
+def _guessed(
+    gates: Mapping[str, KnoopGate], batch: Any, origins: Mapping[str, set[int]]
+) -> dict[str, int]:
+    """Give each gate without `origins` the first tensor that fits it, if possible a free one.
 
     The layers behind a compact gate do not exist yet, so a step may end before a later gate.
     """
     found: dict[str, int] = {}
     tensors = tensors_in(batch[:-1] if isinstance(batch, list | tuple) else batch)
-    for name, gate in gates.items():
-        fitting = [at for at, tensor in enumerate(tensors) if fits(gate, tensor)]
-        free = [at for at in fitting if at not in used and at not in found.values()]
-        if fitting and (free or gate.compact):
+    for name in (name for name in gates if name not in origins):
+        fitting = [at for at, tensor in enumerate(tensors) if fits(gates[name], tensor)]
+        free = sorted(set(fitting).difference(found.values(), *origins.values()))
+        if fitting and (free or gates[name].compact):
             found[name] = (free or fitting)[0]
+    return found
+
+
+def _sharing(
+    gates: Mapping[str, KnoopGate], given: Mapping[str, Tensor], origins: Mapping[str, set[int]]
+) -> list[list[str]]:
+    """Return the sets of gates that are `given` the same, in the order of their origins."""
+    sets: list[list[str]] = []
+    for name in sorted(given, key=lambda name: min(origins[name], default=math.inf)):
+        _check_fit(name, gates[name], given[name])
+        alike = (
+            names
+            for names in sets
+            if origins[names[0]] == origins[name]
+            and _same(given[name], gates[name].dim, given[names[0]], gates[names[0]].dim)
+        )
+        if (names := next(alike, None)) is None:
+            sets.append(names := [])
+        names.append(name)
+    return sets
+
+
+def _moved(trainer: Trainer, gates: Mapping[str, KnoopGate], batch: Any, step: Step) -> set[str]:
+    """Return the gates whose rows do not follow when the batch's are rolled by one place."""
+    tensors, rolled, reached = tensors_in(batch), copied(batch), {}
+    for name, x in step.inputs.items():
+        if {tensors[at].shape[:1] for at in _numbers(step.sources[name])} == {x.shape[:1]}:
+            reached[name] = gates[name]
+    for tensor in tensors_in(rolled):
+        if tensor.ndim and not tensor.is_sparse:
+            tensor.detach().copy_(tensor.roll(1, 0))
+    found = set()
+    for name, x in run_step(trainer, rolled, reached).inputs.items() if reached else ():
+        expected, x = (part.float().nan_to_num() for part in (step.inputs[name].roll(1, 0), x))
+        # Two unrelated rows differ by twice the variance. Half of that is left for augmentation.
+        spread = (expected - expected.mean(dim=0)).square().mean()
+        if x.shape == expected.shape and (x - expected).square().mean() > spread > 0:
+            found.add(name)
     return found
 
 

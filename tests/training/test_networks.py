@@ -240,6 +240,25 @@ def test_a_table_keeps_its_names_at_a_later_epoch(tmp_path):
     assert callback.screening.selected_names == ["area", "côté", "age"]
 
 
+class Sorting(nn.Module):
+    def forward(self, x):
+        return x[x.sum(dim=(1, 2, 3)).argsort()]
+
+
+def test_a_step_that_logs_and_optimises_by_hand(tmp_path):
+    class ByHand(Convolutional):
+        def training_step(self, batch, _):
+            self.log("rows", float(len(batch[0])))
+            (optimiser := self.optimizers()).zero_grad()
+            self.manual_backward(super().training_step(batch, _))
+            optimiser.step()
+
+    model = ByHand(hidden=KnoopGate(6, dim=1))
+    model.automatic_optimization = False
+    (run := trainer(tmp_path, KnoopCallback(top_k=2))).fit(model, images())
+    assert kept(model.hidden) == [2, 5] and run.global_step == 4
+
+
 def test_doubts_and_misuse(tmp_path):
     def fit(model, rows=None, **options):
         trainer(tmp_path, KnoopCallback(top_k=2, **options)).fit(model, rows or images())
@@ -248,13 +267,15 @@ def test_doubts_and_misuse(tmp_path):
         fit(Convolutional(hidden=KnoopGate(6, dim=1), learns=True))
     with pytest.warns(UserWarning, match="For channels or tokens, pass dim=1"):
         fit(Convolutional(KnoopGate(6)))
+    with pytest.warns(UserWarning, match="not to be the batch's in their order"):
+        fit(Convolutional(nn.Sequential(Sorting(), KnoopGate(6, dim=1))))
     with pytest.raises(ValueError, match="needs masking gates"):
         fit(Own(compact=True), loader(), at_epoch=1)
     with pytest.raises(ValueError, match=r"'hidden' does not fit.*width is 6 along dim=1"):
         fit(model := Convolutional(hidden=KnoopGate(5, dim=1)))
     assert not model.hidden.fitted
     model = Convolutional()
-    model.spare = KnoopGate(9)
+    model.spare = KnoopGate(6, dim=1)
     with pytest.raises(ValueError, match=r"'spare'.*does not call it"):
         fit(model)
     flat = nn.Sequential(nn.Flatten(0, 1), KnoopGate(6, dim=1), nn.Unflatten(0, (-1, 6)))
