@@ -16,12 +16,16 @@ from knoop_torch import screen_model
 TABLES = ("cpu_act", "spambase", "satimage", "california")
 
 
-def error_rate(options: argparse.Namespace, _: str, name: str, seed: int) -> dict:
-    """Train among three shuffled copies of each column, which the network uses in vain."""
+def error_rate(options: argparse.Namespace, _: str, name: str, related: bool, seed: int) -> dict:
+    """Train among three shuffled copies of each column, which the network uses in vain.
+
+    If they are `related`, each copy of the table keeps its columns' correlations.
+    """
     X, y = tables.real(name, options)
     generator, width = np.random.default_rng(seed), X.shape[1]
     rows = generator.permutation(len(X))[:4000]
-    decoys = [X[generator.permutation(rows)] for _ in range(3)]
+    shuffled = generator.permutation if related else partial(generator.permuted, axis=0)
+    decoys = [shuffled(X[rows]) for _ in range(3)]
     X = torch.tensor(tables.standardised(*[np.hstack([X[rows], *decoys])] * 2)[0]).float()
     classes = 0 if y.dtype.kind == "f" else len(np.unique(y))
     y = np.unique(y, return_inverse=True)[1][rows] if classes else (y[rows] - y.mean()) / y.std()
@@ -116,19 +120,24 @@ def main() -> None:
         harness.table("Seconds", ["model", "Knoop", "Captum", "faster by"], rows)
     if not options.time:
         names = TABLES[: 1 if options.quick else None]
-        results = harness.run("reliance", error_rate, product(["Knoop"], names, seeds), options)
-        fields = "held out", "held out found", "training"
-        rows = [
-            [
-                name,
-                *(
-                    harness.mean(harness.values(results, f, "Knoop", name), error=True)
-                    for f in fields
-                ),
-            ]
-            for name in names
+        jobs = product(["Knoop"], names, (False, True), seeds)
+        results, rows = harness.run("reliance", error_rate, jobs, options), []
+        fields = (
+            ("held out", False),
+            ("held out found", False),
+            ("training", False),
+            ("held out", True),
+        )
+        for name in names:
+            found = (harness.values(results, f, "Knoop", name, related) for f, related in fields)
+            rows.append([name, *(harness.mean(sample, error=True) for sample in found)])
+        header = [
+            "table",
+            "FDR",
+            "own columns found",
+            "decoys, on the training rows",
+            "related decoys",
         ]
-        header = ["table", "FDR", "own columns found", "FDR on the training rows"]
         harness.table("At fdr=0.1", header, rows)
 
 

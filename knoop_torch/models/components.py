@@ -21,11 +21,11 @@ from knoop_torch.runtime.seeding import make_generator
 # Each block of components ends this many times as far out as the last.
 _GROWTH = 4
 # The chance that any block joins in vain.
-_LEVEL = 0.05
+_LEVEL = 0.02
 # The added columns may take this share of the rows' degrees of freedom, up to a number.
 _SHARE_OF_ROWS, _MOST_ADDED = 0.25, 1024
 # So many vectors of noise measure how much of a block the fit has left.
-_PROBES = 32
+_PROBES = 64
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,7 @@ def needed(
     """Return the later components that add to the `fitted` columns, and their owners.
 
     This is forward selection by score tests. Each round takes twice as many blocks as the last.
+    A block brings the earlier ones of its vector, or a correlated feature would stand in for them.
     """
     blocks = [
         (kind, feature, slice(start, min(rank, _GROWTH * start)))
@@ -69,18 +70,20 @@ def needed(
     both, room = torch.cat([target, probes], dim=1), min(_MOST_ADDED, _SHARE_OF_ROWS * len(target))
     columns, most = [fitted], 1
     owners: list[int] = []
+    ends: dict[tuple[int, int], int] = {}
     least = math.log(max(1, len(blocks)) / _LEVEL)
     while blocks:
         evidence = _evidence(kinds, blocks, _residual(both, torch.cat(columns, dim=1)))
         best = sorted(range(len(blocks)), key=evidence.__getitem__, reverse=True)[:most]
-        taken = set()
-        for at in best:
-            kind, feature, span = blocks[at]
-            if evidence[at] > least and len(owners) + span.stop - span.start <= room:
-                columns.append(kinds[kind].values[feature, span].T)
-                owners += [kinds[kind].owners[feature]] * (span.stop - span.start)
-                taken.add(at)
-        blocks = [block for at, block in enumerate(blocks) if taken and at not in taken]
+        before = len(owners)
+        for kind, feature, span in (blocks[at] for at in best if evidence[at] > least):
+            added = kinds[kind].values[feature, ends.get((kind, feature), COMPONENTS) : span.stop]
+            if len(added) and len(owners) + len(added) <= room:
+                columns.append(added.T)
+                owners += [kinds[kind].owners[feature]] * len(added)
+                ends[kind, feature] = span.stop
+        left = (block for block in blocks if block[2].stop > ends.get(block[:2], 0))
+        blocks = [*left] if len(owners) > before else []
         most *= 2
     return torch.cat(columns, dim=1)[:, fitted.shape[1] :], owners
 
