@@ -64,9 +64,10 @@ def _described(slices: Tensor, shape: Sequence[int]) -> list[Tensor]:
 
 def _pooled(slices: Tensor, shape: Sequence[int], most: int) -> Tensor:
     """Average neighbours along each axis, down to a grid of at `most` so many cells."""
+    # The short axes come first, so that the long ones get what those leave of the cells.
     for done, axis in enumerate(sorted(range(len(shape)), key=shape.__getitem__)):
         size = min(shape[axis], max(1, int(most ** (1 / (len(shape) - done)) + 1e-9)))
-        size, most = (shape[axis], most) if math.prod(shape) <= most else (size, most // size)
+        most //= size
         if size != slices.shape[2 + axis]:
             lines = slices.movedim(2 + axis, -1)
             pooled = adaptive_avg_pool1d(lines.flatten(0, -2), size)

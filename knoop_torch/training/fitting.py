@@ -180,7 +180,7 @@ class Fitting:
 
     def _for_screen(self, trainer: Trainer) -> dict[str, Any]:
         options = {name: option.default for name, option in OPTIONS.items()} | dict(self._options)
-        if options.get("device") is None:
+        if options["device"] is None:
             options["device"] = trainer.strategy.root_device
         if self.screenings:
             options |= {name: OPTIONS[name].default for name in _OF_THE_FIRST}

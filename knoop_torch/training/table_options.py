@@ -27,16 +27,16 @@ def table_of(trainer: Trainer) -> TableDataModule | None:
 def for_table(data: TableDataModule, options: dict[str, Any], unpack: Any) -> dict[str, Any]:
     """Leave the task and the facts of the rows to the data module, whose batches carry them."""
     for option, fact in _FACTS.items():
-        given = options.get(option)
+        given = options[option]
         if given is not None and given is not False and fact not in data.facts.given:
             raise ValueError(
                 f"Pass {option} to TableDataModule, and not to KnoopCallback: the splits and the "
                 "training must follow it too."
             )
     options = {name: value for name, value in options.items() if name not in _FACTS}
-    if unpack is None and options.get("task", "auto") == "auto":
-        custom = not isinstance(options.get("statistic", "auto"), str | Statistic)
-        own_code = custom or options.get("cv_model") is not None
+    if unpack is None and options["task"] == "auto":
+        custom = not isinstance(options["statistic"], str | Statistic)
+        own_code = custom or options["cv_model"] is not None
         classes = data.task == "ordinal" and own_code and data.task_given == "auto"
         options["task"] = "classification" if classes else data.task
     return options
