@@ -60,20 +60,20 @@ def bent(model):
 
 # Each part's problem, the name to replace, and what takes its place.
 PARTS = {
-    "controls": (partial(simulated, problems.relatives), "statistics.controls._TURNS", 0),
+    "controls": (partial(simulated, problems.relatives), "statistics.controls.TURNS", 0),
     "the saddlepoint": (rare, "statistics.calibration.saddlepoint", lambda z, *_: z),
     "more variance for a rough y": (
         partial(on_table, "elevators", "teacher"), "statistics.crt._overdispersion",
         lambda _, deletion: deletion.information**0,
     ),
     "larger p-values for too few rows": (
-        partial(setting, 12), "statistics.crt._crowding", lambda *_: 1
+        partial(setting, 12), "statistics.crt.crowding", lambda *_: 1
     ),
-    "weights for uneven noise": (uneven, "models.search.grows_with_rows", lambda _: False),
+    "weights for uneven noise": (uneven, "models.search.grows_with_rows", lambda *_: False),
     "normal scores": (
         partial(simulated, problems.weak_lines, wild=20), "models.search.normal_scores", lambda y: y
     ),
-    "less trust in heavy-tailed terms": (heavy, "models.search.heaviness_of", lambda _: None),
+    "less trust in heavy-tailed terms": (heavy, "models.search.heaviness_of", lambda *_: None),
     "the link": (
         partial(simulated, problems.activations, rows=2000, width=200, signals=100),
         "models.search._LINK_PRICE", np.inf,

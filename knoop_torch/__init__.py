@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from knoop_torch.statistics.reweighted import Reweighted
     from knoop_torch.statistics.ridgeless import Ridgeless
     from knoop_torch.statistics.solvers import solve_ridgeless
+    from knoop_torch.target_screening import screen_each
 
 __version__ = "0.1.0"
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "anomaly_test",
     "sample_knockoffs",
     "screen",
+    "screen_each",
     "screen_model",
     "solve_ridgeless",
 ]
@@ -39,6 +41,7 @@ _HOMES = {
     "anomaly_test": "selection.anomaly",
     "sample_knockoffs": "knockoffs.copies",
     "screen": "screening",
+    "screen_each": "target_screening",
     "screen_model": "model_screening",
     "solve_ridgeless": "statistics.solvers",
 }

@@ -1,12 +1,13 @@
 """The whole pipeline, stage by stage."""
 
-from collections.abc import Callable
-from dataclasses import fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
 import torch
 
+from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.features import Described
 from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.data.mending import as_declared, without_copies
@@ -36,7 +37,7 @@ from knoop_torch.streams.ranks import from_first_rank, world_size
 from knoop_torch.streams.reading import read_stream
 from knoop_torch.streams.source import Source, standardised
 
-_SHORTAGE = (
+SHORTAGE = (
     "Free some memory, or screen fewer rows or columns at a time. If X is on a GPU, move it to the "
     "CPU: with device='cuda' a tall X goes over in blocks, and device='cpu' needs none."
 )
@@ -119,39 +120,64 @@ def screen(
     >>> sorted(screen(X, X[:, 3] - X[:, 7], top_k=2).selected_names)
     ['x3', 'x7']
     """
-    rule, options = checked(locals())
-    method = Method(**{field.name: options[field.name] for field in fields(Method)})
-    features = Described(dim, options["feature_names"], options["categorical"])
-    plan = method.plan(declared := Declared(sample_weight, clusters, series, features=features))
-    wanted = options["device"]
-    work_on = wanted and working_device(wanted)
-    with explaining_shortage("The screening", _SHORTAGE), reporting(progress), stage("Screening"):
+    call = Call.of(locals())
+    with explaining_shortage("The screening", SHORTAGE), reporting(progress), stage("Screening"):
         if y is None:
-            source = read_stream(as_batches(X, declared), plan, work_on)
-            work = partial(checked_at_the_end, partial(_stages, source, plan, method, rule))
+            source = read_stream(as_batches(X, call.plan.declared), call.plan, call.work_on)
+            work = partial(checked_at_the_end, partial(_stages, source, call))
             findings = _on_first_rank(work, source.device)
         else:
-            table = read_table(X, y, task, declared)
-            rule.check_width(len(table.schema.names))
-            source = Source.of(table, work_on)
-            findings = checked_at_the_end(partial(_stages, source, plan, method, rule))
+            table = read_table(X, y, task, call.plan.declared)
+            call.rule.check_width(len(table.schema.names))
+            source = Source.of(table, call.work_on)
+            findings = checked_at_the_end(partial(_stages, source, call))
     for note in findings.notes:
         warn(note)
-    return selected(findings, rule, wanted or source.home)
+    return selected(findings, call.rule, call.device or source.home)
 
 
-def _stages(source: Source, plan: Plan, method: Method, rule: Rule) -> Findings:
-    """Prepare the rows, test the features, measure the sizes, and describe what was done."""
-
-    def rank(fold: Table) -> torch.Tensor:
-        in_fold = standardised(Source.of(fold, source.device), replace(plan, task=data.task))
-        return infer(in_fold, method).ranking
-
+def _stages(source: Source, call: "Call") -> Findings:
     with full_precision(source.device):
+        return call.findings(mended(source, call.method))
+
+
+@dataclass(frozen=True)
+class Call:
+    """The checked options of a screening, with the `device` that was asked for."""
+
+    rule: Rule
+    method: Method
+    plan: Plan
+    device: torch.device | None
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Call":
+        """Take the arguments of `screen`."""
+        rule, options = checked(arguments)
+        method = Method(**{field.name: options[field.name] for field in fields(Method)})
+        features = Described(arguments["dim"], options["feature_names"], options["categorical"])
+        weights, clusters = options["sample_weight"], options["clusters"]
+        plan = method.plan(Declared(weights, clusters, options["series"], features=features))
+        return cls(rule, method, plan, options["device"])
+
+    @property
+    def work_on(self) -> torch.device | None:
+        """The device to work on, or None for X's own."""
+        return self.device and working_device(self.device)
+
+    def findings(self, source: Source) -> Findings:
+        """Standardise the `mended` rows, and test the features."""
         with stage("Preparing the columns"):
-            source = _mended(source, method)
-            data = standardised(source, plan, method.keep)
-        found = infer(data, method)
+            data = standardised(source, self.plan, self.method.keep)
+        return self.described(source, data, infer(data, self.method))
+
+    def described(self, source: Source, data: Dataset, found: Findings) -> Findings:
+        """Measure the sizes, and say what was done."""
+        rule, method, plan = self.rule, self.method, replace(self.plan, task=data.task)
+
+        def rank(fold: Table) -> torch.Tensor:
+            return infer(standardised(Source.of(fold, source.device), plan), method).ranking
+
         if rule.top_k == "auto" or is_worth_scoring(data, found, method, rule):
             found = replace(found, held_out=held_out_scores(data, found, rank, method.seed))
         if rule.top_k == "cv" and source.table is not None:
@@ -166,7 +192,8 @@ def _stages(source: Source, plan: Plan, method: Method, rule: Rule) -> Findings:
         return replace(found, options=options, notes=notes_on(source, data, found, method))
 
 
-def _mended(source: Source, method: Method) -> Source:
+@stage("Preparing the columns")
+def mended(source: Source, method: Method) -> Source:
     """Apply what was declared, count copied rows once, summarise wide features, and mark gaps."""
     if source.table is None:
         return source

@@ -14,7 +14,7 @@ from knoop_torch.runtime.messages import counted
 
 def in_order(table: Table) -> Table:
     """Return the rows cluster by cluster, and in time order within each."""
-    return table.rows(table.facts.order()) if table.facts.dependent else table
+    return table.rows(table.facts.order(), recurring=True) if table.facts.dependent else table
 
 
 def one_row_for_each_target(table: Table) -> Table:

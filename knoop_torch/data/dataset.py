@@ -14,6 +14,7 @@ from knoop_torch.data.scaling import Scaling, standardise
 from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.data.tasks import resolve_task, target_columns
 from knoop_torch.runtime.messages import counted, listing
+from knoop_torch.runtime.sharing import is_shared, once
 
 # Centring and the fit take degrees of freedom, and fewer rows would leave none to test with.
 FEWEST_ROWS = 5
@@ -143,19 +144,29 @@ def from_rows(table: Table, task: str) -> Dataset:
     """Standardise a table, keeping its rows."""
     check_row_count(len(table.values), table.dropped_rows)
     task = resolve_task(table.target, task)
-    columns, scaling = standardise(table.values, table.schema)
     outputs = target_columns(table.target, task)
-    target, target_scaling = standardise(outputs) if outputs.numel() else (outputs, scaling[:0])
-    kept, varying = varying_columns(scaling, target_scaling)
-    columns = columns if len(kept) == columns.shape[1] else columns[:, kept]
+    target, target_scaling = standardise(outputs) if outputs.numel() else (outputs, None)
+    varying = varying_outputs(target_scaling)
     target = target[:, varying]
-    order = column_order(correlation_sums(columns, target), scaling.mean, kept, table.schema)
-    columns, kept = columns.index_select(1, order), kept[order]
+    # Targets that share the columns must share their order too, so there y settles no ties.
+    ties = () if is_shared(table.values) else (target,)
+    columns, kept, scaling = _in_order(table.values, schema=table.schema, targets=ties)
     observed = ~outputs.isnan()[:, varying] if lacks_labels(table) else None
     return Dataset(
         columns, target, len(columns), False, task, kept, scaling, table.schema, table.dropped_rows,
         table.facts, table.target.values if task == "survival" else None, observed,
     )  # fmt: skip
+
+
+@once
+def _in_order(
+    values: Tensor, *, schema: Schema, targets: Sequence[Tensor]
+) -> tuple[Tensor, Tensor, Scaling]:
+    columns, scaling = standardise(values, schema)
+    kept = varying_columns(scaling)
+    columns = columns if len(kept) == columns.shape[1] else columns[:, kept]
+    order = column_order(correlation_sums(columns, *targets), scaling.mean, kept, schema)
+    return columns.index_select(1, order), kept[order], scaling
 
 
 def from_sample(sample: Table, task: str) -> Dataset | None:
@@ -187,14 +198,18 @@ def check_row_count(n_rows: int, dropped_rows: int = 0) -> None:
         )
 
 
-def varying_columns(features: Scaling, target: Scaling) -> tuple[Tensor, Tensor]:
-    """Return the places of the features and outputs that vary, or raise if either has none."""
-    kept, varying = (part.spread.nonzero()[:, 0] for part in (features, target))
-    if not len(varying):
+def varying_outputs(target: Scaling | None) -> Tensor:
+    """Return the places of the target's outputs that vary, or raise if none does."""
+    if target is None or not len(varying := target.spread.nonzero()[:, 0]):
         raise ValueError(
             "The target y is constant (one value or one class), so nothing can predict it. "
             "Check that it is the right column."
         )
-    if not len(kept):
+    return varying
+
+
+def varying_columns(features: Scaling) -> Tensor:
+    """Return the places of the columns that vary, or raise if none does."""
+    if not len(kept := features.spread.nonzero()[:, 0]):
         raise ValueError("Every column of X is constant or empty. Pass features that vary.")
-    return kept, varying
+    return kept

@@ -7,7 +7,7 @@ from typing import Any
 from knoop_torch.data.alignment import check_alignment, check_dates, check_index
 from knoop_torch.data.arrays import is_frame
 from knoop_torch.data.facts import RowFacts, read_facts
-from knoop_torch.data.features import Described, read_features
+from knoop_torch.data.features import Described, Features, read_features
 from knoop_torch.data.inputs import are_several
 from knoop_torch.data.names import positions
 from knoop_torch.data.survival import looks_censored
@@ -49,15 +49,35 @@ def read_table(
             f"X lists {len(X):,} arrays, which would be as many inputs. If they are its rows, "
             "stack them into one array."
         )
-    found = read_features(X, declared.features, declared.columns, schema, first, is_batch)
+    found = features_of(X, declared, schema, first, is_batch)
+    return with_target(found, X, y, task, declared, is_batch)
+
+
+def features_of(
+    X: Any, declared: Declared, schema: Schema | None = None, first: Schema | None = None,
+    is_batch: bool = False,
+) -> Features:  # fmt: skip
+    """Read X alone."""
+    return read_features(X, declared.features, declared.columns, schema, first, is_batch)
+
+
+def with_target(
+    found: Features, X: Any, y: Any, task: str, declared: Declared, is_batch: bool = False
+) -> Table:
+    """Join the features that were `found` in X to a target."""
     target, facts, notes = read_rows(
         X if is_frame(X) else found.values, y, task, replace(declared, **found.roles), is_batch
     )
     table = Table(found.values, target, found.schema, 0, facts, (*found.notes, *notes), found.home)
-    table = table.to(found.values.device)
-    if (wanted := facts.counting(present := target.present)).all():
+    return counted_rows(table.to(found.values.device))
+
+
+def counted_rows(table: Table) -> Table:
+    """Drop the rows without a target or a weight."""
+    if (wanted := table.facts.counting(present := table.target.present)).all():
         return table
-    return replace(table.rows(wanted.nonzero()[:, 0]), dropped_rows=int((~present).sum()))
+    dropped = table.dropped_rows + int((~present).sum())
+    return replace(table.rows(wanted.nonzero()[:, 0], recurring=True), dropped_rows=dropped)
 
 
 def read_rows(

@@ -18,10 +18,11 @@ _DECIMALS = 6
 
 
 def sorted_by(*keys: Tensor) -> Tensor:
-    """Return the order by the first key, with ties settled by the next."""
-    order = torch.arange(len(keys[0]), device=keys[0].device)
-    for key in reversed(keys):
-        order = order[key[order].argsort(stable=True)]
+    """Return the order of the last dimension by the first key, with ties settled by the next."""
+    order, *others = torch.broadcast_tensors(*reversed(keys))
+    order = order.argsort(stable=True)
+    for key in others:
+        order = order.gather(-1, key.gather(-1, order).argsort(stable=True))
     return order
 
 

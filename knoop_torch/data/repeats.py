@@ -9,6 +9,7 @@ from knoop_torch.data.arrays import block_rows, row_blocks
 from knoop_torch.data.table import Table
 from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.runtime.sharing import is_shared, once
 
 # Most tables show in so many columns that no row repeats.
 _FIRST_LOOK = 8
@@ -26,6 +27,8 @@ _LARGEST_FACTOR, _SHIFTS = 2**62, (31, 29)
 
 def first_copies(table: Table) -> Tensor | None:
     """Return the rows that are left when each copied row counts once, or None if none is."""
+    if is_shared(table.values) and _all_differ(table.values):
+        return None
     labels = row_hashes(table.target.values).to(table.values.device)
     if table.facts.clusters is not None:
         labels = labels + table.facts.clusters.to(labels.device)
@@ -51,6 +54,11 @@ def first_copies(table: Table) -> Tensor | None:
     if not copied.any() or conflicts > _MOST_CONFLICT * (1 - agreement) * len(counts):
         return None
     return (~copied[kinds] | (first[kinds] == rows)).nonzero()[:, 0]
+
+
+@once
+def _all_differ(values: Tensor) -> bool:
+    return not _repeated(row_hashes(values)).any()
 
 
 def _repeated(keys: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from knoop_torch.data.arrays import row_blocks
 from knoop_torch.data.facts import RowFacts, joined
 from knoop_torch.data.targets import Target, stacked
+from knoop_torch.runtime.sharing import once
 
 if TYPE_CHECKING:
     from knoop_torch.data.frames import Column
@@ -108,10 +109,9 @@ class Table:
         """Tell whether a sample may favour rare classes. Weights would no longer fit such a one."""
         return self.facts.weights is None and self.target.has_classes(task)
 
-    def rows(self, index: Tensor) -> "Table":
-        """Return the rows at `index`."""
-        values = self.values.index_select(0, index.to(self.values.device))
-        values = values.coalesce() if values.is_sparse else values
+    def rows(self, index: Tensor, recurring: bool = False) -> "Table":
+        """Return the rows at `index`, which are `recurring` if other targets will ask for them."""
+        values = (once(_rows_of) if recurring else _rows_of)(self.values, index)
         target, facts = self.target.rows(index), self.facts.rows(index)
         return replace(self, values=values, target=target, facts=facts)
 
@@ -129,9 +129,19 @@ class Table:
 
     def to(self, device: torch.device) -> "Table":
         """Return the table on `device`, dense if it moves."""
-        values = self.values if self.values.device == device else self.values.to_dense()
+        values = self.values if self.values.device == device else _moved(self.values, device)
         target = replace(self.target, values=self.target.values.to(device))
-        return replace(self, values=values.to(device), target=target)
+        return replace(self, values=values, target=target)
+
+
+def _rows_of(values: Tensor, index: Tensor) -> Tensor:
+    values = values.index_select(0, index.to(values.device))
+    return values.coalesce() if values.is_sparse else values
+
+
+@once
+def _moved(values: Tensor, device: torch.device) -> Tensor:
+    return values.to_dense().to(device)
 
 
 def concatenated(tables: Sequence[Table]) -> Table:

@@ -63,6 +63,8 @@ class Target:
 
 def read_target(y: Any, task: str = "auto") -> Target:
     """Read numbers, text, booleans or categories: one column, or several numeric outputs."""
+    if isinstance(y, Target):
+        return y
     names = output_names(y)
     if _fields(y) and task == "auto" and len(names) == 2:
         task = "survival"

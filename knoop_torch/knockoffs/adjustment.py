@@ -43,6 +43,19 @@ class Adjustment:
         flat.addmm_(frame, frame.T @ flat, alpha=-1)
 
 
+def check_target(data: Dataset) -> None:
+    """Raise if the covariates leave nothing of y."""
+    if covariates := data.covariates:
+        ones = data.columns.new_ones(int(not data.reduced), len(data.columns))
+        frame = _frame(torch.cat([data.columns[:, covariates].T, ones]))
+        _check_left(_remainder(data.target.T, frame, data.n_rows)[1])
+
+
+def _check_left(outputs: Tensor) -> None:
+    if not outputs.any():
+        raise ValueError("The columns in keep explain all of y. Keep fewer, or check them for y.")
+
+
 def adjusted(data: Dataset, whitening: Whitening | None) -> tuple[Dataset, Adjustment | None]:
     """Return the columns that are left to test, given the covariates, under T."""
     covariates = data.covariates
@@ -55,8 +68,7 @@ def adjusted(data: Dataset, whitening: Whitening | None) -> tuple[Dataset, Adjus
     (columns, varies), (target, is_left) = (
         _remainder(part, frame, data.n_rows) for part in (columns, target)
     )
-    if not is_left.any():
-        raise ValueError("The columns in keep explain all of y. Keep fewer, or check them for y.")
+    _check_left(is_left)
     if not varies.any():
         raise ValueError("No column is left to test beside those in keep. Keep fewer.")
     target, n_rows = target[is_left], data.n_rows - frame.shape[1] + (not data.reduced)

@@ -27,6 +27,7 @@ from knoop_torch.runtime.memory import explaining_shortage, require_memory
 from knoop_torch.runtime.messages import check_integer, warn
 from knoop_torch.runtime.precision import full_precision, working_dtype
 from knoop_torch.runtime.progress import reporting, stage
+from knoop_torch.runtime.sharing import can_keep, once
 
 # No memory holds so many. Counting no further keeps the size of the refusal a finite number.
 _MOST_LAYERS = 200
@@ -75,25 +76,42 @@ class Population:
 
 def gaussian_designs(
     data: Dataset, population: Population, groups: Tensor, copies: int, release: bool,
-    adjustment: Adjustment | None = None,
+    adjustment: Adjustment | None = None, draws: int = 1,
 ) -> Callable[[int], Design]:  # fmt: skip
     """Return a function from a seed to a design: each group's principal components, with copies."""
-    # The data decided the columns' order, and must have no say in what a true covariance gives.
-    basis = Basis(population.rows, groups, data.kept if population.known else None)
-    model = population.model(basis, release)
+    basis, model = _fitted(population, groups=groups, kept=data.kept, release=release)
     unseen_rows = data.n_rows - 1 - len(data.columns) if data.reduced else 0
 
-    def design(seed: int) -> Design:
+    def drawn(seed: int) -> Tensor:
         components = basis.components(population.columns)
         components = adjustment.unweighted(components) if adjustment else components
         columns = gaussian_copies(components, model, copies, seed, unseen_rows)
+        if adjustment:
+            adjustment.apply(columns)
+        return normalise(columns, centre=not (data.reduced or adjustment))
+
+    def design(seed: int) -> Design:
+        keeps = can_keep(population, draws * copies * data.columns.nbytes, data.columns.device)
+        # A user's statistic may write to its design.
+        columns = _kept(population, seed, drawn=drawn).clone() if keeps else drawn(seed)
         target = torch.nn.functional.pad(data.target, (0, 0, 0, len(columns) - len(data.target)))
-        if adjustment is None:
-            return Design(normalise(columns, not data.reduced), target, data.n_rows, basis)
-        adjustment.apply(columns)
-        return Design(normalise(columns, centre=False), target, adjustment.n_rows, basis)
+        return Design(columns, target, adjustment.n_rows if adjustment else data.n_rows, basis)
 
     return design
+
+
+@once
+def _fitted(
+    population: Population, *, groups: Tensor, kept: Tensor, release: bool
+) -> tuple[Basis, DenseModel | FactorModel]:
+    # The data decided the columns' order, and must have no say in what a true covariance gives.
+    basis = Basis(population.rows, groups, kept if population.known else None)
+    return basis, population.model(basis, release)
+
+
+@once
+def _kept(_: Population, seed: int, *, drawn: Callable[[int], Tensor]) -> Tensor:
+    return drawn(seed)
 
 
 def sampled_design(

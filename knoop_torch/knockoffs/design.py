@@ -70,7 +70,7 @@ def normalise(design: Tensor, centre: bool) -> Tensor:
 
 def whitened(standardised: Tensor, n_rows: int) -> Tensor:
     """Return the principal components of a target at unit variance, the largest last."""
-    if standardised.shape[1] == 1:
+    if standardised.shape[-1] == 1:
         return standardised
     target = standardised.double()
     variances, vectors = torch.linalg.eigh(target.T @ target / n_rows)

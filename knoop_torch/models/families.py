@@ -19,7 +19,10 @@ _OBSERVED_SHARE, _LEAST_SHARE = 0.35, 0.05
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """The `(outputs, rows)` target `y`. Its noise has a variance to estimate if `dispersed`."""
+    """The `(outputs, rows)` target `y`. Its noise has a variance to estimate if `dispersed`.
+
+    Least squares and the logistic family also take a batch of targets, as `(targets, 1, rows)`.
+    """
 
     y: Tensor
     dispersed: ClassVar[bool] = True
@@ -33,7 +36,7 @@ class Family(ABC):
     def linearised(self, predictor: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return e and J, such that a change δ in η changes the loss as it does ‖e - J δ‖².
 
-        J has one entry for each row, or is None for ones.
+        J has one entry for each row, in a batch the shape of y, or is None for ones.
         """
 
     def loss(self, predictor: Tensor) -> Tensor:
@@ -79,8 +82,8 @@ class SingleIndex(Family):
 
     def basis(self, predictor: Tensor) -> Tensor:
         """Return the `(knots + 2, rows)` functions that the link adds up."""
-        bends = softplus((predictor - self.knots[:, None]) / self.width)
-        return torch.cat([torch.ones_like(predictor), predictor, bends])
+        bends = softplus((predictor - self.knots[..., None]) / self.width)
+        return torch.cat([torch.ones_like(predictor), predictor, bends], dim=-2)
 
     def slope(self, predictor: Tensor) -> Tensor:
         """Return the link's derivative in each row."""
@@ -113,7 +116,7 @@ class Logistic(Family):
         return _scaled(self.y - chance, chance * (1 - chance))
 
     def loss(self, predictor: Tensor) -> Tensor:
-        return 2 * softplus((1 - 2 * self.y) * predictor).sum()
+        return 2 * softplus((1 - 2 * self.y) * predictor).sum(dim=(-2, -1))
 
 
 @dataclass(frozen=True)
@@ -139,6 +142,6 @@ class Cox(Family):
 
 
 def _scaled(gradient: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
-    information = information.lerp(gradient.square(), _OBSERVED_SHARE)[0]
-    roots = (information + _LEAST_SHARE * information.mean() + ROUNDING_32).sqrt()
-    return gradient / roots, roots
+    information = information.lerp(gradient.square(), _OBSERVED_SHARE)
+    roots = (information + _LEAST_SHARE * information.mean(-1, True) + ROUNDING_32).sqrt()
+    return gradient / roots, roots if roots.ndim > 2 else roots[0]

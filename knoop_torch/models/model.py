@@ -13,12 +13,12 @@ from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.rows import Linearised, Rows, Sums
 from knoop_torch.models.scans import coarse_moments
 from knoop_torch.models.shapes import SHAPES
-from knoop_torch.models.terms import Term, columns_in, curves, line
+from knoop_torch.models.terms import Columns, Term, columns_in, curves, line
 from knoop_torch.runtime.factorisations import solve
 from knoop_torch.runtime.precision import EMPTY, ROUNDING_32
 
 # Newton's method ends after so many steps, or at one worth less than a χ² of one.
-_NEWTON_STEPS, _HALVINGS = 8, 8
+NEWTON_STEPS, HALVINGS = 8, 8
 # The quantiles of the predictor at which a link may bend.
 _LINK_KNOTS = (0.03, 0.15, 0.38, 0.62, 0.85, 0.97)
 
@@ -46,12 +46,11 @@ class Model:
 
     @classmethod
     def empty(cls, rows: Rows, covariates: Sequence[int] = ()) -> "Model":
-        """Fit the constant and the covariates. The first guess is that 25 lines explain y."""
+        """Fit the constant and the covariates."""
         terms: list[Term] = [(), *map(line, covariates)]
         ones = rows.family.y.new_ones(len(terms)).double()
-        zeros, expected = 0 * ones.expand(len(rows.family.y), -1), min(25, rows.columns.width / 4)
-        share, slab = expected / rows.columns.width, 2 * rows.columns.n_rows / max(1, expected)
-        priors = (number * ones[0] for number in (share, slab, 0))
+        zeros = 0 * ones.expand(len(rows.family.y), -1)
+        priors = (number * ones[0] for number in (*first_guess(rows.columns), 0))
         return newton(
             cls(rows, terms, len(terms), zeros, zeros, FLAT * ones, 0 * ones, terms, *priors)
         )
@@ -64,10 +63,7 @@ class Model:
     @cached_property
     def unit_residual(self) -> Tensor:
         """The residual, scaled so that a score's variance is about its information."""
-        residual = self.fitted.residual / self.rows.inflation**0.5
-        if not self.rows.family.dispersed:
-            return residual
-        return residual * self.fitted.residual.square().mean(1, True).clamp_min(1e-4).rsqrt()
+        return self.rows.at_unit_variance(self.fitted.residual)
 
     @cached_property
     def moments(self) -> Tensor:
@@ -100,6 +96,12 @@ class Model:
         return Regression.of(Sums.of([here]), self.coefficients, self.rows), here
 
 
+def first_guess(columns: Columns) -> tuple[float, float]:
+    """Return the `share` and the `slab` of a model in which 25 lines explain y."""
+    expected = min(25, columns.width / 4)
+    return expected / columns.width, 2 * columns.n_rows / max(1, expected)
+
+
 class Prices:
     """The χ² that a curve or a product must bring: twice the log odds against it.
 
@@ -110,12 +112,16 @@ class Prices:
 
     def __init__(self, model: Model, hints: Iterable[int] = ()) -> None:
         self.used = {*columns_in(model.chosen), *hints}
-        count, found = max(1, len(self.used)), Counter(map(len, curves(model.terms)))
-        self.newcomer = 2 * math.log(max(1, model.rows.columns.width / (1 + count)))
+        found = Counter(map(len, curves(model.terms)))
+        self.newcomer, *self._of_degree = self.of(model.rows.columns.width, len(self.used), found)
+
+    @staticmethod
+    def of(width: int, used: int, found: Counter[int]) -> list[float]:
+        """Return the newcomer's fee, and the price of each degree given how many were `found`."""
+        count, first = max(1, used), 2 + 8 / (1 + found.total()) ** 2
         rivals = (math.comb(count + d - 1, d) / (1 + found[d]) for d in range(4))
-        self._of_degree = [
-            2 + 8 / (1 + found.total()) ** 2 + 2 * math.log(max(1, each)) for each in rivals
-        ]
+        newcomer = 2 * math.log(max(1, width / (1 + count)))
+        return [newcomer, *(first + 2 * math.log(max(1, each)) for each in rivals)]
 
     def __call__(self, term: Term) -> float:
         factors = (SHAPES[s].cost + self.newcomer * (c not in self.used) for c, s in term)
@@ -134,7 +140,7 @@ def newton(model: Model) -> Model:
     """Minimise the penalised loss, and refit any link. Steps are halved until they lower it."""
     rows, coefficients = model.rows, model.coefficients
     values = rows.columns.terms(model.terms)
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(NEWTON_STEPS):
         if isinstance(rows.family, SingleIndex):
             rows = with_link(rows, coefficients.to(values) @ values)
         regression = Regression.of(Sums.of([rows.at(values, coefficients)]), coefficients, rows)
@@ -143,7 +149,7 @@ def newton(model: Model) -> Model:
         if rows.family.quadratic:
             return replace(model, coefficients=coefficients + step)
         ridge, losses = regression.norms.square() / model.variance, []
-        for length in (0, *(0.5**halvings for halvings in range(_HALVINGS))):
+        for length in (0, *(0.5**halvings for halvings in range(HALVINGS))):
             tried = coefficients + length * step
             penalty = ((tried - model.mean).square() * ridge).sum()
             losses.append(rows.loss(tried.to(values) @ values) + penalty)
@@ -158,11 +164,18 @@ def newton(model: Model) -> Model:
     return replace(model, rows=rows, coefficients=coefficients)
 
 
+def unfitted_link(y: Tensor, predictor: Tensor) -> SingleIndex:
+    """Place the knots of a link, for one target or for a batch."""
+    rising = predictor[..., 0, :].sort().values
+    knots = rising[..., [int(quantile * rising.shape[-1]) for quantile in _LINK_KNOTS]]
+    width = rising.std(dim=-1, keepdim=True) / 4 + ROUNDING_32
+    return SingleIndex(y, knots, width[..., None] if y.ndim > 2 else width[0], knots)
+
+
 def with_link(rows: Rows, predictor: Tensor) -> Rows:
     """Regress y on a spline of the predictor, and make that the link."""
-    rising, y = predictor[0].sort().values, rows.family.y
-    knots = rising[rows.columns.index([int(quantile * len(rising)) for quantile in _LINK_KNOTS])]
-    link = SingleIndex(y, knots, rising.std() / 4 + ROUNDING_32, knots)
+    link = unfitted_link(y := rows.family.y, predictor)
+    knots = link.knots
     basis = link.basis(predictor)
     ridge = basis.new_tensor([EMPTY, EMPTY, *[0.1] * len(knots)]).double().diag()
     for _ in range(2):

@@ -20,7 +20,7 @@ from knoop_torch.models.rows import Rows
 from knoop_torch.models.search import family_of, fit_lines, search, settled
 from knoop_torch.models.shapes import Distribution
 from knoop_torch.models.stepwise import forward
-from knoop_torch.models.terms import Columns, line
+from knoop_torch.models.terms import Columns, columns_of, line
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.memory import require_memory
 from knoop_torch.runtime.progress import stage
@@ -105,7 +105,8 @@ class Problem:
         """Set the rows up. The lines and their noise's dependence are estimated in turns."""
         values, facts = data.columns.T, data.facts
         self.data, self.distribution = data, Distribution.of(values) if self._tabulated else None
-        columns = Columns(values, self.distribution(values) if self.distribution else None)
+        ranked = self.distribution
+        columns = Columns(values, ranked(values)) if ranked else columns_of(data.columns)
         plain = Rows(columns, _family(data, logistic=not facts))
         self.rows = plain
         for turn in range(3 if facts.dependent else bool(facts)):

@@ -57,6 +57,13 @@ class Rows:
             return weights * self.whitening.roots.square()
         return weights
 
+    def at_unit_variance(self, residual: Tensor) -> Tensor:
+        """Scale a residual so that a score's variance is about its information."""
+        scaled = residual / self.inflation**0.5
+        if not self.family.dispersed:
+            return scaled
+        return scaled * residual.square().mean(-1, True).clamp_min(1e-4).rsqrt()
+
     def loss(self, predictor: Tensor) -> Tensor:
         """Return the deviance."""
         if self.whitening is None:
@@ -69,7 +76,7 @@ class Rows:
 
     def at(self, values: Tensor, coefficients: Tensor) -> Linearised:
         """Do the same, given the terms' values."""
-        predictor = coefficients.to(values) @ values[: coefficients.shape[1]]
+        predictor = coefficients.to(values) @ values[..., : coefficients.shape[-1], :]
         residual, roots = self.family.linearised(predictor)
         return Linearised(self.seen(values, roots), self.seen(residual), roots, predictor, values)
 
@@ -87,6 +94,6 @@ class Sums(NamedTuple):
         """Add up blocks of rows."""
         totals: list = [0, 0, 0, 0]
         for design, residual, *_ in blocks:
-            found = map(Tensor.double, (gram(design), design @ residual.T, gram(residual)))
-            totals = [a + b for a, b in zip(totals, (*found, design.shape[1]), strict=True)]
+            found = map(Tensor.double, (gram(design), design @ residual.mT, gram(residual)))
+            totals = [a + b for a, b in zip(totals, (*found, design.shape[-1]), strict=True)]
         return cls(*totals)

@@ -1,10 +1,12 @@
 """Scans over very many terms for the few that are worth fitting. Each is a few matrix products.
 
 They score a term t by (Σ t r)² / Σ w t², which ignores what the model already holds of it. The
-`pulls` r and the `weights` w are those that go with raw terms: see `Rows.unseen`.
+`pulls` r and the `weights` w are those that go with raw terms: see `Rows.unseen`. What returns
+tensors also takes a batch of targets: as the first dimension, and in the pulls after the outputs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,7 +15,10 @@ from torch.nn.functional import embedding_bag
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.shapes import BINS, COARSE, FIXED, RANK, SHAPES, VALUE, sides
 from knoop_torch.models.terms import Columns, Term, times
+from knoop_torch.runtime.algebra import rows_at
 from knoop_torch.runtime.memory import cells_at_once
+from knoop_torch.runtime.precision import EMPTY
+from knoop_torch.runtime.sharing import can_keep, once
 
 # The multiplications that one scan of pairs may take: all pairs of 2,000 columns of 2,000 rows.
 _PAIR_BUDGET = 8e9
@@ -31,23 +36,52 @@ def coarse_moments(rows: Rows, residual: Tensor, roots: Tensor | None) -> Tensor
 
     s is a centred shape of the column x.
     """
-    columns, found = rows.columns, []
+    found = []
+    for shapes in _centred_shapes(rows.columns):
+        if residual.ndim == 2:
+            shapes = rows.seen(shapes, roots)
+            found.append(torch.cat([shapes @ residual.T, _own_sums(shapes)], dim=2))
+            continue
+        scores = (shapes @ rows.unseen(residual, roots)[:, 0].T).permute(2, 0, 1)[..., None]
+        own = _own_sums(shapes) if roots is None else _weighted_sums(shapes, roots[:, 0].square())
+        found.append(torch.cat([scores, own.expand(len(scores), -1, -1, -1)], dim=3))
+    return torch.cat(found, dim=-3)
+
+
+def _centred_shapes(columns: Columns) -> Iterable[Tensor]:
+    size = COARSE * columns.values.nbytes
+    return _kept_blocks(columns) if can_keep(columns, size, columns.device) else _blocks(columns)
+
+
+def _blocks(columns: Columns) -> Iterable[Tensor]:
     step = max(1, cells_at_once(columns.device) // (COARSE * columns.n_rows))
     for block in torch.arange(columns.width, device=columns.device).split(step):
         shapes = columns.shapes(block, COARSE)
-        shapes = rows.seen(shapes.sub_(shapes.mean(dim=2, keepdim=True)), roots)
-        inner = shapes @ shapes.mT
-        sums = (shapes @ residual.T, inner[..., VALUE, None], inner.diagonal(0, 1, 2)[..., None])
-        found.append(torch.cat(sums, dim=2))
-    return torch.cat(found)
+        yield shapes.sub_(shapes.mean(dim=2, keepdim=True))
+
+
+@once
+def _kept_blocks(columns: Columns) -> tuple[Tensor, ...]:
+    return tuple(_blocks(columns))
+
+
+@once
+def _own_sums(shapes: Tensor) -> Tensor:
+    inner = shapes @ shapes.mT
+    return torch.stack([inner[..., VALUE], inner.diagonal(0, 1, 2)], dim=2)
+
+
+def _weighted_sums(shapes: Tensor, weights: Tensor) -> Tensor:
+    sums = [(shapes * other) @ weights.T for other in (shapes[:, VALUE, None], shapes)]
+    return torch.stack(sums, dim=3).permute(2, 0, 1, 3)
 
 
 def coarse_gains(moments: Tensor) -> tuple[Tensor, Tensor]:
     """Return each coarse shape's χ² alone, and its χ² given the column's line."""
     scores, shared, squares = moments[..., :-2], moments[..., -2], moments[..., -1]
-    slopes = _ratio(shared, squares[:, :1])
-    given = (scores - slopes[..., None] * scores[:, :1]).square().sum(dim=2)
-    return _ratio(scores.square().sum(dim=2), squares), _ratio(given, squares, slopes * shared)
+    slopes = _ratio(shared, squares[..., :1])
+    given = (scores - slopes[..., None] * scores[..., :1, :]).square().sum(dim=-1)
+    return _ratio(scores.square().sum(dim=-1), squares), _ratio(given, squares, slopes * shared)
 
 
 def product_gains(parents: Tensor, factors: Tensor, pulls: Tensor, weights: Tensor) -> Tensor:
@@ -55,95 +89,160 @@ def product_gains(parents: Tensor, factors: Tensor, pulls: Tensor, weights: Tens
 
     `pulls` is `(outputs, 1, rows)`, or `(1, parents, rows)` for one residual to each parent.
     """
-    masses, pulled = parents.square() * weights, parents * pulls
-    first = masses @ factors.T
-    means = first / (masses.sum(dim=1, keepdim=True) + 0.01)
-    scores = pulled @ factors.T - means * pulled.sum(dim=2, keepdim=True)
-    return _ratio(scores.square().sum(dim=0), masses @ factors.square().T, first * means)
+    masses, pulled = parents.square() * weights[..., None, :], parents * pulls
+    first = masses @ factors.mT
+    means = first / (masses.sum(dim=-1, keepdim=True) + 0.01)
+    scores = pulled @ factors.mT - means * pulled.sum(dim=-1, keepdim=True)
+    return _ratio(scores.square().sum(dim=0), masses @ factors.square().mT, first * means)
 
 
 class Focus:
     """The columns of most `promise`, which get a close look: all shapes, and a step at any knot."""
 
     def __init__(self, columns: Columns, promise: Tensor) -> None:
-        self.at = promise.argsort(descending=True, stable=True)[:FOCUS]
-        self.members: list[int] = self.at.tolist()
-        self._columns, self._shapes = columns, columns.shapes(self.at, FIXED).flatten(0, 1)
-        bins = ((columns.ranks[self.at] + 1) * (BINS / 2)).short().clamp_max(BINS - 1)
-        bins, order = bins.sort(dim=1, stable=True)
-        edges = torch.arange(BINS, device=bins.device).short().repeat(len(bins), 1)
-        offsets = columns.n_rows * torch.arange(len(bins), device=bins.device)[:, None]
-        self._bags = order.flatten(), (torch.searchsorted(bins, edges) + offsets).flatten()
+        self.at = promise.argsort(descending=True, stable=True)[..., :FOCUS]
+        self._columns, self._shapes = columns, columns.shapes(self.at, FIXED).flatten(-3, -2)
         self._costs = self._shapes.new_tensor([shape.cost for shape in SHAPES[: FIXED + 1]])
+
+    @cached_property
+    def members(self) -> list[int]:
+        """The columns, for one target."""
+        return self.at.tolist()
+
+    @cached_property
+    def _bags(self) -> tuple[Tensor, Tensor]:
+        """The rows of every member bin by bin, and where each bin starts among them."""
+        count, at = self._columns.n_rows, self.at.flatten()
+        bins = ((self._columns.ranks[at] + 1) * (BINS / 2)).short().clamp_max(BINS - 1)
+        bins, order = bins.sort(dim=1, stable=True)
+        edges = torch.arange(BINS, device=at.device).short().repeat(len(bins), 1)
+        seats = torch.arange(len(at), device=at.device)[:, None]
+        order += count * (seats // self.at.shape[-1])
+        return order.flatten(), (torch.searchsorted(bins, edges) + count * seats).flatten()
 
     def products(
         self, parents: Sequence[Term], pulls: Tensor, weights: Tensor, costs: Tensor, each: int
     ) -> list[Term]:
-        """List each parent's best products with a shape. `costs` go with parents and members."""
-        values = self._columns.terms(parents)
-        gains = product_gains(values, self._shapes, pulls, weights).unflatten(1, (-1, FIXED))
-        gain, shape = (gains - self._costs[:FIXED]).max(dim=2)
-        split, edge = self._step_gains(values, pulls, weights).max(dim=2)
-        gains = torch.stack([gain, split - self._costs[FIXED]], dim=2) - costs[..., None]
-        shapes = torch.stack([shape, FIXED + 2 * edge + (2 * edge >= BINS)], dim=2).flatten(1)
-        at = gains.flatten(1).topk(min(each, shapes.shape[1])).indices
-        found = torch.stack([self.at[at // 2], shapes.gather(1, at)], dim=2).tolist()
+        """List each parent's products with its `best_factors`, a step with both of its sides."""
+        found = self.best_factors(self._columns.terms(parents), pulls, weights, costs, each)
         return [
             times(parent, column, side)
-            for parent, factors in zip(parents, found, strict=True)
+            for parent, factors in zip(parents, found.tolist(), strict=True)
             for column, shape in factors
             for side in (sides(shape) if parent else [shape])
         ]
 
-    def _step_gains(self, parents: Tensor, pulls: Tensor, weights: Tensor) -> Tensor:
-        """Return `product_gains` for a step at each edge, from histograms as boosted trees do."""
-        masses, pulled = parents.square() * weights, parents * pulls
-        total = masses.sum(dim=1) + 0.01
-        pulled = pulled - masses * (pulled.sum(dim=2) / total)[..., None]
-        table = torch.cat([masses[None], pulled]).flatten(0, 1).T.contiguous()
-        sums = embedding_bag(self._bags[0], table, self._bags[1], mode="sum")
-        # Running totals by products with a triangle, since `cumsum` is not repeatable on CUDA.
-        side = round(BINS**0.5)
-        sums, below = sums.view(-1, side, side, table.shape[1]), sums.new_ones(side, side).tril(-1)
-        sums = (below @ sums).add_((below @ sums.sum(dim=2))[:, :, None])
-        sums = sums.view(len(self.at), BINS, -1, len(parents))
-        mass, squares = sums[:, :, 0], sums[:, :, 1:].square().sum(dim=2)
-        return _ratio(squares, mass, mass.square() / total).permute(2, 0, 1)
+    def best_factors(
+        self, parents: Tensor, pulls: Tensor, weights: Tensor, costs: Tensor, each: int,
+        knots: int = BINS,
+    ) -> Tensor:  # fmt: skip
+        """Return `(parents, each, 2)` columns and shapes. `costs` go with parents and members.
 
-    def triples(self, pulls: Tensor, weights: Tensor, costs: Tensor, count: int) -> list[Term]:
-        """List the best products of three ranks, and those of the same values."""
+        Steps are tried at a number of `knots`, which must be a square that divides `BINS`.
+        """
+        gains = product_gains(parents, self._shapes, pulls, weights).unflatten(-1, (-1, FIXED))
+        gain, shape = (gains - self._costs[:FIXED]).max(dim=-1)
+        split, edge = self._step_gains(parents, pulls, weights, knots).max(dim=-1)
+        edge = edge * (BINS // knots)
+        gains = torch.stack([gain, split - self._costs[FIXED]], dim=-1) - costs[..., None]
+        shapes = torch.stack([shape, FIXED + 2 * edge + (2 * edge >= BINS)], dim=-1).flatten(-2)
+        at = gains.flatten(-2).topk(min(each, shapes.shape[-1])).indices
+        members = self.at.gather(-1, at.flatten(-2) // 2).view_as(at)
+        return torch.stack([members, shapes.gather(-1, at)], dim=-1)
+
+    def _step_gains(self, parents: Tensor, pulls: Tensor, weights: Tensor, knots: int) -> Tensor:
+        """Return `product_gains` for a step at each edge, from histograms as boosted trees do."""
+        masses, pulled = parents.square() * weights[..., None, :], parents * pulls
+        total = masses.sum(dim=-1) + 0.01
+        pulled = pulled - masses * (pulled.sum(dim=-1) / total)[..., None]
+        table = torch.cat([masses[None], pulled]).movedim(0, -3).flatten(-3, -2).mT
+        table = table.contiguous().flatten(0, -2)
+        sums = embedding_bag(self._bags[0], table, self._bags[1][:: BINS // knots], mode="sum")
+        sums = _sums_below(sums.view(-1, knots, table.shape[1]))
+        sums = sums.view(*self.at.shape, knots, -1, parents.shape[-2])
+        mass, squares = sums[..., 0, :], sums[..., 1:, :].square()
+        squares = squares[..., 0, :] if len(pulls) == 1 else squares.sum(dim=-2)
+        # This is `_ratio`, in place, as the table is large.
+        left = (mass / total[..., None, None, :]).sub_(1.001).mul_(mass).sub_(0.01)
+        return squares.div_(left).neg_().movedim(-1, -3)
+
+    def triples(self, pulls: Tensor, weights: Tensor, costs: Tensor, count: int) -> Tensor:
+        """Return the `(count, 3)` columns of the best products of three ranks."""
         rank, device, best = self._columns.ranks[self.at], self.at.device, []
-        pairs = torch.triu_indices(len(rank), len(rank), device=device)
-        scaled = rank * _ratio(weights.sum() ** (2 / 3), rank.square() @ weights).sqrt()[:, None]
+        pairs = torch.triu_indices(rank.shape[-2], rank.shape[-2], device=device)
+        total = weights.sum(-1, True)[..., None] ** (2 / 3)
+        scaled = rank * _ratio(total, rank.square() @ weights[..., None]).sqrt()
         for first, second in pairs.split(max(1, cells_at_once(device) // 4 // pulls.numel()), 1):
-            pulled = (scaled * pulls[:, None]).index_select(1, first)
-            gains = (pulled.mul_(scaled.index_select(0, second)) @ scaled.T).square().sum(dim=0)
-            best.append((gains - costs - (costs[first] + costs[second])[:, None]).max(dim=1))
-        gains, thirds = (torch.cat(part) for part in zip(*best, strict=True))
-        top = gains.topk(min(count, len(gains))).indices
-        return _both_kinds(self.at[torch.cat([pairs[:, top], thirds[None, top]])])
+            pulled = (scaled * pulls[..., None, :]).index_select(-2, first)
+            gains = (pulled.mul_(scaled.index_select(-2, second)) @ scaled.mT).square().sum(dim=0)
+            fees = (costs[..., first] + costs[..., second])[..., None]
+            best.append((gains - costs[..., None, :] - fees).max(dim=-1))
+        gains, thirds = (torch.cat(part, dim=-1) for part in zip(*best, strict=True))
+        top = gains.topk(min(count, gains.shape[-1])).indices
+        seats = (*pairs[:, top], thirds.gather(-1, top))
+        return torch.stack([self.at.gather(-1, seat) for seat in seats], dim=-1)
+
+
+def _sums_below(sums: Tensor) -> Tensor:
+    """Add up the bins before each of `(members, bins, values)`.
+
+    It takes products with a triangle, since `cumsum` is not repeatable on CUDA.
+    """
+    side = round(sums.shape[1] ** 0.5)
+    sums, below = sums.unflatten(1, (side, side)), sums.new_ones(side, side).tril(-1)
+    return (below @ sums).add_((below @ sums.sum(dim=2))[:, :, None])
 
 
 def best_pairs(
     columns: Columns, promise: Tensor, pulls: Tensor, weights: Tensor, costs: Tensor, count: int
-) -> list[Term]:
-    """List the best products of two ranks, and those of the same values.
+) -> Tensor:
+    """Return the `(count, 2)` columns of the best products of two ranks.
 
-    If all pairs are too many, one of the two is among the columns of most `promise`.
+    If all pairs are too many, one of the two is among the columns of most `promise`. A batch is
+    scanned on the third of each target's rows that pull most, which for normal noise holds 81% of
+    the information.
     """
-    rank, best = columns.ranks, []
-    most = _PAIR_BUDGET / (max(400, columns.n_rows) * columns.width * len(pulls))
-    firsts = promise.argsort(descending=True, stable=True)[: max(FOCUS, int(most))]
-    scales = _ratio(weights.sum().sqrt(), rank.square() @ weights)
-    step = cells_at_once(rank.device) // (len(pulls) * max(columns.n_rows, columns.width))
-    for block in firsts.split(max(FOCUS, step)):
-        gains = ((rank[block] * pulls[:, None]) @ rank.T).square().sum(dim=0)
-        best.append((gains * scales * scales[block, None] - costs - costs[block, None]).max(dim=1))
-    gains, seconds = (torch.cat(part) for part in zip(*best, strict=True))
-    top = gains.topk(min(count, len(gains))).indices
-    return _both_kinds(torch.stack([firsts[top], seconds[top]]))
+    rank, device = columns.ranks, columns.device
+    most = max(FOCUS, int(_PAIR_BUDGET / (max(400, columns.n_rows) * columns.width * len(pulls))))
+    every = most >= columns.width
+    firsts = torch.arange(columns.width, device=device).expand_as(promise)
+    firsts = firsts if every else promise.argsort(descending=True, stable=True)[..., :most]
+    scales = _ratio(weights.sum(-1, True).sqrt(), weights @ _squared_ranks(columns).T)
+    best, seconds = costs.new_full(firsts.shape, -torch.inf), firsts.new_zeros(firsts.shape)
+
+    if promise.ndim > 1:
+        rows = pulls[0].abs().topk(-(-columns.n_rows // 3), sorted=False).indices
+        whole, pulls = pulls.norm(dim=-1, keepdim=True), pulls.gather(-1, rows[None])
+        pulls = pulls * whole / pulls.norm(dim=-1, keepdim=True).clamp_min(EMPTY)
+        rank = rank.expand(len(rows), -1, -1).gather(2, rows[:, None].expand(-1, columns.width, -1))
+
+    def offer(places: slice, gains: Tensor, partners: Tensor) -> None:
+        seconds[..., places] = partners.where(gains > best[..., places], seconds[..., places])
+        best[..., places] = gains.maximum(best[..., places])
+
+    step = cells_at_once(device, 2**19) // (pulls[..., 0].numel() * max(rank.shape[-2:]))
+    for start in range(0, firsts.shape[-1], step := max(FOCUS, step)):
+        # Among all pairs, a block meets only itself and later columns, and serves both.
+        block, begin = firsts[..., start : start + step], start * every
+        pulled = rows_at(rank, block) * pulls[..., None, :]
+        gains = (pulled @ rank[..., begin:, :].mT).square().sum(dim=0)
+        gains = gains * scales[..., None, begin:] * scales.gather(-1, block)[..., None]
+        gains = gains - costs[..., None, begin:] - costs.gather(-1, block)[..., None]
+        found = gains.max(dim=-1)
+        offer(slice(start, start + step), found.values, begin + found.indices)
+        if every and start + step < columns.width:
+            found = gains.max(dim=-2)
+            offer(slice(start, None), found.values, start + found.indices)
+    top = best.topk(min(count, best.shape[-1])).indices
+    return torch.stack([firsts.gather(-1, top), seconds.gather(-1, top)], dim=-1)
 
 
-def _both_kinds(factors: Tensor) -> list[Term]:
-    sets = factors.T.tolist()
+@once
+def _squared_ranks(columns: Columns) -> Tensor:
+    return columns.ranks.square()
+
+
+def both_kinds(factors: Tensor) -> list[Term]:
+    """List the products of the ranks of each row's columns, and those of their values."""
+    sets = factors.tolist()
     return [tuple((c, shape) for c in sorted(found)) for found in sets for shape in (VALUE, RANK)]

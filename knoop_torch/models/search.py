@@ -11,18 +11,22 @@ from knoop_torch.knockoffs.design import whitened
 from knoop_torch.models import scans
 from knoop_torch.models.families import Family, LeastSquares, Logistic, SingleIndex
 from knoop_torch.models.heteroscedasticity import grows_with_rows, weighted_by_size
-from knoop_torch.models.model import Model, Prices, newton, with_link
+from knoop_torch.models.model import Model, Prices, newton, unfitted_link, with_link
 from knoop_torch.models.posterior import LEAST_NOISE
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.shapes import COARSE, FIXED, RANK, SHAPES, ranks, sides
-from knoop_torch.models.stepwise import heaviness_of, select
+from knoop_torch.models.stepwise import excess_kurtosis, heaviness_of, select
 from knoop_torch.models.terms import Columns, Term, curves, distinct, line, parts
 from knoop_torch.runtime.precision import EMPTY
 from knoop_torch.runtime.progress import track
 
 ROUNDS = 6
 # A round's time grows with its short list, which has this many places for each kind of term.
-_LINES, _CURVES, _PARENTS, _PAIRS, _TRIPLES = 384, 96, 24, 40, 12
+LINES, CURVES, PARENTS, PAIRS, TRIPLES = 384, 96, 24, 40, 12
+# Every shape is listed for this many of the leading columns, and this many products of a parent.
+LEADERS, OFFSPRING = 8, 3
+# The steps of the priors in a fit of the lines, in a round, and in settling.
+LINE_STEPS, ROUND_STEPS, SETTLING_STEPS = 5, 3, 6
 # The χ² that a link must bring. It has six degrees of freedom.
 _LINK_PRICE = 20
 
@@ -55,7 +59,8 @@ def search(
     Noise that grows with the size of a row's values makes that weighted least squares.
     """
     model = _first_round(rows, covariates, hints)
-    if rows.family.quadratic and not is_two_valued(rows.family.y.T) and grows_with_rows(model):
+    numbers = rows.family.quadratic and not is_two_valued(rows.family.y.T)
+    if numbers and not rows.whitening and grows_with_rows(model.rows, model.fitted.predictor):
         for _ in range(3):
             rows = weighted_by_size(model, rows)
             model = fit_lines(rows, covariates)
@@ -70,20 +75,20 @@ def search(
 def fit_lines(rows: Rows, covariates: Sequence[int] = ()) -> Model:
     """Fit the lines alone. Those of a wide table are listed in turns."""
     model = Model.empty(rows, covariates)
-    for _ in range(1 if rows.columns.width <= _LINES else 2):
-        model = _refit(model, [], 5)
+    for _ in range(1 if rows.columns.width <= LINES else 2):
+        model = _refit(model, [], LINE_STEPS)
     return model
 
 
 def settled(model: Model) -> Model:
     """Give the lines the priors of expectation propagation, which the test needs."""
-    return _refit(model, [], 6, means=True)
+    return _refit(model, [], SETTLING_STEPS, means=True)
 
 
 def normal_scores(y: Tensor) -> Tensor:
     """Return the standardised normal quantiles of the ranks of `(outputs, rows)` values."""
-    scores = (2 * ranks(y) - 1).erfinv()
-    return (scores - scores.mean(1, True)) / scores.std(1, correction=0, keepdim=True).add(EMPTY)
+    scores = (2 * ranks(y.flatten(0, -2)).view_as(y) - 1).erfinv()
+    return (scores - scores.mean(-1, True)) / scores.std(-1, correction=0, keepdim=True).add(EMPTY)
 
 
 def _first_round(rows: Rows, covariates: Sequence[int], hints: Sequence[int]) -> Model:
@@ -91,13 +96,23 @@ def _first_round(rows: Rows, covariates: Sequence[int], hints: Sequence[int]) ->
     model, y = _grown(fit_lines(rows, covariates), hints), rows.family.y
     if not rows.family.quadratic or is_two_valued(y.T):
         return model
-    if ((scores := normal_scores(y)) * y).mean() >= 0.99:
+    if looks_normal(y, scores := normal_scores(y)):
         return model
     other = _grown(fit_lines(replace(rows, family=LeastSquares(scores)), covariates), hints)
+    return model if fits_as_it_is(_mean(model), y, _mean(other), scores) else other
+
+
+def looks_normal(y: Tensor, scores: Tensor) -> Tensor:
+    """Tell whether a standardised target, or each of a batch, is close to its normal scores."""
+    return (scores * y).mean(dim=(-2, -1)) >= 0.99
+
+
+def fits_as_it_is(fitted: Tensor, y: Tensor, fitted_scores: Tensor, scores: Tensor) -> Tensor:
+    """Tell whether the fit of y is as good as that of its normal scores."""
     # A fit to a few wild values explains much of the variance, but none of the ranks.
-    plain, ranked = _explained(_mean(model), y), _explained(normal_scores(_mean(model)), scores)
-    rival = _explained(_mean(other), scores)
-    return model if (plain > rival - 0.02) & (ranked > rival / 2 + 0.03) else other
+    plain, ranked = _explained(fitted, y), _explained(normal_scores(fitted), scores)
+    rival = _explained(fitted_scores, scores)
+    return (plain > rival - 0.02) & (ranked > rival / 2 + 0.03)
 
 
 def _mean(model: Model) -> Tensor:
@@ -105,7 +120,7 @@ def _mean(model: Model) -> Tensor:
 
 
 def _explained(fitted: Tensor, y: Tensor) -> Tensor:
-    return torch.cosine_similarity(fitted - fitted.mean(1, True), y).square().mean()
+    return torch.cosine_similarity(fitted - fitted.mean(-1, True), y, dim=-1).square().mean(dim=-1)
 
 
 def _refit(
@@ -114,37 +129,44 @@ def _refit(
 ) -> Model:  # fmt: skip
     terms = distinct(model.terms, _best_lines(model), listed)
     regression, here = model.regression(terms)
-    heaviness = heaviness_of(here) if regression.dispersed else None
+    heaviness = None
+    if regression.dispersed:
+        heaviness = heaviness_of(excess_kurtosis(here.design), here.residual)
     model = select(model, terms, regression, steps, prices, means, heaviness)
     return model if model.rows.family.quadratic else newton(model)
 
 
 def _best_lines(model: Model) -> list[Term]:
     rows, columns = model.rows, model.rows.columns
-    if columns.width <= 2 * _LINES:
+    if columns.width <= 2 * LINES:
         return [line(column) for column in range(columns.width)]
     values = rows.seen(columns.values, model.fitted.roots)
     gains = (values @ model.unit_residual.T).norm(dim=1) / (values.norm(dim=1) + EMPTY)
-    return [line(column) for column in gains.topk(_LINES).indices.tolist()]
+    return [line(column) for column in gains.topk(LINES).indices.tolist()]
 
 
 def _grown(model: Model, hints: Sequence[int]) -> Model:
     """Take one round. The first may find that a link does better than any curves."""
     prices = Prices(model, hints)
-    grown = _refit(model, _short_list(model, prices, hints), 3, prices)
+    grown = _refit(model, _short_list(model, prices, hints), ROUND_STEPS, prices)
     rows, family = model.rows, model.rows.family
     if model.bends or not family.quadratic or len(family.y) > 1 or is_two_valued(family.y.T):
         return grown
-    bent = with_link(rows, model.fitted.predictor)
-    assert isinstance(bent.family, SingleIndex)
-    frame = torch.linalg.qr(rows.seen(bent.family.basis(model.fitted.predictor)).double().T).Q
-    residual, straight, bends = model.unit_residual[0].double(), frame[:, :2], frame[:, 2:]
-    residual = residual - straight @ (straight.T @ residual)
-    gains = (bends.T @ residual).square() / (bends.T.square() @ residual.square()).clamp_min(1)
-    if not gains.sum() > _LINK_PRICE:
+    if not calls_for_link(rows, model.fitted.predictor, model.unit_residual):
         return grown
-    linked = _refit(newton(replace(model, rows=bent)), [], 5)
+    bent = with_link(rows, model.fitted.predictor)
+    linked = _refit(newton(replace(model, rows=bent)), [], LINE_STEPS)
     return linked if _description(linked) + _LINK_PRICE < _description(grown) else grown
+
+
+def calls_for_link(rows: Rows, predictor: Tensor, residual: Tensor) -> Tensor:
+    """Tell whether a spline of the predictor explains enough of its unit residual."""
+    basis = rows.seen(unfitted_link(rows.family.y, predictor).basis(predictor))
+    straight, bends = torch.linalg.qr(basis.double().mT).Q.tensor_split([2], dim=-1)
+    residual = residual.double()
+    residual = residual - residual @ straight @ straight.mT
+    gains = (residual @ bends).square() / (residual.square() @ bends.square()).clamp_min(1)
+    return gains.sum(dim=(-2, -1)) > _LINK_PRICE
 
 
 def _description(model: Model) -> float:
@@ -178,24 +200,25 @@ def _short_list(model: Model, prices: Prices, hints: Sequence[int]) -> list[Term
         # Rows of large residual weigh more, or a term that singles a few of them out would lead.
         weights = weights * (1 + residual.square().mean(dim=0)) / 2
     parents, fees = _parents(model), costs[focus.at]
+    leaders = [column for column in focus.members[:LEADERS] if column in prices.used]
     return [
-        *best_shapes(gains, _CURVES),
-        *(((c, s),) for c in focus.members[:8] if c in prices.used for s in range(RANK, FIXED)),
+        *best_shapes(gains, CURVES),
+        *(((c, s),) for c in leaders for s in range(RANK, FIXED)),
         *focus.products([()], pulls[:, None], weights, fees, scans.FOCUS),
-        *(focus.products(parents, pulls[:, None], weights, fees, 3) if parents else ()),
-        *scans.best_pairs(columns, promise, pulls, weights, costs, _PAIRS),
-        *focus.triples(pulls, weights, fees, _TRIPLES),
+        *(focus.products(parents, pulls[:, None], weights, fees, OFFSPRING) if parents else ()),
+        *scans.both_kinds(scans.best_pairs(columns, promise, pulls, weights, costs, PAIRS)),
+        *scans.both_kinds(focus.triples(pulls, weights, fees, TRIPLES)),
     ]
 
 
 def _parents(model: Model) -> list[Term]:
     """Return the best terms and their parts. A lone factor comes with its rank and other side."""
     found: list[Term] = []
-    for term in model.best_terms[:_PARENTS]:
+    for term in model.best_terms[:PARENTS]:
         for part in (term, *parts([term])):
             alike = [((c, s),) for c, shape in part for s in (*sides(shape), RANK)]
             found += alike if len(part) == 1 else [part]
-    return [term for term in distinct(found) if 0 < len(term) < 3][:_PARENTS]
+    return [term for term in distinct(found) if 0 < len(term) < 3][:PARENTS]
 
 
 def _leading_outputs(residual: Tensor) -> Tensor:

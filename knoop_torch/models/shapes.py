@@ -64,7 +64,7 @@ def sides(shape: int) -> list[int]:
 
 def shaped(sources: Tensor, table: Tensor) -> Tensor:
     """Apply a table of shapes to `(..., shapes, rows)` values or ranks, which are overwritten."""
-    _, shift, slope, fold, low, high, _ = table.T[..., None]
+    _, shift, slope, fold, low, high, _ = table.movedim(-1, 0)[..., None]
     values = (sources * slope).add_(shift).addcmul_(sources.abs_(), fold)
     return values.clamp_min_(low).clamp_max_(high)
 

@@ -41,8 +41,8 @@ def slab_posterior(prior: Tensor, precision: Tensor, pull: Tensor) -> Slab:
     """Return s = v / (1 + vλ), f = s · mean h², and log B = (f - log(1 + vλ)) · outputs / 2."""
     information = prior * precision + 1
     spread = prior / information
-    fit = pull.square().mean(dim=1) * spread
-    return Slab(spread, fit, (fit - information.log()) * (pull.shape[1] / 2))
+    fit = pull.square().mean(dim=-1) * spread
+    return Slab(spread, fit, (fit - information.log()) * (pull.shape[-1] / 2))
 
 
 def pooled(log_factor: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,11 +58,16 @@ def share_grid(n_groups: int, device: torch.device) -> Tensor:
     return logits.sigmoid()[:, None]
 
 
-def posterior_share(grid: Tensor, log_factor: Tensor) -> Tensor:
-    """Return the mean of π on the grid under its likelihood Π (1 + π (B - 1)), over the groups."""
+def posterior_share(grid: Tensor, log_factor: Tensor, unlisted: Tensor | None = None) -> Tensor:
+    """Return the mean of π on the grid under its likelihood Π (1 + π (B - 1)), over the groups.
+
+    The number of `unlisted` groups, which have next to no evidence, count with log B = -1.
+    """
     excess = log_factor.clamp_max(_LARGEST_LOG_FACTOR).expm1().float()
-    likelihood = (grid * excess).log1p().sum(dim=1)
-    return (likelihood.softmax(dim=0) @ grid[:, 0]).double()
+    likelihood = (grid * excess[..., None, :]).log1p().sum(dim=-1)
+    if unlisted is not None:
+        likelihood = likelihood + unlisted * (grid[:, 0] * math.expm1(-1)).log1p()
+    return (likelihood.softmax(dim=-1) @ grid[:, 0]).double()
 
 
 def second_moment(slab: Slab, inclusion: Tensor) -> Tensor:
@@ -83,7 +88,7 @@ def matched_mean(
 ) -> Tensor:
     """Return the mean h (γs - w + γswλ) of a prior of `variance` w that leads to E β = γsh."""
     shrink = slab.spread * inclusion
-    return pull * torch.addcmul(shrink - variance, shrink * variance, precision)[:, None]
+    return pull * torch.addcmul(shrink - variance, shrink * variance, precision)[..., None]
 
 
 def refitted_slab(last: Tensor, squares: Tensor, found: Tensor, expected: Tensor) -> Tensor:

@@ -25,8 +25,8 @@ def histogram(values: Tensor) -> Tensor:
     size = values.abs()
     size = size.square().add_(1).sqrt_().add_(size).log_().mul_(_PER_UNIT).clamp_max_(_SIDE)
     bins = size.copysign_(values).add_(_SIDE + 0.5).long()
-    counts = bins.new_zeros(len(values), 2 * _SIDE + 1)
-    return counts.scatter_add_(1, bins, bins.new_ones(1).expand_as(bins))
+    counts = bins.new_zeros(*values.shape[:-1], 2 * _SIDE + 1)
+    return counts.scatter_add_(-1, bins, bins.new_ones(1).expand_as(bins))
 
 
 def saddlepoint(z: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
@@ -34,21 +34,26 @@ def saddlepoint(z: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
 
     `weights` has each test's `histogram` of a, and `noise` each output's of e. With each e drawn
     from that, the sum S has the cumulant function K(t) = Σ log E exp(t a e). The score is the
-    signed root of 2 sup (t S - K(t)), and is never taken to be larger than z.
+    signed root of 2 sup (t S - K(t)), and is never taken to be larger than z. All three may have
+    a first dimension for a batch.
     """
     weights, noise = weights.double(), noise.double()
     centres = (torch.arange(-_SIDE, _SIDE + 1, device=z.device).double() / _PER_UNIT).sinh()
-    noise = noise / noise.sum(dim=1, keepdim=True)
+    noise = noise / noise.sum(dim=-1, keepdim=True)
     mean = noise @ centres
     spread = (noise @ centres.square() - mean.square()).clamp_min(EMPTY).sqrt()
-    sums = z * (weights @ centres.square()).sqrt()[:, None] * spread
+    sums = z * (weights @ centres.square()).sqrt()[..., None] * spread[..., None, :]
     # A grid with the ratio 1.2 finds the supremum to 0.8%, for z from 0.5 to 40.
-    t = 1.2 ** torch.arange(-4, 21, device=z.device).double() / weights[0].sum().sqrt()
+    t = (
+        1.2 ** torch.arange(-4, 21, device=z.device).double()
+        / weights.flatten(0, -2)[0].sum().sqrt()
+    )
     t = torch.cat([t, -t])
-    used, seen = (counts.any(dim=0).nonzero()[:, 0] for counts in (weights, noise))
-    slopes = (centres[used, None] * t)[..., None]
-    each = ((slopes * centres[seen]).clamp(-700, 700).exp() @ noise[:, seen].T).log()
-    each = each.where(each < 600, 1e9) - slopes * mean
-    cumulants = (weights[:, used] @ each.flatten(1)).view(len(z), len(t), -1)
-    rate = (t[:, None] * sums[:, None] - cumulants).amax(dim=1).clamp_min(0)
+    used, seen = (counts.flatten(0, -2).any(dim=0).nonzero()[:, 0] for counts in (weights, noise))
+    slopes = (centres[used, None] * t).view(-1, 1)
+    each = ((slopes * centres[seen]).clamp(-700, 700).exp() @ noise[..., seen].mT).log()
+    each = each.where(each < 600, 1e9) - slopes * mean[..., None, :]
+    each = each.reshape(*z.shape[:-2], len(used), -1)
+    cumulants = (weights[..., used] @ each).unflatten(-1, (len(t), -1))
+    rate = (t[:, None] * sums[..., None, :] - cumulants).amax(dim=-2).clamp_min(0)
     return z.sign() * z.abs().minimum((2.016 * rate).sqrt().clamp_min(0.5))

@@ -1,12 +1,13 @@
 """The model's terms: products of the shapes of up to three columns, as in MARS."""
 
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, reduce
 
 import torch
 from torch import Tensor
 
 from knoop_torch.models.shapes import RANK, SHAPES, VALUE, ranks, shaped
+from knoop_torch.runtime.sharing import once
 
 # Pairs of (column, shape) in rising order. The empty term is the constant.
 Term = tuple[tuple[int, int], ...]
@@ -48,6 +49,17 @@ def columns_in(terms: Iterable[Term]) -> list[int]:
     return list(dict.fromkeys(column for term in terms for column, _ in term))
 
 
+def factors_of(columns: Tensor, shapes: Tensor) -> Tensor:
+    """Pair columns with shapes along a last dimension, as a `Term` does."""
+    return torch.stack(torch.broadcast_tensors(columns, shapes), dim=-1)
+
+
+def in_both_kinds(columns: Tensor) -> Tensor:
+    """Turn `(..., terms, degree)` columns into products of their values, then of their ranks."""
+    kinds = [factors_of(columns, torch.full_like(columns, shape)) for shape in (VALUE, RANK)]
+    return torch.cat(kinds, dim=-3)
+
+
 class Columns:
     """Standardised `(width, rows)` `values` beside their `ranks`, which lie between -1 and 1."""
 
@@ -65,12 +77,23 @@ class Columns:
         """Return positions as a tensor on the columns' device."""
         return torch.tensor(places, dtype=torch.long, device=self.device)
 
-    def shapes(self, columns: Tensor, count: int) -> Tensor:
-        """Return the first shapes of some columns, as `(columns, count, rows)`."""
-        table = _table(self.device)[:count]
-        places = columns[:, None] + self.width * table[:, 0].long()
-        sources = self._sources.index_select(0, places.flatten()).unflatten(0, places.shape)
-        return shaped(sources, table)
+    def shapes(self, columns: Tensor, count: int, first: int = 0) -> Tensor:
+        """Return some columns' shapes from `first` up to `count`, as `(..., shapes, rows)`."""
+        table = _table(self.device)[first:count]
+        return shaped(self._at(columns[..., None] + self.width * table[:, 0].long()), table)
+
+    def lines(self, columns: Tensor) -> Tensor:
+        """Return the values of some columns, where the place behind the last is the constant."""
+        return self._at(columns + self.width * (columns == self.width))
+
+    def products(self, factors: Tensor) -> Tensor:
+        """Return the values of terms of one degree, which are given as `(..., degree, 2)`."""
+        values = []
+        for factor in factors.unbind(-2):
+            table = _table(self.device)[factor[..., 1]]
+            sources = self._at(factor[..., 0] + self.width * table[..., 0].long())
+            values.append(shaped(sources, table) if (factor[..., 1] > RANK).any() else sources)
+        return reduce(Tensor.mul_, values)
 
     def terms(self, terms: Sequence[Term]) -> Tensor:
         """Return the `(terms, rows)` values of some terms."""
@@ -81,6 +104,9 @@ class Columns:
             values.index_copy_(0, places, factors.mul_(values.index_select(0, places)))
         return values
 
+    def _at(self, places: Tensor) -> Tensor:
+        return self._sources.index_select(0, places.flatten()).unflatten(0, places.shape)
+
     def _factors(self, factors: Sequence[tuple[int, int]]) -> Tensor:
         places = [column + self.width * SHAPES[shape].ranked for column, shape in factors]
         values = self._sources.index_select(0, self.index(places))
@@ -89,6 +115,12 @@ class Columns:
             found = shaped(values.index_select(0, at), _table(self.device)[shapes])
             values.index_copy_(0, at, found)
         return values
+
+
+@once
+def columns_of(standardised: Tensor) -> Columns:
+    """Rank `(rows, width)` values."""
+    return Columns(standardised.T)
 
 
 @cache

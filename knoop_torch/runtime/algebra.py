@@ -20,14 +20,33 @@ _MATRICES_AT_ONCE = 2**13
 def gram(rows: Tensor) -> Tensor:
     """Return `rows @ rows.T`, computing little more than one triangle of it."""
     size = len(rows)
-    if size < 2 * _PANEL:
-        return rows @ rows.T
+    if size < 2 * _PANEL or rows.ndim > 2:
+        return rows @ rows.mT
     product = rows.new_empty(size, size)
     for start in range(0, size, _PANEL):
         panel = rows[start : start + _PANEL] @ rows[start:].T
         product[start:, start : start + _PANEL] = panel.T
         product[start : start + _PANEL, start:] = panel
     return product
+
+
+def rows_at(values: Tensor, at: Tensor) -> Tensor:
+    """Return `values[at]`, or for `(batch, count)` places that of each member of the batch."""
+    if at.ndim == 1:
+        return values.index_select(0, at)
+    starts = torch.arange(0, len(at) * values.shape[1], values.shape[1], device=at.device)
+    flat = (at + starts[:, None]).flatten()
+    return values.flatten(0, 1).index_select(0, flat).unflatten(0, at.shape)
+
+
+def true_places(flags: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the places of each row's true flags, and which of those places are real.
+
+    A row with fewer than the others, or with none, is padded with places of false flags.
+    """
+    real, at = flags.to(torch.uint8).sort(descending=True, stable=True)
+    most = max(1, int(flags.sum(dim=-1).max()))
+    return at[..., :most], real[..., :most].bool()
 
 
 def squared_norms(columns: Tensor, left: Tensor | None = None) -> Tensor:

@@ -14,6 +14,8 @@ Value = TypeVar("Value")
 _pending: ContextVar[list[Tensor] | None] = ContextVar("pending", default=None)
 # Shares of its diagonal that are added to a matrix that fails. Sums in float32 can be off by 1e-4.
 _JITTERS = (1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)
+# On a CPU, LAPACK takes a batch one matrix at a time. Above this size, products are quicker.
+_LARGEST_LOOPED = 72
 
 
 def cholesky(matrices: Tensor) -> Tensor:
@@ -28,8 +30,20 @@ def solve(matrices: Tensor, values: Tensor) -> Tensor:
 
 def inverse_factor(matrix: Tensor) -> Tensor:
     """Return the lower triangle W with WᵀW the inverse of a positive definite matrix."""
-    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    if matrix.is_cpu and matrix.ndim > 2 and matrix.shape[-1] > _LARGEST_LOOPED:
+        return _by_halves(matrix)
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     return torch.linalg.solve_triangular(cholesky(matrix), identity, upper=False)
+
+
+def _by_halves(matrices: Tensor) -> Tensor:
+    """Invert the factor of each leading block, and then that of its Schur complement."""
+    half, found = matrices.shape[-1] // 2, torch.zeros_like(matrices)
+    found[..., :half, :half] = first = inverse_factor(matrices[..., :half, :half])
+    lower = matrices[..., half:, :half] @ first.mT
+    found[..., half:, half:] = last = inverse_factor(matrices[..., half:, half:] - lower @ lower.mT)
+    found[..., half:, :half] = -(last @ lower) @ first
+    return found
 
 
 def checked_at_the_end(work: Callable[[], Value]) -> Value:

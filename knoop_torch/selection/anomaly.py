@@ -38,6 +38,6 @@ def anomaly_test(coefficients: Any) -> tuple[Tensor, Tensor]:
 def benjamini_hochberg(p_values: Tensor) -> Tensor:
     """Return the smallest level at which Benjamini-Hochberg rejects each hypothesis."""
     ordered, order = p_values.sort(descending=True)
-    ranks = torch.arange(len(order), 0, -1, device=order.device)
-    adjusted = (ordered * len(order) / ranks).cummin(dim=0).values
-    return torch.empty_like(adjusted).scatter_(0, order, adjusted)
+    ranks = torch.arange(count := order.shape[-1], 0, -1, device=order.device)
+    adjusted = (ordered * count / ranks).cummin(dim=-1).values
+    return torch.empty_like(adjusted).scatter_(-1, order, adjusted)

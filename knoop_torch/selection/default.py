@@ -1,13 +1,14 @@
 """The default screening: one model of y on the originals, and one test of each group."""
 
 import math
+from copy import copy
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from knoop_torch.data.dataset import Dataset, from_sample
-from knoop_torch.knockoffs.adjustment import adjusted
+from knoop_torch.knockoffs.adjustment import adjusted, check_target
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.models.blocks import TallTable
 from knoop_torch.models.model import Model
@@ -15,7 +16,9 @@ from knoop_torch.models.pilot import misses_a_curve, streamed_totals
 from knoop_torch.models.problem import Problem
 from knoop_torch.models.totals import Totals, refitted
 from knoop_torch.runtime.progress import stage
+from knoop_torch.runtime.sharing import once
 from knoop_torch.selection.anomaly import benjamini_hochberg
+from knoop_torch.selection.elimination import as_numbers
 from knoop_torch.selection.findings import Findings, set_aside
 from knoop_torch.selection.levels import idle_levels
 from knoop_torch.selection.ranking import by_lines, ranked
@@ -24,15 +27,14 @@ from knoop_torch.selection.testing import Tests
 from knoop_torch.statistics.crt import ConditionalTest
 from knoop_torch.statistics.method import Method
 
+EXPLAINED = "follows from those in keep"
+
 
 def by_default(data: Dataset, method: Method) -> Findings:
     """Group the columns, fit the model, test each group, and rank the features."""
     if data.streamed is not None:
         data = _varying_in_sample(data)
-    explained = _explained(data)
-    if explained:
-        data = data.only([at for at, owner in enumerate(data.owners) if owner not in explained])
-    grouping = _grouping(data, method)
+    data, grouping, explained = grouped(data, method)
     model, totals, seen = _fitted(data, grouping)
     grouping = grouping if seen.owners == data.owners else grouping.on(seen)
 
@@ -45,29 +47,40 @@ def by_default(data: Dataset, method: Method) -> Findings:
         evidence if grouping.free is None else evidence[grouping.free], method.copies
     )
 
-    found = by_lines(tests, model, grouping)
+    found = by_lines(tests, as_numbers(model.rows), seen.covariates, model, grouping)
     if method.groups == "auto":
         found = set_aside(found, idle_levels(test, groups, seen.owners))
     return replace(
         ranked(found, model, seen, _of_lone_columns(evidence, grouping)),
         options={"route": "nonlinear" if model.bends else "linear"},
-        left_out=dict.fromkeys(explained, "follows from those in keep"),
+        left_out=dict.fromkeys(explained, EXPLAINED),
         sampled=totals is None and data.reduced,
     )
 
 
-def _grouping(data: Dataset, method: Method) -> Grouping:
-    """What cannot be told apart is judged given the covariates."""
+def grouped(data: Dataset, method: Method) -> tuple[Dataset, Grouping, set[int]]:
+    """Return the data and its groups, without the features that the covariates leave nothing of.
+
+    Those features come last. What cannot be told apart is judged given the covariates.
+    """
+    check_target(data)
+    columns, kept, grouping, explained = _grouped(data.columns, data=data, method=method)
+    return (
+        replace(data, columns=columns, kept=kept) if explained else data,
+        copy(grouping),
+        explained,
+    )
+
+
+@once
+def _grouped(
+    _: Tensor, *, data: Dataset, method: Method
+) -> tuple[Tensor, Tensor, Grouping, set[int]]:
     left = adjusted(data, None)[0]
+    if explained := set(data.owners) - {*left.owners, *data.schema.keep}:
+        data = data.only([at for at, owner in enumerate(data.owners) if owner not in explained])
     grouping = Grouping(left, left.columns, method.groups, known=False)
-    return grouping if left is data else grouping.on(data)
-
-
-def _explained(data: Dataset) -> set[int]:
-    """Return the features that the covariates leave nothing of."""
-    if not data.schema.keep:
-        return set()
-    return set(data.owners) - {*adjusted(data, None)[0].owners, *data.schema.keep}
+    return data.columns, data.kept, grouping if left is data else grouping.on(data), explained
 
 
 def _varying_in_sample(data: Dataset) -> Dataset:
@@ -114,5 +127,6 @@ def closed_form_tests(evidence: Tensor, copies: int) -> Tests:
     """
     p_values = evidence.neg().exp()
     of_copies = evidence.new_tensor([-math.log(copy / copies) for copy in range(1, copies)])
-    values = torch.cat([evidence[None], of_copies[:, None].expand(-1, len(evidence))])
+    of_copies = of_copies[:, None].expand(*evidence.shape[:-1], -1, evidence.shape[-1])
+    values = torch.cat([evidence[..., None, :], of_copies], dim=-2)
     return Tests(values, p_values, benjamini_hochberg(p_values), evidence)

@@ -19,17 +19,19 @@ from knoop_torch.runtime.factorisations import solve
 
 # While there are more features than this, a step drops one in this many of them.
 _AT_ONCE = 8
+# The χ² for which a line gets no credit.
+LINE_CHARGE = 8
 
 
-def as_numbers(model: Model) -> Rows:
-    """Return the model's rows for least squares on a standardised target.
+def as_numbers(rows: Rows) -> Rows:
+    """Return the rows for least squares on a standardised target.
 
     Wald's statistic overlooks what separates two classes.
     """
-    family = model.rows.family
+    family = rows.family
     y = family.sets.martingale()[None].to(family.y) if isinstance(family, Cox) else family.y
-    y = (y - y.mean(dim=1, keepdim=True)) / y.std(dim=1, correction=0, keepdim=True).clamp_min(1e-9)
-    return replace(model.rows, family=LeastSquares(y))
+    y = (y - y.mean(-1, True)) / y.std(dim=-1, correction=0, keepdim=True).clamp_min(1e-9)
+    return replace(rows, family=LeastSquares(y))
 
 
 def chance(model: Model, owners: Sequence[int]) -> float:
@@ -43,10 +45,10 @@ def signals(model: Model, owners: Sequence[int]) -> tuple[dict[int, float], dict
     Each product comes with its parts, so that a factor can leave without taking the others along.
     A term that was searched for gets no credit for its price.
     """
-    rows, prices = as_numbers(model), Prices(model)
+    rows, prices = as_numbers(model.rows), Prices(model)
     room = max(len(model.chosen), rows.columns.n_rows // 3)
     terms, zeros = distinct(model.chosen, parts(model.chosen))[:room], model.coefficients[:, :0]
-    charges = [8 if is_line(term) else prices(term) for term in model.chosen]
+    charges = [LINE_CHARGE if is_line(term) else prices(term) for term in model.chosen]
     charges += [1] * (len(terms) - len(charges))
     regression = Regression.of(Sums.of([rows.around(terms, zeros)]), zeros, rows)
     posterior = Posterior(regression, torch.full_like(regression.norms, FLAT), None, len(terms))

@@ -68,20 +68,27 @@ class Findings:
         }
         return replace(self, **moved)
 
+    def unbind(self) -> list["Findings"]:
+        """Split the tests of a batch of targets, which share their `groups` and `tested`."""
+        names = ("scores", "p_values", "q_values", "ranking", "statistics")
+        parts = zip(*(getattr(self, name) for name in names), strict=True)
+        return [replace(self, **dict(zip(names, own, strict=True))) for own in parts]
+
 
 def conclude(tests: Tests, evidence: Evidence, grouping: Grouping) -> Findings:
     """Hand each group's outcome to its features, ranked with the evidence's `signal` and `lead`."""
     groups, place, owners = grouping.label, grouping.place, grouping.owners
     lead = tests.merit.new_ones(len(owners)) if evidence.lead is None else evidence.lead
-    lead = (lead / lead.max().clamp_min(TINY_64)).round(decimals=_DECIMALS)
-    lead = lead.new_zeros(len(place)).scatter_reduce_(0, owners, lead, "amax")
+    lead = (lead / lead.amax(-1, True).clamp_min(TINY_64)).round(decimals=_DECIMALS)
+    zeros = lead.new_zeros(*lead.shape[:-1], len(place))
+    lead = zeros.scatter_reduce_(-1, owners.expand_as(lead), lead, "amax")
     signal = tests.q_values <= DEFAULT_FDR if evidence.signal is None else evidence.signal
     tested = place >= 0
-    ranking, scores = _rank(tests.merit[place], signal[place], place, lead)
+    ranking, scores = _rank(tests.merit[..., place], signal[..., place], place, lead)
     p_values, q_values = (
-        level[place].where(tested, 1) for level in (tests.p_values, tests.q_values)
+        level[..., place].where(tested, 1) for level in (tests.p_values, tests.q_values)
     )
-    statistics = tests.values[:, place] * tested
+    statistics = tests.values[..., place] * tested
     return Findings(scores, p_values, q_values, groups, ranking, tested, statistics)
 
 
@@ -134,20 +141,18 @@ def _rank(merit: Tensor, signal: Tensor, place: Tensor, lead: Tensor) -> tuple[T
     by_group = sorted_by(place, -lead)
     seats = torch.arange(len(place), device=place.device)
     grouped = place[by_group]
-    seat = torch.empty_like(place).scatter_(
-        0, by_group, seats - torch.searchsorted(grouped, grouped)
+    seat = torch.empty_like(by_group).scatter_(
+        -1, by_group, seats - torch.searchsorted(grouped, grouped)
     )
     fellow = seat > 0
     # A group that outranks a signal is taken for one too, so that the leaders stay in order.
-    last_signal = merit.where(signal & tested, torch.inf).min()
+    last_signal = merit.where(signal & tested, torch.inf).amin(-1, True)
     signal = tested & (merit >= last_signal)
     tier = (2 * ~signal + fellow).where(tested, _UNTESTED)
     ranking = sorted_by(tier, seat, -merit)
 
-    lowest = merit.where(tested, torch.inf).min()
-    next_best = merit.where(tested & ~signal, lowest - 1).max()
-    position = torch.empty_like(merit).scatter_(0, ranking, (seats + 1).to(merit)) / (
-        len(seats) + 1
-    )
+    lowest = merit.where(tested, torch.inf).amin(-1, True)
+    next_best = merit.where(tested & ~signal, lowest - 1).amax(-1, True)
+    position = (ranking.argsort() + 1).to(merit) / (len(seats) + 1)
     between = torch.where(signal, last_signal.lerp(next_best, position), lowest - 1 - position)
     return ranking, merit.where(~fellow, between).where(tested, lowest - 2)

@@ -1,9 +1,10 @@
 """Sets of dummies of which only a few matter."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
+from torch import Tensor
 
 from knoop_torch.models.model import Model
 from knoop_torch.models.terms import Term, columns_in, is_line
@@ -37,13 +38,22 @@ def idle_levels(
         features = {owners[column] for column in own}
         if len(features & used) > _MOST_USED * len(features):
             continue
-        ones = (columns.values[columns.index(own)] > 0).sum(dim=0)
-        if torch.stack([ones > 1, ones == 0]).float().mean(dim=1).max() <= _MOST_OVERLAP:
+        if exclude_each_other((columns.values[columns.index(own)] > 0).sum(dim=0)):
             sets[label := max(groups) + 1 + len(sets)] = sorted(features - used)
             for column in own:
                 split[column] = groups[column] if owners[column] in used else label
     evidence = test(split, sets).tolist() if sets else []
     return [features for label, features in sets.items() if evidence[label] < -math.log(_LEVEL)]
+
+
+def can_have_idle(features: Collection[int]) -> bool:
+    """Tell whether a group has so many features that one of them is a small share."""
+    return _MOST_USED * len(features) >= 1
+
+
+def exclude_each_other(ones: Tensor) -> Tensor:
+    """Tell whether columns are dummies, from how many of them are high in each of the rows."""
+    return torch.stack([ones > 1, ones == 0]).float().mean(dim=-1).amax(dim=0) <= _MOST_OVERLAP
 
 
 def _firm_terms(model: Model) -> list[Term]:

@@ -20,13 +20,16 @@ from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.knockoffs.design import Design, whitened
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.models import scans
+from knoop_torch.models.batched import Lines
 from knoop_torch.models.model import Model
+from knoop_torch.models.rows import Rows
 from knoop_torch.models.shapes import SMOOTH, VALUE
 from knoop_torch.models.tails import neg_log_p
-from knoop_torch.models.terms import columns_in
+from knoop_torch.models.terms import Columns, columns_in, line
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import TINY_32
 from knoop_torch.runtime.progress import stage
+from knoop_torch.runtime.sharing import once
 from knoop_torch.selection.elimination import as_numbers, chance, signals
 from knoop_torch.selection.findings import Findings, conclude, led_by, ranked_by
 from knoop_torch.selection.relatives import novelty, own_evidence
@@ -43,23 +46,34 @@ _CLOSENESS = 3.0
 
 
 @stage("Ranking")
-def by_lines(tests: Tests, model: Model, grouping: Grouping) -> Findings:
+def by_lines(
+    tests: Tests, rows: Rows, covariates: Sequence[int], model: Model | Lines, grouping: Grouping
+) -> Findings:
     """Rank groups by their -log p, and the best few by forward selection given the covariates."""
-    rows, free = as_numbers(model), grouping.free
-    frame = torch.linalg.qr(rows.seen(rows.columns.terms(model.terms[: model.given])).T).Q
-    columns, target = (rows.seen(part) for part in (rows.columns.values, rows.family.y))
-    columns, target = (part.addmm(part @ frame, frame.T, alpha=-1) for part in (columns, target))
-    columns /= columns.norm(dim=1, keepdim=True).clamp_min(TINY_32)
+    given, free = _given if rows.whitening else once(_given), grouping.free
+    frame, columns = given(rows.columns, rows=rows, covariates=covariates)
+    target = rows.seen(rows.family.y)
+    target = target - target @ frame @ frame.T
     basis = Basis(None, grouping.of_columns)
-    design = Design(columns.T[:, None], target.T, rows.columns.n_rows, basis)
+    design = Design(columns.T[:, None], target.mT, rows.columns.n_rows, basis)
     # About the log odds of a line with that p-value, under the model's prior.
-    odds = tests.merit + model.share.logit() - model.slab.log1p() / 2
+    odds = tests.merit + model.share.logit()[..., None] - model.slab.log1p()[..., None] / 2
     if free is not None:
-        odds = odds.new_full((basis.n_groups,), -torch.inf).index_copy_(0, free, odds)
+        odds = odds.new_full((*odds.shape[:-1], basis.n_groups), -torch.inf).index_copy_(
+            -1, free, odds
+        )
     evidence = forward_evidence(odds[None], design, odds, column_leads(design))
     evidence = evidence if free is None else evidence.of_groups(free)
     assert evidence.merit is not None
     return conclude(replace(tests, merit=evidence.merit), evidence, grouping)
+
+
+def _given(columns: Columns, *, rows: Rows, covariates: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """Return a frame of the constant and the covariates, and the columns beyond it at norm one."""
+    frame = torch.linalg.qr(rows.seen(columns.terms([(), *map(line, covariates)])).T).Q
+    values = rows.seen(columns.values)
+    values = values.addmm(values @ frame, frame.T, alpha=-1)
+    return frame, values.div_(values.norm(dim=1, keepdim=True).clamp_min(TINY_32))
 
 
 @stage("Ranking")
@@ -69,7 +83,11 @@ def ranked(found: Findings, model: Model, data: Dataset, tested: Tensor | None =
         merit = merits(model, data.owners, len(data.schema.names), tested)
         clear = (merit >= 1).nonzero()[:, 0].tolist()
         return replace(ranked_by(found, merit), signals=frozenset(clear))
-    clear = [*reversed(signals(model, data.owners)[0])]
+    return with_signals(found, [*reversed(signals(model, data.owners)[0])])
+
+
+def with_signals(found: Findings, clear: list[int]) -> Findings:
+    """Record the features that clearly add to a linear fit, given with the strongest first."""
     # A group's other members rank behind all signals, which is wrong where several add something.
     if len(found.groups[clear].unique()) < len(clear):
         found = led_by(found, clear)
@@ -96,7 +114,7 @@ def merits(
         return alone.maximum(neg_log_p(together, sizes.clamp_min(1) * outputs))
 
     steps = gains.new_tensor([faint.get(owner, 0) for owner in owners])
-    rows = as_numbers(model)
+    rows = as_numbers(model.rows)
     white = whitened(rows.seen(rows.family.y).T, rows.columns.n_rows).T
     marginal, own, shared = own_evidence(rows, white)
     evidence = of_features(gains.amax(dim=1).maximum(steps), gains[:, VALUE])

@@ -1,7 +1,7 @@
 """What a column has of its own, beside the columns that it resembles."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.factorisations import cholesky, solve
 from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.precision import ROUNDING_32
+from knoop_torch.runtime.sharing import can_keep, once
 
 # The best so many columns serve as relatives, which keeps the time linear in the width. More
 # leaders than these, or than one for so many rows, would explain any column by chance.
@@ -51,9 +52,11 @@ def own_evidence(rows: Rows, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     step = max(1, cells_at_once(columns.device) // (SMOOTH * columns.n_rows))
     curves = torch.empty_like(columns.values)
     every = torch.arange(columns.width, device=columns.device)
-    for place, block in zip(curves.split(step), every.split(step), strict=True):
-        shapes = columns.shapes(block, SMOOTH)
-        place.copy_(_best_curves(rows.seen(shapes.sub_(shapes.mean(2, True))), target))
+    blocks: Iterable[tuple[Tensor, Tensor]] = (_smooth(rows, at) for at in every.split(step))
+    if not rows.whitening and can_keep(columns, SMOOTH * columns.values.nbytes, columns.device):
+        blocks = _kept(columns, blocks=blocks)
+    for place, block in zip(curves.split(step), blocks, strict=True):
+        place.copy_(_best_curves(*block, target))
     pulls = curves @ target.T
     alone = pulls.square().sum(dim=1)
     best = alone.argsort(descending=True, stable=True)
@@ -68,12 +71,23 @@ def own_evidence(rows: Rows, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return alone.double(), (left / (1 + _RELATIVE_RIDGE - shared)).double(), shared.double()
 
 
-def _best_curves(shapes: Tensor, target: Tensor) -> Tensor:
-    """Return the mix of each column's coarse shapes that follows the target best, of norm one."""
+def _smooth(rows: Rows, block: Tensor) -> tuple[Tensor, Tensor]:
+    """Return some columns' smooth shapes at norm one, and the factors of their Gram matrices."""
+    shapes = rows.columns.shapes(block, SMOOTH)
+    shapes = rows.seen(shapes.sub_(shapes.mean(2, True)))
     shapes = shapes / shapes.norm(dim=2, keepdim=True).clamp_min(_LEAST_NORM)
     gram = (shapes @ shapes.mT).double()
     gram.diagonal(dim1=1, dim2=2).add_(_SHAPE_RIDGE)
-    factor = cholesky(gram)
+    return shapes, cholesky(gram)
+
+
+@once
+def _kept(_: Columns, *, blocks: Iterable[tuple[Tensor, Tensor]]) -> list[tuple[Tensor, Tensor]]:
+    return list(blocks)
+
+
+def _best_curves(shapes: Tensor, factor: Tensor, target: Tensor) -> Tensor:
+    """Return the mix of each column's shapes that follows the target best, of norm one."""
     pulls = torch.linalg.solve_triangular(factor, (shapes @ target.T).double(), upper=False)
     # A few steps of the power method, since a batch of eigenproblems is slow on a GPU.
     inner = pulls @ pulls.mT

@@ -9,6 +9,7 @@ from torch import Tensor
 from knoop_torch.knockoffs.groups import numbered
 from knoop_torch.models.posterior import FLAT, Posterior
 from knoop_torch.models.terms import distinct, line
+from knoop_torch.runtime.algebra import rows_at
 from knoop_torch.runtime.progress import stage
 from knoop_torch.statistics.crt import ConditionalTest
 
@@ -32,7 +33,7 @@ def with_rivals_joined(
     controls = [term for hypothesis in test.hypotheses for term in hypothesis.controls]
     leaders = model.worth.topk(min(len(groups), 64)).indices.tolist()
     terms = distinct(model.terms, controls, map(line, leaders))
-    settled = {*(evidence > many - math.log(_ALONE)).nonzero()[:, 0].tolist()}
+    settled = {*stands_alone(evidence).nonzero()[:, 0].tolist()}
     settled |= {groups[term[0][0]] for term in model.terms[1 : model.given]}
     owners = [{groups[column] for column, _ in term} for term in terms]
     heads: dict[int, int] = {}
@@ -60,15 +61,30 @@ def with_rivals_joined(
     return numbered(joined), evidence[list(dict.fromkeys(joined))]
 
 
+def stands_alone(evidence: Tensor) -> Tensor:
+    """Tell from their -log p which groups need no rivals."""
+    return evidence > math.log(evidence.shape[-1]) - math.log(_ALONE)
+
+
+def leads(posterior: Posterior, gain: Tensor, constant: Tensor, many: float) -> Tensor:
+    """Tell whether a `gain` beside the posterior's terms is sure, and a large share of theirs.
+
+    `constant` is the constant's product with y, which does not count.
+    """
+    regression = posterior.regression
+    products = rows_at(regression.products, posterior.active)
+    explained = (posterior.coefficients * products).sum(dim=(-2, -1))
+    explained = (explained - constant.square().sum(dim=-1)) / posterior.noise + gain
+    return gain > (_LEADING_SHARE * explained).clamp_min(regression.mix.shape[-1] + 2 * many + 20)
+
+
 def _rivals(
     posterior: Posterior, open_: Tensor, owners: Sequence[set[int]], settled: set[int], many: float
 ) -> list[int]:
     """Return the groups of the best `open_` term if it leads, then those that share its gain."""
     regression, gain = posterior.regression, posterior.gain * open_
     best, at = gain.max(dim=0, keepdim=True)
-    explained = posterior.coefficients.T @ regression.products[posterior.active]
-    explained = (explained.trace() - regression.products[0].square().sum()) / posterior.noise + best
-    if not best > (_LEADING_SHARE * explained).clamp_min(len(regression.mix) + 2 * many + 20):
+    if not leads(posterior, best, regression.products[0], many):
         return []
     shared = (regression.gram[at] - posterior.overlap[:, at].T @ posterior.overlap)[0]
     left = posterior.score - (shared / posterior.information[at])[:, None] * posterior.score[at]

@@ -10,10 +10,10 @@ from knoop_torch.knockoffs.design import Design
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.models.problem import Problem
 from knoop_torch.models.search import learn
-from knoop_torch.models.terms import Columns
+from knoop_torch.models.terms import columns_of
 from knoop_torch.runtime.precision import without_bookkeeping
 from knoop_torch.selection.anomaly import benjamini_hochberg
-from knoop_torch.selection.default import by_default
+from knoop_torch.selection.default import EXPLAINED, by_default
 from knoop_torch.selection.fdr import contest
 from knoop_torch.selection.findings import Findings, conclude, with_covariates
 from knoop_torch.selection.ranking import ranked
@@ -39,6 +39,11 @@ def infer(data: Dataset, method: Method) -> Findings:
         found = found.to(found.scores.device, copy=True)
     else:
         found = _by_statistic(data, method)
+    return completed(found, data)
+
+
+def completed(found: Findings, data: Dataset) -> Findings:
+    """Add the covariates, and what is known of the features and the rows."""
     found = with_covariates(found, data.schema.keep) if data.schema.keep else found
     reasons, untested = data.left_out() | dict(found.left_out), (~found.tested).nonzero()[:, 0]
     return replace(
@@ -70,7 +75,7 @@ def _by_statistic(data: Dataset, method: Method) -> Findings:
     confirms = isinstance(method.built_in, Neural) and method.approximate
     if confirms or route == "nonlinear":
         hints = _leading_winners(evidences, grouping) if confirms else []
-        model = learn(Columns(data.columns.T), data.target, data.covariates, hints=hints)
+        model = learn(columns_of(data.columns), data.target, data.covariates, hints=hints)
     if confirms and model:
         # Gaussian knockoffs miss nonlinear relatives, so the default's test must agree.
         p_values = (
@@ -79,7 +84,7 @@ def _by_statistic(data: Dataset, method: Method) -> Findings:
         tests = replace(tests, q_values=tests.q_values.maximum(benjamini_hochberg(p_values)))
     found = conclude(tests, evidences[0], grouping)
     found = ranked(found, model, data) if model and route == "nonlinear" else found
-    left_out = dict.fromkeys(knockoffs.explained(data), "follows from those in keep")
+    left_out = dict.fromkeys(knockoffs.explained(data), EXPLAINED)
     return replace(found, options={"route": route}, left_out=left_out)
 
 

@@ -100,7 +100,7 @@ def coefficient_evidence(design: Design, coefficients: Tensor) -> Evidence:
 def column_leads(design: Design, pull: Tensor | None = None) -> Tensor:
     """Return how well each input column follows the target, from `(width, outputs)` products."""
     pull = design.columns[:, 0].T @ design.target if pull is None else pull.to(design.columns)
-    return design.basis.columns(pull.T).norm(dim=0).double()
+    return design.basis.columns(pull.mT).norm(dim=-2).double()
 
 
 def explained_shares(design: Design, weights: Tensor) -> Tensor:

@@ -21,27 +21,57 @@ from knoop_torch.models.terms import Term, columns_in, distinct, is_line, line, 
 from knoop_torch.statistics.deletion import Deletion, Hypothesis, terms_for
 
 # Each turn gives this many controls to each group whose p-value is below this.
-_TURNS, _EACH, _HOPEFUL = 3, 3, 0.13
+TURNS, EACH, HOPEFUL = 3, 3, 0.13
 # The χ² with which a control must predict the tested term.
 _RELATED = 9
-# Products are tried among this many leading columns, and steps for this many tested terms.
-_LEADERS, _SCANNED = 12, 48
+# Products are tried among this many leading columns, smooth curves of this many that the model
+# uses, and steps for this many tested terms.
+LEADERS, USED, _SCANNED = 12, 128, 48
 
 
-class _Candidates(NamedTuple):
-    """Some `terms` as the model sees them, with the groups of their factors.
+class Candidates(NamedTuple):
+    """The `values` of some terms as the model sees them, and the columns of their `factors`.
 
     `whole` is each one's sum of squares, `novel` the part of that beyond the model's terms, and
-    `scores` its products with the residual.
+    `scores` its products with the residual. All may have a first dimension for a batch.
     """
 
-    terms: list[Term]
     factors: Tensor
     values: Tensor
     squares: Tensor
     whole: Tensor
     novel: Tensor
     scores: Tensor
+
+    @classmethod
+    def of(cls, factors: Tensor, values: Tensor, frame: Tensor, residual: Tensor) -> "Candidates":
+        """The `frame`'s products with a term give its overlap with the model's terms."""
+        squares = values.square()
+        whole = squares.sum(dim=-1) + 0.01
+        novel = (1.001 * whole - (frame @ values.mT).square().sum(dim=-2)).maximum(whole / 1000)
+        return cls(factors, values, squares, whole, novel, residual @ values.mT)
+
+    def merits(self, left: Tensor, z: Tensor | None, bends: int) -> Tensor:
+        """Return the `(tests, candidates)` merits as controls, or 0 where one is not needed.
+
+        A control must predict what is `left` of the tested term. It must also take over some of
+        that term's χ²: most of it while y looks linear, and ever less as y is seen to bend.
+        """
+        left = left / left.square().mean(dim=-1, keepdim=True).sqrt().clamp_min(1e-12)
+        shared = left @ self.values.mT / left.shape[-1] ** 0.5
+        information = self.novel[..., None, :] + shared.square()
+        uneven = (left.square() @ self.squares.mT / self.whole[..., None, :]).clamp_min(1).sqrt()
+        related = left.shape[-1] * shared.square() / information / uneven
+        if z is None:
+            return related * (related > 2 * math.log(related.numel()) + 4)
+        own = z.square().sum(dim=-1, keepdim=True)
+        gain = self.scores.square().sum(dim=-2, keepdim=True) + 2 * shared * (z @ self.scores)
+        gain = (gain + shared.square() * own) / information - (z.shape[-1] - 1)
+        least = (0.7 * own / (1 + bends)).clamp_min(2)
+        return related * gain * ((related > _RELATED) & (gain > least))
+
+
+Listed = tuple[list[Term], Candidates]
 
 
 class DoubleSelection:
@@ -58,21 +88,20 @@ class DoubleSelection:
         On a mere `sample`, neither a group nor a control can be judged by what it does for y.
         """
         model, index = self._model, self._model.rows.columns.index
-        for turn in range(_TURNS + 1):
+        for turn in range(TURNS + 1):
             terms = terms_for(model, hypotheses)
             regression, here = model.regression(terms)
             deletion = Deletion(model, hypotheses, terms, regression)
-            if turn == _TURNS or not (pairs := _hopeful(deletion, sample)):
+            if turn == TURNS or not (pairs := _hopeful(deletion, sample)):
                 break
             tests, z = [deletion.pairs[at] for at in pairs], deletion.z[index(pairs)]
             left = deletion.remainders(index(pairs)).to(here.design) @ here.design
-            left = left / left.square().mean(dim=1, keepdim=True).sqrt().clamp_min(1e-12)
-            lists = [self._pool, *self._scanned(tests, left, groups)]
-            listed = [term for found in lists for term in found.terms]
-            merits = [self._merits(found, left, None if sample else z.to(left)) for found in lists]
+            term_lists, lists = zip(self._pool, *self._scanned(tests, left, groups), strict=True)
+            listed = [term for found in term_lists for term in found]
+            merits = [c.merits(left, None if sample else z.to(left), model.bends) for c in lists]
             owners = index(groups)[torch.cat([found.factors for found in lists])]
             own = (owners == index([found.group for found, _ in tests])[:, None, None]).any(dim=2)
-            best = (torch.cat(merits, dim=1) * ~own).topk(min(_EACH, len(listed)))
+            best = (torch.cat(merits, dim=1) * ~own).topk(min(EACH, len(listed)))
             before = sum(len(found.controls) for found in hypotheses)
             chosen = best.indices.where(best.values > 0, -1).tolist()
             for (found, _), places in zip(tests, chosen, strict=True):
@@ -95,11 +124,11 @@ class DoubleSelection:
         return root.to(here.design) @ here.design
 
     @cached_property
-    def _pool(self) -> _Candidates:
+    def _pool(self) -> Listed:
         """The candidates for any group. Lines are left to their prior, unless y is seen to bend."""
         model, focus, chosen = self._model, self._focus.members, set(self._model.chosen)
         others = self._promise.topk(min(256 * bool(model.bends), len(self._promise))).indices
-        leaders, used = focus[:_LEADERS], columns_in(model.best_terms)[:128]
+        leaders, used = focus[:LEADERS], columns_in(model.best_terms)[:USED]
         return self._candidates(distinct(
             (((c, shape),) for c in focus for shape in range(RANK, FIXED)),
             (((c, shape),) for c in used for shape in range(RANK, SMOOTH)),
@@ -109,7 +138,7 @@ class DoubleSelection:
 
     def _scanned(
         self, tests: Sequence[tuple[Hypothesis, Term]], left: Tensor, groups: Sequence[int]
-    ) -> list[_Candidates]:
+    ) -> list[Listed]:
         """List what predicts each tested term best: a shape, or one in the place of its factor."""
         jobs = [
             (at, partner)
@@ -120,45 +149,24 @@ class DoubleSelection:
             return []
         rows, roots, focus = self._model.rows, self._model.fitted.roots, self._focus
         own = [[groups[c] == tests[at][0].group for c in focus.members] for at, _ in jobs]
-        pulls = rows.unseen(left[rows.columns.index([at for at, _ in jobs])], roots)[None]
+        left = left[rows.columns.index([at for at, _ in jobs])]
+        pulls = rows.unseen(left / left.square().mean(1, True).sqrt().clamp_min(1e-12), roots)[None]
         partners, costs = [partner for _, partner in jobs], 1e9 * left.new_tensor(own)
-        found = focus.products(partners, pulls, rows.weights(roots), costs, _EACH)
-        pool = set(self._pool.terms)
+        found = focus.products(partners, pulls, rows.weights(roots), costs, EACH)
+        pool = set(self._pool[0])
         found = [term for term in distinct(found) if term not in pool]
         return [self._candidates(found)] if found else []
 
-    def _candidates(self, terms: list[Term]) -> _Candidates:
+    def _candidates(self, terms: list[Term]) -> Listed:
         model, columns = self._model, self._model.rows.columns
         values = model.rows.seen(columns.terms(terms), model.fitted.roots)
-        squares = values.square()
-        whole = squares.sum(dim=1) + 0.01
-        novel = (1.001 * whole - (self._frame @ values.T).square().sum(dim=0)).maximum(whole / 1000)
         factors = columns.index([[term[at % len(term)][0] for at in range(3)] for term in terms])
-        scores = model.unit_residual @ values.T
-        return _Candidates(terms, factors, values, squares, whole, novel, scores)
-
-    def _merits(self, found: _Candidates, left: Tensor, z: Tensor | None) -> Tensor:
-        """Return the `(tests, candidates)` merits of controls, or 0 where one is not needed.
-
-        A control must predict what is `left` of the tested term. It must also take over some of
-        that term's χ²: most of it while y looks linear, and ever less as y is seen to bend.
-        """
-        shared = left @ found.values.T / left.shape[1] ** 0.5
-        information = found.novel + shared.square()
-        uneven = (left.square() @ found.squares.T / found.whole).clamp_min(1).sqrt()
-        related = left.shape[1] * shared.square() / information / uneven
-        if z is None:
-            return related * (related > 2 * math.log(related.numel()) + 4)
-        own = z.square().sum(dim=1, keepdim=True)
-        gain = found.scores.square().sum(dim=0) + 2 * shared * (z @ found.scores)
-        gain = (gain + shared.square() * own) / information - (z.shape[1] - 1)
-        least = (0.7 * own / (1 + self._model.bends)).clamp_min(2)
-        return related * gain * ((related > _RELATED) & (gain > least))
+        return terms, Candidates.of(factors, values, self._frame, model.unit_residual)
 
 
 def _hopeful(deletion: Deletion, every: bool) -> list[int]:
     """Return the best tested term of each group that might be selected, the strongest last."""
     evidence = neg_log_p(deletion.z.square().sum(dim=1), deletion.z.shape[1]) + deletion.log_shares
     ranked = sorted(enumerate(evidence.tolist()), key=lambda pair: pair[1])
-    hopeful = [at for at, value in ranked if every or value > -math.log(_HOPEFUL)]
+    hopeful = [at for at, value in ranked if every or value > -math.log(HOPEFUL)]
     return list({deletion.pairs[at][0].group: at for at in hopeful}.values())

@@ -25,7 +25,7 @@ from knoop_torch.statistics.controls import DoubleSelection
 from knoop_torch.statistics.deletion import Deletion, Hypothesis, terms_for
 
 # Beside the model's own groups, this many get the full test. The rest have no chance of selection.
-_EXAMINED = 192
+EXAMINED = 192
 # How the coarse curves divide their share of a group's level.
 _CURVE_SHARES = (0.34, 0.12, 0.18, 0.12, 0.12, 0.12)
 
@@ -36,10 +36,8 @@ class ConditionalTest:
     def __init__(self, model: Model, totals: Totals | None = None) -> None:
         self.model, self._totals = model, totals
         moments = model.moments if totals is None or totals.moments is None else totals.moments
-        # The more of the model's columns bend, the more of each group's level goes to its curves.
         bent, used = (len(columns_in(terms)) for terms in (curves(model.terms), model.chosen))
-        share = min(0.7, max(0.15, (bent + 1) / (used + 2)))
-        self._log_shares = [math.log(s) for s in (1 - share, *(share * s for s in _CURVE_SHARES))]
+        self._log_shares = log_shares(bent, used)
         self.gains = scans.coarse_gains(moments)[0].double()
         self._glance = neg_log_p(self.gains, len(model.coefficients))
         self._glance += self._glance.new_tensor(self._log_shares)
@@ -55,11 +53,10 @@ class ConditionalTest:
         A group's p-value is the weighted harmonic mean of its terms' (Wilson 2019).
         """
         owners = self.model.rows.columns.index(groups)
-        found = _log_sum(self._glance.logsumexp(dim=1), owners, max(groups) + 1)
-        found = found - owners.bincount().to(found).log()
+        found = at_a_glance(self._glance, owners, max(groups) + 1)
         if only is None:
             only = {groups[column] for column in columns_in(self.model.terms)}
-            only |= {*found.topk(min(_EXAMINED, len(found))).indices.tolist()}
+            only |= {*found.topk(min(EXAMINED, len(found))).indices.tolist()}
         self.hypotheses = self._hypotheses(groups, only)
         if self._totals is None:
             deletion = self._controlled(self.hypotheses, groups)
@@ -76,13 +73,16 @@ class ConditionalTest:
             each = each.logaddexp(single) - math.log(2)
         owners = owners.new_tensor([hypothesis.group for hypothesis, _ in deletion.pairs])
         full = _with_joint_tests(
-            _log_sum(each + deletion.log_shares, owners, len(found)), deletion, z
+            log_sum(each + deletion.log_shares, owners, len(found)), deletion, z
         )
-        return full.where(full > -torch.inf, found).clamp_min(0) / _crowding(self.model, deletion)
+        count = len(columns_in(self.model.chosen[self.model.given :]))
+        cells = deletion.regression.n_rows * z.shape[1]
+        found = full.where(full > -torch.inf, found).clamp_min(0)
+        return found / crowding(count, self.model.rows.columns.width, cells)
 
     def controls(self, groups: Sequence[int]) -> dict[int, list[Term]]:
         """Return the controls for one column of each group that has any, as a sample shows them."""
-        used = self._promise.topk(min(4 * _EXAMINED, len(groups))).indices.tolist()
+        used = self._promise.topk(min(4 * EXAMINED, len(groups))).indices.tolist()
         hypotheses = self._hypotheses(groups, {groups[column] for column in used})
         self._controlled(hypotheses, groups, sample=True)
         return {next(iter(h.tested))[0][0]: h.controls for h in hypotheses if h.controls}
@@ -139,6 +139,20 @@ class ConditionalTest:
         return -total
 
 
+def log_shares(bent: int, used: int) -> list[float]:
+    """Divide a column's level among its coarse shapes.
+
+    The more of the columns that a model has `used` are `bent`, the more goes to the curves.
+    """
+    share = min(0.7, max(0.15, (bent + 1) / (used + 2)))
+    return [math.log(s) for s in (1 - share, *(share * s for s in _CURVE_SHARES))]
+
+
+def at_a_glance(glance: Tensor, owners: Tensor, count: int) -> Tensor:
+    """Return each group's -log p from its `(columns, COARSE)` shapes', with their log shares."""
+    return log_sum(glance.logsumexp(dim=-1), owners, count) - owners.bincount().to(glance).log()
+
+
 def _overdispersion(model: Model, deletion: Deletion) -> Tensor:
     """Return the factor by which what the model misses of a rough y raises each score's variance.
 
@@ -154,16 +168,15 @@ def _overdispersion(model: Model, deletion: Deletion) -> Tensor:
     return 1 + most * at_risk * (1 - deletion.information).clamp_min(0).square()
 
 
-def _crowding(model: Model, deletion: Deletion) -> float:
+def crowding(count: int, width: int, n_rows: int) -> float:
     """Return what -log p is divided by, as by a variance, where the rows are too few.
 
     Telling k columns among p takes 2k log(p / k) rows (Donoho and Tanner 2009). With fewer, wrong
     columns can fit y, and the residual hides the noise. The cube is the least whole
     power that held the FDR in simulations of that.
     """
-    count = max(1, len(columns_in(model.chosen[model.given :])))
-    needed = 2 * count * math.log(model.rows.columns.width / count)
-    return max(1, needed / deletion.regression.n_rows / len(model.coefficients)) ** 3
+    count = max(1, count)
+    return max(1, 2 * count * math.log(width / count) / n_rows) ** 3
 
 
 def _supports(model: Model, groups: Sequence[int]) -> dict[int, list[set[int]]]:
@@ -176,18 +189,29 @@ def _supports(model: Model, groups: Sequence[int]) -> dict[int, list[set[int]]]:
     return dict(found)
 
 
-def _log_sum(values: Tensor, owners: Tensor, count: int) -> Tensor:
-    """Return log Σ exp of each owner's values."""
-    peak = values.new_full((count,), -torch.inf).scatter_reduce_(0, owners, values, "amax")
-    return LabelSums(owners, count)((values - peak[owners]).exp()).log() + peak
+def log_sum(values: Tensor, owners: Tensor, count: int) -> Tensor:
+    """Return log Σ exp of each owner's values, along the last dimension."""
+    peak = values.new_full((*values.shape[:-1], count), -torch.inf)
+    peak.scatter_reduce_(-1, owners.expand_as(values), values, "amax")
+    shifted = values - peak[..., owners].nan_to_num(neginf=0)
+    return LabelSums(owners, count)(shifted.exp()).log() + peak
 
 
-def _with_joint_tests(found: Tensor, deletion: Deletion, z: Tensor) -> Tensor:
-    """Give a third of the level of a group of several columns to the χ² of all its lines.
+def with_joint_test(found: Tensor, correlation: Tensor, z: Tensor) -> Tensor:
+    """Give a third of each group's level to the χ² of its `(groups, lines, outputs)` z together.
 
     With R their correlation, it is zᵀ R (R + εI)⁻² z. The ridge drops the directions in which a
     full set of levels, or duplicates, have no variance.
     """
+    ridged = correlation + 0.02 * torch.diag_embed(torch.ones_like(z[..., 0]))
+    solved, kept = solve(ridged, torch.cat([z, correlation], 2)).tensor_split([z.shape[2]], dim=2)
+    value = (solved * (correlation @ solved)).sum(dim=(1, 2)).clamp_min(0)
+    joint = neg_log_p(value, kept.square().sum(dim=(1, 2)).clamp_min(1) * z.shape[2])
+    return (found + math.log(2)).logaddexp(joint) - math.log(3)
+
+
+def _with_joint_tests(found: Tensor, deletion: Deletion, z: Tensor) -> Tensor:
+    """Add the joint test of every group of several columns."""
     members: dict[int, list[int]] = defaultdict(list)
     for pair, (hypothesis, term) in enumerate(deletion.pairs):
         if is_line(term):
@@ -198,13 +222,7 @@ def _with_joint_tests(found: Tensor, deletion: Deletion, z: Tensor) -> Tensor:
         scale = deletion.information[at, 0].rsqrt() * (at >= 0)
         correlation = deletion.covariance[at[..., None], places[at][:, None]]
         correlation = correlation * scale[..., None] * scale[:, None]
-        ridged = correlation + 0.02 * torch.diag_embed(torch.ones_like(scale))
-        both = solve(ridged, torch.cat([z[at] * (at >= 0)[..., None], correlation], 2))
-        solved, kept = both.split([z.shape[1], at.shape[1]], dim=2)
-        value = (solved * (correlation @ solved)).sum(dim=(1, 2)).clamp_min(0)
-        joint = neg_log_p(value, kept.square().sum(dim=(1, 2)).clamp_min(1) * z.shape[1])
         groups = places.new_tensor([*members])[numbers]
-        found = found.index_copy(
-            0, groups, (found[groups] + math.log(2)).logaddexp(joint) - math.log(3)
-        )
+        joint = with_joint_test(found[groups], correlation, z[at] * (at >= 0)[..., None])
+        found = found.index_copy(0, groups, joint)
     return found

@@ -19,7 +19,9 @@ from knoop_torch.runtime.factorisations import cholesky, solve
 # The prior variance of a term that is in the regression only to be tested or controlled for.
 ABSENT = 1e-3
 # With less than this share of a term left beside the others, rounding could pass for its effect.
-_LEAST_INFORMATION = 3e-4
+LEAST_INFORMATION = 3e-4
+# The ridge among the controls of one hypothesis.
+CONTROL_RIDGE = 3 / FLAT
 
 
 class Hypothesis(NamedTuple):
@@ -35,6 +37,16 @@ def terms_for(model: Model, hypotheses: Collection[Hypothesis]) -> list[Term]:
     """Return the model's terms, and then all others that the hypotheses need."""
     further = (term for found in hypotheses for term in (*found.tested, *found.controls))
     return list(dict.fromkeys([*model.terms, *further]))
+
+
+def z_scores(scores: Tensor, information: Tensor, posterior: Posterior) -> Tensor:
+    """Standardise `(tests, outputs)` scores."""
+    z = scores / (information * posterior.noise[..., None, None]).sqrt()
+    if not posterior.regression.dispersed:
+        return z
+    # The likelihood ratio in place of Student's t, whose tails are heavier than normal.
+    freedom = posterior.freedom[..., None, None]
+    return z.sign() * (freedom * (z.square() / freedom).log1p()).sqrt()
 
 
 class Deletion:
@@ -68,12 +80,8 @@ class Deletion:
         )
         self.log_shares = scores.new_tensor([found.tested[term] for found, term in self.pairs])
         own = torch.tensor([[self.place[term]] for _, term in self.pairs], device=absent.device)
-        self.information = self.covariance.gather(1, own).clamp_min(0) + _LEAST_INFORMATION
-        self.z = scores / (self.information * self.posterior.noise).sqrt()
-        if regression.dispersed:
-            # The likelihood ratio in place of Student's t, whose tails are heavier than normal.
-            freedom = self.posterior.freedom
-            self.z = self.z.sign() * (freedom * (self.z.square() / freedom).log1p()).sqrt()
+        self.information = self.covariance.gather(1, own).clamp_min(0) + LEAST_INFORMATION
+        self.z = z_scores(scores, self.information, self.posterior)
 
     def remainders(self, pairs: Tensor) -> Tensor:
         """Return the mixes of the terms that are left of some tested ones, given all the rest."""
@@ -94,7 +102,7 @@ class Deletion:
         pulls = precision @ (posterior.coefficients[at] * real[..., None])
         scores = pulls - posterior.mean[at] * ridge[..., None]
         among = information * (controls[..., None] & controls[:, None])
-        among = among + torch.diag_embed(~controls + 3 / FLAT)
+        among = among + torch.diag_embed(~controls + CONTROL_RIDGE)
         both = torch.cat([information, scores], dim=2) * controls[..., None]
         slopes, fits = solve(among, both).tensor_split([size], dim=2)
         partialled = torch.eye(size, dtype=slopes.dtype, device=at.device) - slopes.mT

@@ -13,10 +13,17 @@ from knoop_torch.knockoffs.design import Design
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import derive_seed
+from knoop_torch.runtime.sharing import once
 from knoop_torch.statistics.base import Evidence, column_leads
 from knoop_torch.statistics.method import Method
 
 Weigh = Callable[[Design, int], Evidence]
+
+
+@once
+def _law(_: Tensor, *, data: Dataset, method: Method) -> tuple[Population, Grouping]:
+    law = Population(data.columns, data.n_rows, data.scaling, data.kept, method.covariance)
+    return law, Grouping(data, law.rows, method.groups, law.known)
 
 
 class Knockoffs:
@@ -31,10 +38,7 @@ class Knockoffs:
         self, data: Dataset, method: Method, adjustment: Adjustment | None = None,
     ) -> None:  # fmt: skip
         self.data, self._method, self._adjustment = data, method, adjustment
-        self._population = law = Population(
-            data.columns, data.n_rows, data.scaling, data.kept, method.covariance
-        )
-        self.grouping = Grouping(data, law.rows, method.groups, law.known)
+        self._population, self.grouping = _law(data.columns, data=data, method=method)
 
     @classmethod
     def for_line(cls, data: Dataset, whitening: Whitening | None, method: Method) -> "Knockoffs":
@@ -64,7 +68,7 @@ class Knockoffs:
         if method.sampler is None:
             design_for = gaussian_designs(
                 data, self._population, groups, method.copies, self.grouping.related,
-                self._adjustment,
+                self._adjustment, method.draws,
             )  # fmt: skip
 
         def one(seed: int) -> Evidence:

@@ -7,7 +7,9 @@ therefore not the few that predict best, and a short list should be those.
 import torch
 from torch import Tensor
 
+from knoop_torch.data.ordering import sorted_by
 from knoop_torch.knockoffs.design import Design
+from knoop_torch.runtime.algebra import rows_at
 from knoop_torch.runtime.precision import ROUNDING_32, TINY_32
 from knoop_torch.statistics.base import Evidence, column_leads
 
@@ -21,25 +23,27 @@ _TILT, _LEAST_WEIGHT = 1e-5, 1e-12
 
 
 def forward_evidence(strength: Tensor, design: Design, log_odds: Tensor, lead: Tensor) -> Evidence:
-    """Rank by each group's `log_odds`, with the first places given by forward selection."""
+    """Rank by each group's `log_odds`, with the first places given by forward selection.
+
+    The design may have a batch of targets, for which every column is a candidate.
+    """
     groups = design.basis.column_groups
-    columns, weight = design.basis.columns(design.columns[:, 0]), log_odds.sigmoid().sqrt()[groups]
-    ridge = _CAUTION * len(log_odds) / design.n_rows
+    columns = design.basis.columns(design.columns[:, 0])
+    weight, ridge = log_odds.sigmoid().sqrt()[..., groups], _CAUTION * log_odds.shape[-1]
     candidates = torch.arange(len(groups), device=groups.device)
-    if len(groups) > _CANDIDATES:
+    if len(groups) > _CANDIDATES and log_odds.ndim == 1:
         promise = weight * (column_leads(design) + lead).square()
         candidates = promise.topk(_CANDIDATES).indices.sort().values
-        columns = columns[:, candidates]
-    picked = candidates[
-        _forward(columns, design.white_target(), weight[candidates], groups[candidates], ridge)
-    ]
+        columns, weight = columns[:, candidates], weight[candidates]
+    target, ridge = design.white_target(), ridge / design.n_rows
+    picked = candidates[_forward(columns, target, weight, groups[candidates], ridge)]
 
-    place = torch.arange(len(picked), 0, -1, dtype=log_odds.dtype, device=log_odds.device)
-    priority = torch.zeros_like(log_odds).scatter_reduce_(0, groups[picked], place, "amax")
-    descending, order = log_odds.sort(descending=True, stable=True)
-    order = order[priority[order].argsort(descending=True, stable=True)]
-    merit = torch.empty_like(log_odds).scatter_(0, order, descending)
-    lead = lead.index_fill(0, picked, 2 * lead.max())
+    place = torch.arange(picked.shape[-1], 0, -1, dtype=log_odds.dtype, device=log_odds.device)
+    priority = torch.zeros_like(log_odds)
+    priority.scatter_reduce_(-1, groups[picked], place.expand_as(picked), "amax")
+    descending = log_odds.sort(descending=True).values
+    merit = torch.empty_like(log_odds).scatter_(-1, sorted_by(-priority, -log_odds), descending)
+    lead = lead.scatter(-1, picked, (2 * lead.amax(-1, True)).expand_as(picked))
     return Evidence(strength, merit=merit, signal=log_odds > 0, lead=lead)
 
 
@@ -51,19 +55,19 @@ def _forward(
     With b = Xᵀy and d = diag(XᵀX) + ridge, the gain is b² / d. A pick a gives the next row of a
     Cholesky factor L, which is l = (XᵀX - LᵀL)ₐ / √dₐ. Then b loses l bₐ / √dₐ, and d loses l².
     """
-    products = (columns.T @ target).double()
-    tilt = torch.linspace(1, 1 - _TILT, len(weight), device=weight.device)
+    products = (target.mT @ columns).mT.double()
+    tilt = torch.linspace(1, 1 - _TILT, len(groups), device=weight.device)
     weight = (weight + _LEAST_WEIGHT) * tilt
-    remaining = torch.full_like(weight, 1 + ridge)
-    factor, picked = weight.new_zeros(min(_LEADERS, len(groups.unique())), len(weight)), []
-    for step in range(len(factor)):
-        gain = (products.square().sum(dim=1) + TINY_32) * weight / remaining
-        at = gain.argmax(dim=0, keepdim=True)
-        scale = remaining[at].rsqrt()
-        overlap = (columns.index_select(1, at).T @ columns).double()
-        factor[step] = row = overlap.addmm(factor[:, at].T, factor, alpha=-1)[0] * scale
-        products = products.addmm((row * scale)[:, None], products[at], alpha=-1)
+    remaining, picked = torch.full_like(weight, 1 + ridge), []
+    factor = weight.new_zeros(*weight.shape, min(_LEADERS, len(groups.unique())))
+    for step in range(factor.shape[-1]):
+        gain = (products.square().sum(dim=-1) + TINY_32) * weight / remaining
+        at = gain.argmax(dim=-1, keepdim=True)
+        scale = remaining.gather(-1, at).rsqrt()
+        overlap = (columns.T[at] @ columns).double() - rows_at(factor, at) @ factor.mT
+        factor[..., step] = row = overlap[..., 0, :] * scale
+        products = products - (row * scale)[..., None] * rows_at(products, at)
         remaining = remaining.addcmul(row, row, value=-1).clamp_min(ROUNDING_32)
         weight = weight.masked_fill(groups == groups[at], 0)
         picked.append(at)
-    return torch.cat(picked)
+    return torch.cat(picked, dim=-1)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import block_rows, row_blocks
-from knoop_torch.data.dataset import Dataset, check_row_count, varying_columns
+from knoop_torch.data.dataset import Dataset, check_row_count, varying_columns, varying_outputs
 from knoop_torch.data.ordering import column_order
 from knoop_torch.data.scaling import ROUNDING, Scaling, check_finite
 from knoop_torch.data.table import Schema, Table
@@ -55,7 +55,7 @@ def from_gram(
     spread = (gram.diagonal().clamp_min(0) / n_rows).sqrt()
     scaling = Scaling(mean, spread * (spread > ROUNDING * mean.abs()), missing)
     width = len(schema.owners)
-    kept, varying = varying_columns(scaling[:width], scaling[width:])
+    varying, kept = varying_outputs(scaling[width:]), varying_columns(scaling[:width])
     used = torch.cat([kept, width + varying])
     correlation = gram[used[:, None], used] / (n_rows * spread[used, None] * spread[used])
     sums = [part.sum(dim=1) for part in correlation[: len(kept)].tensor_split([len(kept)], dim=1)]

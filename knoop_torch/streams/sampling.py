@@ -51,9 +51,9 @@ def merged(parts: Sequence[Keyed], size: int, counts: Counts) -> Keyed:
 
 def sampled(table: Table, size: int, balanced: bool, generator: torch.Generator) -> Table:
     """Return at most `size` rows of a table in memory."""
-    return (
-        table if len(table.values) <= size else table.rows(picked(table, size, balanced, generator))
-    )
+    if len(table.values) <= size:
+        return table
+    return table.rows(picked(table, size, balanced, generator), recurring=not balanced)
 
 
 def picked(table: Table, size: int, balanced: bool, generator: torch.Generator) -> Tensor:

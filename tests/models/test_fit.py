@@ -13,10 +13,10 @@ from knoop_torch.models import scans
 from knoop_torch.models.families import LeastSquares, Logistic, SingleIndex
 from knoop_torch.models.model import Model, newton
 from knoop_torch.models.posterior import Posterior, Regression
-from knoop_torch.models.rows import Linearised, Rows, Sums
+from knoop_torch.models.rows import Rows, Sums
 from knoop_torch.models.search import learn
 from knoop_torch.models.shapes import FIXED, RANK, VALUE, Distribution, ranks, sides
-from knoop_torch.models.stepwise import heaviness_of
+from knoop_torch.models.stepwise import excess_kurtosis, heaviness_of
 from knoop_torch.models.terms import Columns, columns_in, curves, line
 from tests.helpers import curved, normal
 
@@ -111,6 +111,6 @@ def test_the_model_holds_lines_curves_and_a_link_as_they_are_needed():
 
 def test_the_heaviness_of_a_term_does_not_depend_on_its_size():
     design, residual = normal(3, 500) ** 3, normal(1, 500, seed=1) ** 3
-    found = [heaviness_of(Linearised(s * design, residual, None, None, None)) for s in (1, 1e10)]
+    found = [heaviness_of(excess_kurtosis(s * design), residual) for s in (1, 1e10)]
     torch.testing.assert_close(*found, atol=0, rtol=1e-4)
     assert found[0].min() > 0

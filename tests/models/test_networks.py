@@ -63,4 +63,6 @@ def test_the_leave_one_out_error_matches_refitting():
     X, y = normal(30, 50, dtype=torch.float64), normal(30, 2, seed=1, dtype=torch.float64)
     guesses = cross_val_predict(Ridge(fit_intercept=False), X.numpy(), y.numpy(), cv=LeaveOneOut())
     expected = np.mean((guesses - y.numpy()) ** 2)
-    assert loo_error(X @ X.T + torch.eye(30), y) == pytest.approx(expected)
+    precision = (X[:, 10:] @ X[:, 10:].T + torch.eye(30)).inverse()
+    for found in (loo_error(X, y), loo_error(X[:, :10], y, precision)):
+        assert float(found) == pytest.approx(expected)

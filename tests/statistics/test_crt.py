@@ -82,7 +82,7 @@ def test_double_selection_holds_the_fdr_among_relatives_of_slight_curves(monkeyp
 
     fdr, power = rates(problem, 25)
     assert fdr <= 0.13 and power >= 0.99
-    monkeypatch.setattr("knoop_torch.statistics.controls._TURNS", 0)
+    monkeypatch.setattr("knoop_torch.statistics.controls.TURNS", 0)
     assert rates(problem, 10)[0] > 0.2
 
 
@@ -130,5 +130,5 @@ def test_more_signals_than_the_rows_can_tell_apart(monkeypatch):
         return X, X[:, :30] @ effects + 0.8 * rng.standard_normal(100), np.arange(1000) < 30
 
     assert rates(problem, 15)[0] <= 0.12
-    monkeypatch.setattr("knoop_torch.statistics.crt._crowding", lambda *_: 1)
+    monkeypatch.setattr("knoop_torch.statistics.crt.crowding", lambda *_: 1)
     assert rates(problem, 15)[0] > 0.18

@@ -5,8 +5,9 @@ from collections.abc import Collection
 
 from torch import Tensor
 
-from knoop_torch.data.table import Table
+from knoop_torch.data.table import Schema, Table
 from knoop_torch.runtime.messages import listing
+from knoop_torch.runtime.sharing import once
 
 # In fewer rows any column can look like a count. The first rows rule most columns out quickly.
 _FEWEST_ROWS, _FIRST_ROWS = 10, 32
@@ -27,7 +28,11 @@ _COUNTER_WORDS = frozenset({"#", "no", "nr", "number", "index", "idx", "row", "k
 
 def identifier_note(table: Table, keep: Collection[int] = ()) -> str | None:
     """Name the features of a frame that look like row numbers or ids, but for those to keep."""
-    schema, values = table.schema, table.values
+    return _note(table.values, schema=table.schema, keep=keep)
+
+
+@once
+def _note(values: Tensor, *, schema: Schema, keep: Collection[int]) -> str | None:
     if not schema.named or values.is_sparse or len(values) < _FEWEST_ROWS:
         return None
     first = values[:_FIRST_ROWS].cpu().double().nan_to_num()

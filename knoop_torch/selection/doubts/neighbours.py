@@ -19,6 +19,7 @@ from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.precision import EMPTY
+from knoop_torch.runtime.sharing import once
 
 # In fewer rows, only a resemblance that is plain to see would stand out of chance.
 _FEWEST_ROWS = 40
@@ -39,21 +40,16 @@ def dependence_note(table: Table, task: str, device: torch.device) -> str | None
     if len(table.values) < _FEWEST_ROWS:
         return None
     table = _stretches(table).to(device)
+    if (resembling := _resembling(table.values)) is None:
+        return None
+    period, some, pairs = resembling
+    table = table.rows(_by_phase(period, some)) if period > 1 else table
     values = table.values.to_dense()
     values = values if values.is_floating_point() else values.float()
-    most = _MOST_COLUMNS // (2 if len(values) > _MANY_ROWS else 1)
-    some = ranks(standardise(values[:, :: -(-values.shape[1] // most)])[0].T.contiguous())
-    if (period := _period(some)) > 1:
-        order = (torch.arange(len(values), device=device) % period).argsort(stable=True)
-        table, values, some = table.rows(order), values[order], some[:, order]
-    # Equal rows come together in a sorted file that has few distinct ones.
-    pairs = (some.diff(dim=1) != 0).any(dim=0)
-    if not _resembles(some, pairs, None):
-        return None
     lag = max(_LEAST_LAG, round(_FURTHER * len(values))) if _monotone(values).any() else None
     target = table.target.values
     runs = _runs(target[:, _monotone(target)]).to(device)
-    pairs &= runs.diff() == 0
+    pairs = pairs & (runs.diff() == 0)
     if not _resembles(_centred(some, runs), pairs, lag, most=lag is not None):
         return None
     if (data := from_sample(table, task)) is None:
@@ -70,11 +66,31 @@ def dependence_note(table: Table, task: str, device: torch.device) -> str | None
     )
 
 
+@once
+def _resembling(values: Tensor) -> tuple[int, Tensor, Tensor] | None:
+    """If the features resemble an earlier row's, return how much earlier that is.
+
+    With it come some columns' ranks in the order `_by_phase`, and which steps there count.
+    """
+    most = _MOST_COLUMNS // (2 if len(values) > _MANY_ROWS else 1)
+    some = values.to_dense()[:, :: -(-values.shape[1] // most)]
+    some = ranks(standardise(some)[0].T.contiguous())
+    if (period := _period(some)) > 1:
+        some = some[:, _by_phase(period, some)]
+    # Equal rows come together in a sorted file that has few distinct ones.
+    pairs = (some.diff(dim=1) != 0).any(dim=0)
+    return (period, some, pairs) if _resembles(some, pairs, None) else None
+
+
+def _by_phase(period: int, rank: Tensor) -> Tensor:
+    return (torch.arange(rank.shape[1], device=rank.device) % period).argsort(stable=True)
+
+
 def _stretches(table: Table) -> Table:
     if len(table.values) <= _STRETCHES * _STRETCH:
         return table
     starts = host_range(_STRETCHES) * (len(table.values) - _STRETCH) // (_STRETCHES - 1)
-    return table.rows((starts[:, None] + host_range(_STRETCH)).flatten())
+    return table.rows((starts[:, None] + host_range(_STRETCH)).flatten(), recurring=True)
 
 
 def _period(rank: Tensor) -> int:

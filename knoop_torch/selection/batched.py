@@ -1,0 +1,160 @@
+"""The default screening of a batch of targets, for those of them that lines describe.
+
+It takes the steps of `by_default` with the targets as a batch dimension. Where one of those steps
+would go further, to curves, a link, weights, rivals or idle levels, it gives no findings.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from knoop_torch.data.dataset import Dataset
+from knoop_torch.knockoffs.groups import Grouping
+from knoop_torch.models import search
+from knoop_torch.models.batched import Lines
+from knoop_torch.models.families import Family, LeastSquares, Logistic
+from knoop_torch.models.posterior import FLAT, Posterior
+from knoop_torch.models.rows import Rows
+from knoop_torch.models.shapes import COARSE
+from knoop_torch.models.terms import Columns, columns_of
+from knoop_torch.runtime.algebra import LabelSums, padded
+from knoop_torch.runtime.memory import cells_at_once
+from knoop_torch.runtime.progress import stage
+from knoop_torch.runtime.sharing import once
+from knoop_torch.selection import levels, rivals
+from knoop_torch.selection.default import EXPLAINED, closed_form_tests, grouped
+from knoop_torch.selection.elimination import LINE_CHARGE, as_numbers
+from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.ranking import by_lines, with_signals
+from knoop_torch.statistics.batched_crt import BatchedTest
+from knoop_torch.statistics.crt import EXAMINED
+from knoop_torch.statistics.lack_of_fit import lacks_fit
+from knoop_torch.statistics.method import Method
+
+# A target's lists hold about this many terms, or two for each examined column if that is more.
+_LISTED = 600
+# On a CPU the lists that are worked on at a time have this many cells, to stay in the cache.
+_IN_CACHE = 3 * 2**20
+# The fit needs no such lists, so a batch is this many times as large as a part that holds them.
+_PARTS = 6
+
+
+class _Layout(NamedTuple):
+    """The `padded` `members` of the groups of several columns, which columns are in a set of
+    `dummies` that may have idle levels, and how many targets' lists fit `at_once`."""
+
+    members: list[Tensor]
+    dummies: Tensor
+    at_once: int
+
+
+def batch_size(data: Dataset, method: Method) -> int:
+    """Return how many targets like this one to take at a time."""
+    data, grouping, _ = grouped(data, method)
+    return _PARTS * _layout(data.columns, grouping=grouping).at_once
+
+
+def by_default_together(targets: Sequence[Dataset], method: Method) -> list[Findings | None]:
+    """Screen data sets that share their columns, and whose one output has two values or more.
+
+    Either all of those outputs have two values, or none has.
+    """
+    data, grouping, explained = grouped(targets[0], method)
+    y = torch.stack([each.target.T for each in targets])
+    layout = _layout(data.columns, grouping=grouping)
+    numbers, lines = _linear(columns_of(data.columns), y, data.covariates, layout.at_once)
+    results: list[Findings | None] = [None] * len(targets)
+    if not len(numbers):
+        return results
+    lines = lines.settled()
+    parts = lines.split(layout.at_once)
+    evidence = torch.cat([BatchedTest(p, grouping.of_columns, layout.members)() for p in parts])
+    further = torch.zeros_like(numbers, dtype=torch.bool)
+    if method.groups == "auto":
+        further = _has_rivals(lines, evidence, grouping.of_columns)
+        further |= (lines.chosen[:, :-1] & layout.dummies).any(dim=1)
+    free = evidence if grouping.free is None else evidence[:, grouping.free]
+    tests = closed_form_tests(free, method.copies)
+    found = by_lines(tests, as_numbers(lines.rows), data.covariates, lines, grouping)
+    found = replace(
+        found, options={"route": "linear"}, left_out=dict.fromkeys(explained, EXPLAINED)
+    )
+    outcomes = zip(found.unbind(), _signals(lines, data.owners), further.tolist(), strict=True)
+    for number, (own, clear, goes_further) in zip(numbers.tolist(), outcomes, strict=True):
+        results[number] = None if goes_further else with_signals(own, clear)
+    return results
+
+
+@stage("Fitting")
+def _linear(
+    columns: Columns, y: Tensor, covariates: Sequence[int], at_once: int
+) -> tuple[Tensor, Lines]:
+    """Return the numbers of the targets that lines describe, and their fits.
+
+    A skewed target is fitted twice, as in the search: as it is, and by its normal scores.
+    """
+
+    def fit(family: Family) -> tuple[Lines, Tensor]:
+        lines = Lines.fit(Rows(columns, family), covariates)
+        return lines, torch.cat([*map(lacks_fit, lines.split(at_once))])
+
+    every = torch.arange(len(y), device=y.device)
+    if search.is_two_valued(y[0].T):
+        lines, bends = fit(Logistic((y > 0).float()))
+        return (numbers := every[~bends]), lines[numbers]
+    scores, taken = search.normal_scores(y), every
+    skewed = every[~search.looks_normal(y, scores)]
+    lines, bends = fit(LeastSquares(torch.cat([y, scores[skewed]])))
+    if len(skewed):
+        second, fitted = len(y) + every[: len(skewed)], lines.fitted.predictor
+        plain = search.fits_as_it_is(fitted[skewed], y[skewed], fitted[second], scores[skewed])
+        bends = bends.index_copy(0, skewed, bends[skewed] | bends[second])
+        taken = every.index_copy(0, skewed, skewed.where(plain, second))
+    return (numbers := every[~bends[: len(y)]]), lines[taken[numbers]]
+
+
+def _has_rivals(lines: Lines, evidence: Tensor, groups: Tensor) -> Tensor:
+    """Tell where a leading signal is in no group that stands alone."""
+    at, posterior, *_ = lines.solved
+    settled = rivals.stands_alone(evidence)[:, groups]
+    known = (torch.cat([settled, lines.given[:, -1:]], dim=1) | lines.given).gather(1, at)
+    inside = lines.variance.gather(1, at) > 0
+    posterior = Posterior(posterior.regression, FLAT * (known & inside).double())
+    best = (posterior.gain * (inside & ~known)).amax(dim=1)
+    constant = posterior.regression.products * (at == len(groups))[..., None]
+    return rivals.leads(posterior, best, constant.sum(dim=1), math.log(evidence.shape[1]))
+
+
+def _signals(lines: Lines, owners: Sequence[int]) -> list[list[int]]:
+    """List each target's features that clearly add to all the others, the strongest first."""
+    least = LINE_CHARGE + 1 + 2 * math.log(len(set(owners)))
+    counts = ((lines.gain >= least) & lines.chosen)[:, :-1].sum(dim=1).tolist()
+    leading = lines.leaders[0][:, : max(counts)].tolist()
+    return [
+        list(dict.fromkeys(owners[column] for column in columns[:count]))
+        for columns, count in zip(leading, counts, strict=True)
+    ]
+
+
+@once
+def _layout(columns: Tensor, *, grouping: Grouping) -> _Layout:
+    groups, members = grouping.of_columns, dict[int, list[int]]()
+    for column, group in enumerate(groups.tolist()):
+        members.setdefault(group, []).append(column)
+    owners, device = grouping.owners.tolist(), columns.device
+    many = [levels.can_have_idle({owners[c] for c in own}) for own in members.values()]
+    dummies = torch.zeros(len(members), dtype=torch.bool, device=device)
+    if any(many):
+        dummies[groups.new_tensor([*members])] = dummies.new_tensor(many)
+        dummies &= levels.exclude_each_other(LabelSums(groups, len(many))((columns > 0).float()).T)
+    several = [own for own in members.values() if len(own) > 1]
+    most = sum(sorted(map(len, members.values()))[-EXAMINED:])
+    cells = max(max(_LISTED, 2 * most) * max(len(columns), _LISTED), columns.numel() // 3)
+    at_once = max(
+        1, cells_at_once(device, _IN_CACHE) // max(cells, _PARTS * 8 * COARSE * len(groups))
+    )
+    return _Layout([at for _, at in padded(several, device)], dummies[groups], at_once)
