@@ -23,9 +23,12 @@ simulation is used. Every setting of the config can also be given as a flag:
   --data.path FILE --data.target NAME     the table; also --data.exclude, --data.batch_size, ...
   --data.clusters NAME   --data.series true   --data.sample_weight NAME   --data.task survival
   --screen.fdr Q | --screen.top_k K       any option of screen
+  --screen.enabled false                  train without a gate, as a baseline
+  --screen.cache FOLDER                   screen once for all runs on the same rows
   --model.hidden [128,64]                 any option of GatedModel
   --trainer.max_epochs N                  any option of Lightning's Trainer
   --seed N   --out FOLDER                 the seed, and where runs are kept (default: runs)
+  --network_seed N                        another seed for the weights and dropout alone
   --print_config                          list all settings with their values
 """
 
@@ -115,6 +118,7 @@ def _add_screen(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="what to predict",
     )
+    add("--each", action="store_true", help="screen for each target, or each class, on its own")
     add(
         "--exclude",
         nargs="+",

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from knoop_torch.commands import each
 from knoop_torch.commands.shared import check_distinct, file_options
 from knoop_torch.data.names import listed_names
 from knoop_torch.data.table import ROLES
@@ -20,6 +21,9 @@ from knoop_torch.runtime.messages import import_extra, naming
 from knoop_torch.runtime.progress import reporting
 from knoop_torch.screening import screen
 from knoop_torch.selection.rules import Rule
+from knoop_torch.target_screening import screen_each
+
+_LONGEST_NAME = 200
 
 
 def run(options: Namespace) -> None:
@@ -30,6 +34,11 @@ def run(options: Namespace) -> None:
         for flag in ("out", "ranking", "reduced", "plot")
         if (name := getattr(options, flag))
     }
+    if options.each and (single := sorted(wanted.keys() & {"out", "plot"})):
+        raise ValueError(
+            f"--{single[0]} holds one screening, and --each makes many. Write them as one long "
+            "table with --ranking FILE."
+        )
     check_distinct([options.file], list(wanted.values()))
     for flag in wanted.keys() & {"ranking", "reduced"}:
         check_writable(Path(wanted[flag]))
@@ -44,29 +53,33 @@ def run(options: Namespace) -> None:
         settings = {name: getattr(options, name) for name, o in OPTIONS.items() if o.written}
         settings["keep"] = listed_names(options.keep or [], list(map(str, X.columns)))
         settings["groups"] = None if options.groups == "none" else "auto"
-        if options.p_value is None:
-            result = screen(X, y, **settings)
-        else:
+        if options.p_value is not None:
             # Any rule will do that raises no warning of its own.
             settings |= {"top_k": 1 + len(set(settings["keep"])), "min_features": 0}
-            result = screen(X, y, **settings)
-            result = result.select(p_value=options.p_value, min_features=options.min_features)
+        results = screen_each(X, y, **settings) if options.each else {"": screen(X, y, **settings)}
+        if options.p_value is not None:
+            rule = {"p_value": options.p_value, "min_features": options.min_features}
+            results = {name: own.select(**rule) for name, own in results.items()}
+        result = next(iter(results.values()))
         if options.out:
             result.save(scratch["out"])
         if options.ranking:
-            write_table(result.to_frame(), scratch["ranking"])
+            ranking = each.long_table(results) if options.each else result.to_frame()
+            write_table(ranking, scratch["ranking"])
         if options.reduced:
             # Whoever trains on the reduced table needs its weights and its clusters too.
             needed = [at for at, why in result.left_out.items() if why in ROLES.values()]
-            columns = X.iloc[:, sorted([*result.indices.tolist(), *needed])]
-            if result.task in ("classification", "ordinal") and is_text_format(scratch["reduced"]):
+            needed += [at for own in results.values() for at in own.indices.tolist()]
+            columns = X.iloc[:, sorted(set(needed))]
+            classes = any(own.task in ("classification", "ordinal") for own in results.values())
+            if classes and is_text_format(scratch["reduced"]):
                 y = table.typed.where(y.notna())
             write_table(pd.concat([columns, y], axis=1), scratch["reduced"])
         if options.plot:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Glyph .* missing from")
                 result.plot().figure.savefig(scratch["plot"], dpi=150)  # type: ignore[union-attr]
-    print(in_full(result, longest_name=200))
+    print(each.as_text(results, _LONGEST_NAME) if options.each else in_full(result, _LONGEST_NAME))
 
 
 def _check_picture(path: Path) -> None:

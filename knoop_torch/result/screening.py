@@ -175,6 +175,11 @@ def selected(findings: Findings, rule: Rule, device: torch.device | None) -> Scr
     return result
 
 
+def rule_of(result: Screening) -> Rule:
+    """Return the rule that made the selection."""
+    return result._rule
+
+
 def axis_of(result: Screening) -> int:
     """Return the axis along which the features were screened."""
     return int(result._findings.options.get("dim", -1))

@@ -46,16 +46,20 @@ def as_text(
 ) -> str:
     """Lay the table out in columns of fixed width."""
     rows, footer = _rows(findings, mask, most, longest)
+    notes = [printable(f"Note: {note}", 9999) for note in notes]
+    return "\n".join([*_headlines(findings, rule, mask), *aligned(rows), *footer, *notes])
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Pad the cells under a row of titles: names on the right, and numbers on the left."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
+    return [
         "  ".join(
-            cell.ljust(width) if title == "feature" else cell.rjust(width)
+            cell.ljust(width) if title in ("target", "feature") else cell.rjust(width)
             for cell, width, title in zip(row, widths, rows[0], strict=True)
         )
         for row in rows
     ]
-    notes = [printable(f"Note: {note}", 9999) for note in notes]
-    return "\n".join([*_headlines(findings, rule, mask), *lines, *footer, *notes])
 
 
 def as_html(findings: Findings, rule: Rule, mask: Tensor, notes: list[str]) -> str:
