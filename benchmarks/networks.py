@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from benchmarks import harness, tables
@@ -15,11 +16,16 @@ from knoop_torch import screen
 from knoop_torch.commands.config import read_config
 from knoop_torch.commands.digits import digits_with_decoys
 from knoop_torch.commands.train import fit_and_test
+from knoop_torch.gate import set_mask
 from knoop_torch.training import TableDataModule
 
 NAMES = ("digits", "madelon", "crime")
 METHODS = ("no gate", "Knoop", "Knoop neural", "LassoNet", "Boruta", "random forest")
 _FEWEST = 20
+
+
+def _fixed(mask: np.ndarray) -> LambdaCallback:
+    return LambdaCallback(setup=lambda _, model, stage: set_mask(model.gate, torch.tensor(mask)))
 
 
 def _table(
@@ -101,7 +107,7 @@ def work(options: argparse.Namespace, name: str, seed: int, _: str) -> dict:
             mask = np.isin(np.arange(len(mask)), Outcome(scores).best(width))
         seconds = time.perf_counter() - start
         with tempfile.TemporaryDirectory() as folder:
-            scores = fit_and_test(config, data, Path(folder), torch.tensor(mask))[1]
+            scores = fit_and_test(config, data, Path(folder), _fixed(mask))[1]
         error = 1 - scores["test_accuracy" if classify else "test_r2"]
         results[method] = [error, int(mask.sum()), int(mask[decoys].sum()), seconds]
     return results

@@ -1,6 +1,7 @@
 """The whole pipeline, stage by stage."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -15,7 +16,7 @@ from knoop_torch.data.table import Table
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.models.gaps import with_telling_gaps
 from knoop_torch.models.summaries import summarised, without_wide_features
-from knoop_torch.options import checked
+from knoop_torch.options import OPTIONS, checked
 from knoop_torch.result.notes import notes_on
 from knoop_torch.result.screening import Screening, selected
 from knoop_torch.runtime.devices import working_device
@@ -121,24 +122,15 @@ def screen(
     ['x3', 'x7']
     """
     call = Call.of(locals())
-    with explaining_shortage("The screening", SHORTAGE), reporting(progress), stage("Screening"):
+    with call.running():
         if y is None:
             source = read_stream(as_batches(X, call.plan.declared), call.plan, call.work_on)
-            work = partial(checked_at_the_end, partial(_stages, source, call))
-            findings = _on_first_rank(work, source.device)
+            findings = on_first_rank(partial(call.run, source), source.device)
         else:
             table = read_table(X, y, task, call.plan.declared)
             call.rule.check_width(len(table.schema.names))
-            source = Source.of(table, call.work_on)
-            findings = checked_at_the_end(partial(_stages, source, call))
-    for note in findings.notes:
-        warn(note)
-    return selected(findings, call.rule, call.device or source.home)
-
-
-def _stages(source: Source, call: "Call") -> Findings:
-    with full_precision(source.device):
-        return call.findings(mended(source, call.method))
+            findings = call.run(source := Source.of(table, call.work_on))
+    return call.result(findings, source)
 
 
 @dataclass(frozen=True)
@@ -149,21 +141,40 @@ class Call:
     method: Method
     plan: Plan
     device: torch.device | None
+    progress: bool | None
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Call":
-        """Take the arguments of `screen`."""
-        rule, options = checked(arguments)
+        """Take the arguments of `screen`. Those that are left out have their defaults."""
+        rule, options = checked({name: o.default for name, o in OPTIONS.items()} | dict(arguments))
         method = Method(**{field.name: options[field.name] for field in fields(Method)})
-        features = Described(arguments["dim"], options["feature_names"], options["categorical"])
+        features = Described(arguments.get("dim"), options["feature_names"], options["categorical"])
         weights, clusters = options["sample_weight"], options["clusters"]
         plan = method.plan(Declared(weights, clusters, options["series"], features=features))
-        return cls(rule, method, plan, options["device"])
+        return cls(rule, method, plan, options["device"], options["progress"])
 
     @property
     def work_on(self) -> torch.device | None:
         """The device to work on, or None for X's own."""
         return self.device and working_device(self.device)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Show the progress of the work within, and explain a shortage of memory."""
+        shortage = explaining_shortage("The screening", SHORTAGE)
+        with shortage, reporting(self.progress), stage("Screening"):
+            yield
+
+    def run(self, source: Source) -> Findings:
+        """Take the rows as they were read through all stages."""
+        with full_precision(source.device):
+            return checked_at_the_end(lambda: self.findings(mended(source, self.method)))
+
+    def result(self, findings: Findings, source: Source) -> Screening:
+        """Apply the rule, and warn of every note."""
+        for note in findings.notes:
+            warn(note)
+        return selected(findings, self.rule, self.device or source.home)
 
     def findings(self, source: Source) -> Findings:
         """Standardise the `mended` rows, and test the features."""
@@ -210,6 +221,6 @@ def mended(source: Source, method: Method) -> Source:
     return source.mended_to(table)
 
 
-def _on_first_rank(work: Callable[[], Findings], device: torch.device) -> Findings:
+def on_first_rank(work: Callable[[], Findings], device: torch.device) -> Findings:
     """Every rank has read its share of a stream. One screens it, and all get the findings."""
     return from_first_rank(lambda: work().to("cpu") if world_size() > 1 else work()).to(device)

@@ -23,9 +23,9 @@ from knoop_torch.options import OPTIONS
 from knoop_torch.result.screening import Screening
 from knoop_torch.runtime.factorisations import checked_at_the_end
 from knoop_torch.runtime.memory import explaining_shortage
-from knoop_torch.runtime.messages import check_choice, listing, warn
+from knoop_torch.runtime.messages import listing, suggestion, warn
 from knoop_torch.runtime.precision import full_precision, without_bookkeeping
-from knoop_torch.runtime.progress import reporting, stage, track
+from knoop_torch.runtime.progress import stage, track
 from knoop_torch.runtime.sharing import is_shared, sharing
 from knoop_torch.screening import SHORTAGE, Call, mended
 from knoop_torch.selection.batched import batch_size, by_default_together
@@ -62,14 +62,11 @@ def screen_each(X: Any, Y: Any = None, **options: Any) -> dict[str, Screening]:
     >>> found["sign"].selected_names
     ['x5']
     """
-    defaults = {"dim": None, **{name: option.default for name, option in OPTIONS.items()}}
-    for name in options.keys() - defaults.keys():
-        try:
-            check_choice("option", name, list(defaults))
-        except ValueError as error:
-            raise TypeError(str(error)) from None
-    call = Call.of(arguments := defaults | options)
-    with explaining_shortage("The screening", SHORTAGE), reporting(arguments["progress"]):
+    known = ["dim", *OPTIONS]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"screen_each has no option {unknown[0]!r}.{suggestion(unknown[0], known)}")
+    call = Call.of(options)
+    with call.running():
         study = _of_stream(X, call) if Y is None else _on_every_rank(partial(_of_table, X, Y, call))
         parts = gathered(partial(_own_share, study, call))
     outcomes = {name: outcome for part in parts for name, outcome in part.items()}
@@ -173,7 +170,7 @@ def _own_share(study: _Study, call: Call) -> Outcomes:
         with work.on(name):
             present = read_target(study.targets[name](), call.plan.task).present
             alike.setdefault(sha256(present.cpu().numpy().tobytes()).digest(), []).append(name)
-    queue = track([name for names in alike.values() for name in names], "Screening targets")
+    queue = track([name for names in alike.values() for name in names], "Targets")
     with full_precision(study.device):
         for names in alike.values():
             with sharing(study.values):

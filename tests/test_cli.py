@@ -3,6 +3,7 @@ import shutil
 import pandas as pd
 import pytest
 import torch
+import yaml
 
 from knoop_torch import Screening, screen
 from knoop_torch.cli import main
@@ -30,6 +31,46 @@ def test_screen_prints_the_selection_and_writes_every_output(tmp_path, capsys):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_each_target_goes_into_one_long_table(capsys):
+    table = pd.read_csv("houses.csv")
+    table.assign(**{"=dear": table["price"] > table["price"].median(), "flat": 1}).to_csv(
+        "t.csv", index=False
+    )
+    command = ["screen", "t.csv", "--each", "--target", "price", "=dear", "flat"]
+    assert main([*command, "--ranking", "r.csv", "--reduced", "few.csv"]) == 0
+    printed, long = capsys.readouterr(), pd.read_csv("r.csv")
+    assert "Could not screen 'flat'" in printed.err and "2 targets" in printed.out
+    assert list(long)[:3] == ["target", "feature", "rank"]
+    assert long["target"].value_counts().to_dict() == {"price": table.shape[1] - 1} | {
+        "'=dear": table.shape[1] - 1
+    }
+    chosen = long.query("selected and target == 'price'")["feature"]
+    assert sorted(chosen) == ["age", "area", "côté"] and {*chosen} < {*pd.read_csv("few.csv")}
+    assert any(
+        line.split()[:3] == ["price", "1", chosen.iloc[0]] for line in printed.out.split("\n")
+    )
+    assert main([*command, "--p-value", "1e-300"]) == 0
+    assert "Nothing was selected for 'price', '=dear'" in capsys.readouterr().out
+    assert main([*command, "--out", "r.json"]) == 1 and "--ranking" in capsys.readouterr().err
+
+
+def test_one_config_gives_a_sweep_that_screens_once_and_its_baseline(tmp_path, capsys):
+    train = ["train", "--config", str(SAMPLES / "config-v6.yaml")]
+    for flags in ([], ["--network_seed=2"], ["--screen.enabled=false"]):
+        assert main([*train, *flags]) == 0
+    assert "No screening" in capsys.readouterr().out
+    assert len([*tmp_path.glob("screenings/*.json")]) == 1
+    runs = [tmp_path / "runs" / f"run-{number}" for number in (1, 2, 3)]
+    states = [torch.load(run / "model.ckpt", weights_only=True)["state_dict"] for run in runs]
+    assert states[0]["gate.mask"].equal(states[1]["gate.mask"]) and states[2]["gate.mask"].all()
+    assert not states[0]["network.0.weight"].equal(states[1]["network.0.weight"])
+    logged = [yaml.safe_load((run / "hparams.yaml").read_text()) for run in runs]
+    assert logged[1]["knoop/selected_names"] == ["area", "côté", "age"]
+    assert logged[1]["hidden"] == [8] and logged[1]["data/batch_size"] == 64
+    assert logged[2]["knoop/enabled"] is False and not (runs[2] / "screening.json").exists()
+    assert main(["predict", str(runs[2] / "model.ckpt"), "houses.csv"]) == 0
+
+
 def test_screen_can_choose_the_size(capsys):
     assert main([*SCREEN, "--top-k", "auto", "--out", "r.json"]) == 0
     assert Screening.load("r.json").selected_names == ["area", "côté", "age"]
@@ -52,7 +93,7 @@ def test_screen_can_choose_the_size(capsys):
         (["train", "--screen.fdr", "2"], "between 0 and 1"),
         (["train", "--model.hiden", "3"], "hiden"),
         (["train", "--config", "none.yaml"], "none.yaml"),
-        (["train", "--version", "6"], "newer"),
+        (["train", "--version", "7"], "newer"),
         (["train", "--simulation.signals", "0"], "selection is empty"),
         (["predict", "houses.csv", "houses.csv"], "not a checkpoint"),
     ],

@@ -25,7 +25,7 @@ def keywords(call):
     [
         (screen, {"dim": None}),
         (KnoopSelector, {}),
-        (KnoopCallback, {"unpack": None, "at_epoch": 0}),
+        (KnoopCallback, {"unpack": None, "at_epoch": 0, "cache": None, "enabled": True}),
     ],
 )
 def test_the_signatures_spell_out_the_table(call, own):
@@ -58,7 +58,7 @@ def test_the_flags_and_the_config_have_what_can_be_written():
     assert flags.keys() & OPTIONS.keys() - WRITTEN.keys() == {"categorical"}
     config = yaml.safe_load(read_config([])[1])
     elsewhere = {"task": config["data"]["task"], "seed": config["seed"], "device": None}
-    assert config["screen"] | elsewhere == WRITTEN
+    assert config["screen"] | elsewhere == WRITTEN | {"enabled": True, "cache": None}
 
 
 def test_every_option_is_documented():

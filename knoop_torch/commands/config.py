@@ -15,7 +15,7 @@ from knoop_torch.options import OPTIONS
 from knoop_torch.runtime.messages import check_version
 from knoop_torch.training import GatedModel, TableDataModule
 
-VERSION = 5
+VERSION = 6
 # One name or several. YAML reads some names as numbers.
 Names = str | int | float | list[str | int | float]
 # These options of `screen` follow from the data, the run's seed and the trainer.
@@ -47,6 +47,7 @@ def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
     parser.add_argument("--config", action="config")
     parser.add_argument("--version", type=int, default=VERSION)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--network_seed", type=int | None, default=None)
     parser.add_argument("--out", type=str, default="runs")
     parser.add_argument("--patience", type=int, default=15)
     parser.add_class_arguments(Data, "data")
@@ -54,6 +55,8 @@ def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
     for name, option in OPTIONS.items():
         if option.written and name not in _ELSEWHERE:
             parser.add_argument(f"--screen.{name}", type=option.written, default=option.default)
+    parser.add_argument("--screen.enabled", type=bool, default=True)
+    parser.add_argument("--screen.cache", type=str | None, default=None)
     derived = {"in_features", "outputs", "task", "network", "encoding"}
     parser.add_class_arguments(GatedModel, "model", skip=set(derived))
     parser.add_class_arguments(

@@ -24,8 +24,7 @@ def run(arguments: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Screening left out")
         _, gated = fit_and_test(config, data, Path(folder, "gated"), callback)
-        everything = torch.ones(data.in_features, dtype=torch.bool, device="cpu")
-        _, plain = fit_and_test(config, data, Path(folder, "plain"), everything)
+        _, plain = fit_and_test(config, data, Path(folder, "plain"), KnoopCallback(enabled=False))
     kept = callback.screening.selected_names if callback.screening else []
     print(f"features kept:                  {len(kept)} of {data.in_features}")
     print(f"decoys kept:                    {sum(name.startswith('decoy') for name in kept)}")

@@ -17,7 +17,6 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
 from knoop_torch.commands.config import load_data, read_config
-from knoop_torch.gate import set_mask
 from knoop_torch.runtime.messages import escaped
 from knoop_torch.runtime.seeding import derive_seed
 from knoop_torch.training import GatedModel, KnoopCallback, TableDataModule
@@ -38,9 +37,10 @@ def run(arguments: Sequence[str]) -> None:
             folder = next(path for n in count(1) if not (path := out / f"run-{n}").exists())
             shutil.copymode(out, scratch)
             scratch.rename(folder)
-            print(callback.screening)
+            print(callback.screening or "No screening: the gate passes every feature.")
+            screening = ", the screening" if callback.screening else ""
             print(*(f"{name}: {value:.4f}" for name, value in scores.items()), sep="\n")
-            print(f"The model, the screening and the config are in {escaped(str(folder))}")
+            print(f"The model{screening} and the config are in {escaped(str(folder))}")
     except MisconfigurationException as error:
         raise ValueError(str(error)) from error
     finally:
@@ -50,21 +50,18 @@ def run(arguments: Sequence[str]) -> None:
 
 
 def fit_and_test(
-    config: Any, data: TableDataModule, folder: Path, gating: KnoopCallback | torch.Tensor
+    config: Any, data: TableDataModule, folder: Path, gating: Callback
 ) -> tuple[GatedModel, dict[str, float]]:
-    """Train behind a callback's gate or a fixed mask, and test the best epoch's weights."""
+    """Train with a callback that sets the gate, and test the best epoch's weights."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.distributed"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    torch.manual_seed(derive_seed(config.seed, "network"))
+    seed = config.seed if config.network_seed is None else config.network_seed
+    torch.manual_seed(derive_seed(seed, "network"))
     model = GatedModel.for_data(data, **config.model.as_dict())
     monitor = "val_loss" if len(data.rows["validation"]) else "train_loss"
     best = ModelCheckpoint(folder, "model", monitor=monitor, enable_version_counter=False)
-    callbacks: list[Callback] = [EarlyStopping(monitor, patience=config.patience)]
-    if isinstance(gating, KnoopCallback):
-        callbacks.append(gating)
-    else:
-        set_mask(model.gate, gating)
+    callbacks: list[Callback] = [EarlyStopping(monitor, patience=config.patience), gating]
     settings = config.trainer.as_dict()
     callbacks += [] if settings["enable_checkpointing"] is False else [best]
     if settings["enable_progress_bar"] is None:

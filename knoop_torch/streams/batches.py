@@ -22,7 +22,7 @@ from knoop_torch.streams.unpacking import SPELLED_OUT, Arrangement
 class Batches:
     """A loader, how to take X and y from a batch, and what is known of its columns.
 
-    If the loader has been `started`, its batches come from that iterator.
+    If the loader has been `started`, its batches come from that iterator. `watch` sees each table.
     """
 
     loader: Iterable[Any]
@@ -30,6 +30,7 @@ class Batches:
     schema: Schema | None = None
     limit: int | None = None
     started: Iterator[Any] | None = None
+    watch: Callable[[Table], None] = lambda table: None
 
     def tables(self, task: str, declared: Declared, device: torch.device | None) -> Iterator[Table]:
         """Yield the batches as tables, without the rows that a sampler repeats as padding.
@@ -67,6 +68,7 @@ class Batches:
                     f"A batch has other columns ({len(table.schema.names):,}) than the first "
                     f"({len(first.schema.names):,}). All batches must have the same, in one order."
                 )
+            self.watch(table)
             device = device or first.values.device
             size = block_rows(table.values.shape[1], device)
             whole = table.values.device == device or len(table.values) <= size

@@ -1,9 +1,11 @@
 """Fitting a module's gates from its training data."""
 
 import inspect
+import os
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from functools import partial, wraps
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
 
 import torch
@@ -14,10 +16,12 @@ from knoop_torch.gate import KnoopGate
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.options import given
 from knoop_torch.result.screening import Screening, dumps, loads
+from knoop_torch.runtime.files import PathLike
 from knoop_torch.runtime.messages import check_choice, check_integer, listing, warn
 from knoop_torch.statistics import STATISTICS
 from knoop_torch.statistics.base import Statistic
 from knoop_torch.statistics.custom import CustomStatistic
+from knoop_torch.training.experiment import log_hyperparameters, of_callback
 from knoop_torch.training.fitting import Fitting
 from knoop_torch.training.gates import gates_in, set_open, waiting_gates
 from knoop_torch.training.internals.averaging import copy_masks_when_averaging
@@ -51,12 +55,16 @@ class KnoopCallback(Callback):
     It screens what the gates get: the batches' inputs, or the output of any layer. Gates on several
     inputs share one screening. A module's `setup` and `configure_model` can size layers from a
     compact gate's `out_features`. A resumed run keeps its mask. The result is `screening`; it is
-    saved beside the checkpoints, and the number kept is logged as "features_kept".
+    saved beside the checkpoints, and the number kept is logged as "features_kept". The options, the
+    rule and the selected names are logged as hyperparameters.
 
     Args:
         unpack: Takes a batch to `(X, y)`, where the target cannot be told from the inputs.
         at_epoch: The epoch, counted from 0, at whose start to screen. Until then a masking gate
             passes everything, so that the layers before it can learn.
+        cache: A folder in which the runs of a sweep share their screenings. One is reused only for
+            the same rows, options and version of the package.
+        enabled: False lets the gates pass everything, for a baseline.
         fdr: The false discovery rate. It is 0.1 unless this or `top_k` is given.
         top_k: Keep this many features, or as many as "auto" or "cv" finds best on held-out rows.
         min_features: Fill a smaller selection up from the ranking.
@@ -86,7 +94,8 @@ class KnoopCallback(Callback):
     _fitting: Fitting | None = None
     _screened = _restored = False
     # The defaults are for a callback that was pickled without them.
-    at_epoch = 0
+    at_epoch, enabled = 0, True
+    cache: PathLike | None = None
     _opened: Collection[str] = ()
 
     @_suggesting
@@ -95,6 +104,8 @@ class KnoopCallback(Callback):
         *,
         unpack: Callable[[Any], Any] | None = None,
         at_epoch: int = 0,
+        cache: str | Path | None = None,
+        enabled: bool = True,
         fdr: float | None = None,
         top_k: int | Literal["auto", "cv"] | None = None,
         min_features: int = 0,
@@ -121,6 +132,11 @@ class KnoopCallback(Callback):
             raise TypeError(f"unpack must be a function from a batch to (X, y), not {unpack!r}.")
         self.unpack, self.screen_options = unpack, given(locals())
         self.at_epoch = check_integer("at_epoch", at_epoch, 0)
+        if not isinstance(cache, str | os.PathLike | None):
+            raise TypeError(f"cache must be the path of a folder, but it is {cache!r}.")
+        if not isinstance(enabled, bool):
+            raise TypeError(f"enabled must be True or False, but it is {enabled!r}.")
+        self.cache, self.enabled = cache, enabled
         self.screening: Screening | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -129,6 +145,8 @@ class KnoopCallback(Callback):
             self._screened = self._restored = False
             hand_back(trainer, self)
             self._held = take_over(trainer, self, partial(self._fit, trainer))
+        elif not self.enabled:
+            set_open(waiting_gates(pl_module), True)
         elif any(gate.compact for gate in waiting_gates(pl_module).values()):
             self._held = take_over(trainer, self, lambda: None)
         elif self.at_epoch:
@@ -145,12 +163,14 @@ class KnoopCallback(Callback):
         copy_masks_when_averaging(trainer)
         if not trainer.strategy.restore_checkpoint_after_setup:
             self._save(trainer)
+        # TensorBoard writes hparams.yaml once, right after this hook.
+        self._log_hyperparameters(trainer, None if self._opened else self.screening)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Save a screening that was restored late, drop one that is outdated, and log the size."""
         outdated = self.screening and not described_gates(self.screening, trainer)
         done = self._restored and self.screening and not outdated
-        if self.at_epoch:
+        if self.at_epoch and self.enabled:
             # A checkpoint from before that epoch has brought its gates back open.
             masking = [name for name, gate in gates_in(pl_module).items() if not gate.compact]
             self._opened = () if done and trainer.current_epoch >= self.at_epoch else masking
@@ -220,6 +240,9 @@ class KnoopCallback(Callback):
         """Fit the waiting gates that can be fitted before training, and open the others."""
         if not (gates := waiting_gates(trainer.lightning_module)):
             return
+        if not self.enabled:
+            set_open(gates, True)
+            return
         if self.at_epoch and (compact := [name for name, gate in gates.items() if gate.compact]):
             raise ValueError(
                 f"at_epoch={self.at_epoch} needs masking gates, but {listing(compact)} is compact, "
@@ -228,7 +251,8 @@ class KnoopCallback(Callback):
             )
         # An earlier fit's stays until then: after the tuner's trial, its check is still to come.
         if not self._screened or self._fitting is None:
-            self._fitting, self._screened = Fitting(self.unpack, self.screen_options), True
+            self._fitting = Fitting(self.unpack, self.screen_options, self.cache)
+            self._screened = True
         if not self.at_epoch:
             gates = self._fitting.before_training(trainer, gates)
             self.screening = next(iter(self._fitting.screenings.values()), None)
@@ -244,7 +268,7 @@ class KnoopCallback(Callback):
         """Screen what the open gates get, once their epoch has come."""
         if trainer.current_epoch < self.at_epoch or not (gates := self._open_gates(trainer)):
             return False
-        self._fitting = self._fitting or Fitting(self.unpack, self.screen_options)
+        self._fitting = self._fitting or Fitting(self.unpack, self.screen_options, self.cache)
         self._fitting.in_training(trainer, gates)
         self.screening, self._opened = next(iter(self._fitting.screenings.values())), ()
         return True
@@ -258,7 +282,12 @@ class KnoopCallback(Callback):
         for name, screening in [*self._fitting.screenings.items()][1:] if self._fitting else ():
             save(screening, trainer, f"screening-{name}.json")
 
+    def _log_hyperparameters(self, trainer: Trainer, screening: Screening | None) -> None:
+        options = {"enabled": self.enabled, "at_epoch": self.at_epoch, **self.screen_options}
+        log_hyperparameters(trainer, of_callback(options, screening))
+
     def _log_size(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._log_hyperparameters(trainer, self.screening)
         gates = self.screening and described_gates(self.screening, trainer)
         kept = float(sum(g.mask.sum() for g in gates or [*gates_in(pl_module).values()][:1]))
         shared = trainer.world_size > 1

@@ -21,12 +21,14 @@ from knoop_torch.options import OPTIONS, check
 from knoop_torch.result import Screening
 from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.evaluation import tensors_in
+from knoop_torch.runtime.files import PathLike
 from knoop_torch.runtime.messages import listing, warn
 from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.screening import screen
 from knoop_torch.streams.batches import Batches
 from knoop_torch.streams.ranks import gathered
 from knoop_torch.streams.unpacking import Arrangement
+from knoop_torch.training.cache import cached_screen
 from knoop_torch.training.gates import input_mask, share_out
 from knoop_torch.training.inputs import PlainBatches, copied
 from knoop_torch.training.internals.loaders import (
@@ -49,9 +51,9 @@ _OF_THE_FIRST = ("categorical", "feature_names", "keep", "covariance", "sampler"
 class Fitting:
     """The `screenings` of one fit, each under its first gate's name, and the checks that follow."""
 
-    def __init__(self, unpack: Any, options: Mapping[str, Any]) -> None:
+    def __init__(self, unpack: Any, options: Mapping[str, Any], cache: PathLike | None) -> None:
         self.screenings: dict[str, Screening] = {}
-        self._unpack, self._options = unpack, options
+        self._unpack, self._options, self._cache = unpack, options, cache
         # The mask of the batches' X, and how to find X in a step's batch.
         self._plain: tuple[Tensor, Callable[[Any], list[Tensor]]] | None = None
         self._witnesses: list[tuple[Witness, Callable[[Any], list[Tensor]]]] = []
@@ -120,7 +122,7 @@ class Fitting:
             batches = replace(batches, unpack=partial(with_facts, inputs))
         elif table and (transfer is None or keeps_columns(inputs, batches.loader)):
             batches = replace(batches, schema=table.encoding.schema)
-        self.screenings[name] = screening = screen(batches, **options)
+        self.screenings[name] = screening = self._screen(batches, options)
         self._plain = input_mask(screening, batches.schema), inputs.features
 
     def _has_second_input(self, trainer: Trainer, gates: Gates, batch: Any, parts: Any) -> bool:
@@ -148,8 +150,8 @@ class Fitting:
                 )
             recorder = Recorder(trainer, gates, wiring, arrive, self._unpack)
             schema = recorder.schema(batches.loader)
-            screening = screen(
-                replace(batches, unpack=recorder, schema=schema), dim=recorder.dim, **options
+            screening = self._screen(
+                replace(batches, unpack=recorder, schema=schema), {"dim": recorder.dim, **options}
             )
         names = [name for feed in wiring.feeds for name in feed.gates]
         share_out(screening, schema, [{n: gates[n] for n in feed.gates} for feed in wiring.feeds])
@@ -171,6 +173,11 @@ class Fitting:
                 "and KnoopCallback(at_epoch=...), which screens once they have learnt something."
             )
         return {name: gate for name, gate in gates.items() if name not in names}
+
+    def _screen(self, batches: Batches, options: Mapping[str, Any]) -> Screening:
+        if self._cache is None:
+            return screen(batches, **options)
+        return cached_screen(self._cache, batches, options)
 
     def _check(
         self, trainer: Trainer, name: str, gate: KnoopGate, find: Callable[[Any], list[Tensor]]

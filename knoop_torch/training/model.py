@@ -15,6 +15,7 @@ from knoop_torch.gate import KnoopGate, check_fitted
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
 from knoop_torch.streams.unpacking import as_parts
 from knoop_torch.training.data import TableDataModule
+from knoop_torch.training.experiment import log_hyperparameters
 from knoop_torch.training.internals.averaging import copy_masks_when_averaging
 from knoop_torch.training.internals.packages import explain_the_other_package
 from knoop_torch.training.losses import LOSSES
@@ -102,6 +103,10 @@ class GatedModel(LightningModule):
         encoding = data.encoding.to_dict()
         return cls(data.in_features, data.outputs, task=data.task, encoding=encoding, **options)
 
+    def logged_hparams(self) -> dict[str, Any]:
+        """Return the hyperparameters without the encoding, which holds the table's every level."""
+        return {name: value for name, value in self.hparams.items() if name != "encoding"}
+
     def configure_model(self) -> None:
         """Build the network, as soon as the gate's width is known."""
         if self.network is None and (self.gate.fitted or not self.gate.compact):
@@ -171,8 +176,9 @@ class GatedModel(LightningModule):
         return []
 
     def on_fit_start(self) -> None:
-        """Keep the mask out of weight averaging, also where there is no `KnoopCallback`."""
+        """Keep the mask out of weight averaging and log the settings, also without the callback."""
         copy_masks_when_averaging(self.trainer)
+        log_hyperparameters(self.trainer, {})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Record the format's version."""
