@@ -11,6 +11,7 @@ from knoop_torch import (
     Ridgeless,
     sample_knockoffs,
     screen,
+    screen_each,
     screen_model,
     solve_ridgeless,
 )
@@ -63,6 +64,14 @@ def check(device):
         results.append(screen(*wide, statistic="reweighted"))
     assert all(route(result) == "nonlinear" for result in nonlinear)
     results += nonlinear
+    noisy = [y + 0.3 * normal(120, seed=seed).to(device) for seed in (1, 2)]
+    Y = torch.stack([y, *noisy, y.where(y > -3, torch.nan), y > 0, noisy[0] > 0], dim=1)
+    results += [
+        *screen_each(X, Y).values(),
+        *screen_each(X.cpu(), Y[:, :2], device=device).values(),
+    ]
+    results += screen_each(wide[0], {"a": wide[1], "b": -wide[1]}, keep=[0]).values()
+    results += screen_each(Z, {"a": bent, "b": -bent}).values()
     results += [*studies(X, y, Z, bent), *networks(X, y)]
     assert screen(Z, Z[:, 0]).indices.tolist() == [0]
     for result in results:

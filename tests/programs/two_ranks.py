@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
-from knoop_torch import KnoopGate, screen
+from knoop_torch import KnoopGate, screen, screen_each
 from tests.helpers import batches, curved, planted
 
 
@@ -51,6 +51,27 @@ def check_a_gate_fitted_on_rank_0_alone(rank, compact):
     assert model.module[1].weight.grad.count_nonzero() == 4
 
 
+def check_many_targets(rank):
+    """Each rank screens a share of the targets, and gets the results of all."""
+    (X, y), seen = planted(300), []
+    Y = torch.stack([y, X[:, 5] + y / 4, 0 * y, X[:, 6] + y / 4, X[:, 7] + y / 4], dim=1)
+
+    def statistic(design, target):
+        seen.append(target)
+        return (design * target[:, None, None]).sum(dim=0).abs()
+
+    for given in ((X, Y), (batches(X[rank::2], Y[rank::2]),)):
+        with pytest.warns(UserWarning, match="Could not screen 'y2': The target y is constant"):
+            found = screen_each(*given)
+        assert [*found] == ["y0", "y1", "y3", "y4"] and found["y3"].mask[6]
+        assert found["y1"].mask.equal(screen(X, Y[:, 1]).mask)
+    assert len(screen_each(X, Y[:, [0, 1, 3]], statistic=statistic, top_k=2)) == 3
+    assert len(seen) == 2 - rank
+    for tables in ((X + rank, Y), (X, Y + rank)):
+        with pytest.raises(ValueError, match="different X or Y"):
+            screen_each(*tables)
+
+
 def main(rank, folder):
     expected = [screen(everything) for everything, _ in cases(rank)]
     # Without a GPU, a group that is given no backend chooses gloo.
@@ -78,6 +99,7 @@ def main(rank, folder):
             screen(loader)
     with pytest.raises(ValueError, match="shape"):
         screen(batches(X, y), statistic=lambda design, target: target)
+    check_many_targets(rank)
     for compact in (False, True):
         check_a_gate_fitted_on_rank_0_alone(rank, compact)
     # A DDP wrapper that outlives the group can abort the process as it exits.
