@@ -115,6 +115,10 @@ class Logistic(Family):
         chance = predictor.sigmoid()
         return _scaled(self.y - chance, chance * (1 - chance))
 
+    def separates(self, predictor: Tensor) -> Tensor:
+        """Tell whether every row is on its own class's side."""
+        return ((predictor > 0) == (self.y > 0)).flatten(-2).all(dim=-1)
+
     def loss(self, predictor: Tensor) -> Tensor:
         return 2 * softplus((1 - 2 * self.y) * predictor).sum(dim=(-2, -1))
 

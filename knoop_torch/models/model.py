@@ -8,7 +8,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from knoop_torch.models.families import SingleIndex
+from knoop_torch.models.families import Logistic, SingleIndex
 from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.rows import Linearised, Rows, Sums
 from knoop_torch.models.scans import coarse_moments
@@ -30,6 +30,7 @@ class Model:
     Each term has a prior of some `mean` and `variance`, and a χ² `gain` given the others. A line is
     relevant with the chance `share`, and then has the variance `slab`. The `chosen` terms are more
     likely relevant than not. `searched` degrees of freedom went into finding the priors.
+    A logistic model has `separated` the classes if any fit on the way to it did.
     """
 
     rows: Rows
@@ -43,6 +44,7 @@ class Model:
     share: Tensor
     slab: Tensor
     searched: Tensor
+    separated: bool = False
 
     @classmethod
     def empty(cls, rows: Rows, covariates: Sequence[int] = ()) -> "Model":
@@ -136,19 +138,31 @@ def for_outputs(costs: Tensor, outputs: int) -> Tensor:
     return costs + (outputs - 1) + (2 * (outputs - 1) * costs).sqrt()
 
 
-def newton(model: Model) -> Model:
-    """Minimise the penalised loss, and refit any link. Steps are halved until they lower it."""
-    rows, coefficients = model.rows, model.coefficients
+def newton(model: Model, norms: Tensor | None = None) -> Model:
+    """Minimise the penalised loss, and refit any link. Steps are halved until they lower it.
+
+    A prior is for a term of norm one, so it widens as the rows lose weight, and without bound
+    where the classes are separated. Given the `norms` that they were fitted at, the priors stay.
+    """
+    rows, coefficients, variance = model.rows, model.coefficients, model.variance
     values = rows.columns.terms(model.terms)
+
+    def linearised() -> tuple[Regression, Tensor]:
+        regression = Regression.of(Sums.of([rows.at(values, coefficients)]), coefficients, rows)
+        if norms is None:
+            return regression, variance
+        held = model.variance * (regression.norms / norms).square()
+        return regression, held.where(model.variance < FLAT, FLAT)
+
     for _ in range(NEWTON_STEPS):
         if isinstance(rows.family, SingleIndex):
             rows = with_link(rows, coefficients.to(values) @ values)
-        regression = Regression.of(Sums.of([rows.at(values, coefficients)]), coefficients, rows)
-        posterior = Posterior(regression, model.variance, regression.scaled(model.mean))
+        regression, variance = linearised()
+        posterior = Posterior(regression, variance, regression.scaled(model.mean))
         step = regression.unscaled(posterior.coefficients, posterior.active) - coefficients
         if rows.family.quadratic:
             return replace(model, coefficients=coefficients + step)
-        ridge, losses = regression.norms.square() / model.variance, []
+        ridge, losses = regression.norms.square() / variance, []
         for length in (0, *(0.5**halvings for halvings in range(HALVINGS))):
             tried = coefficients + length * step
             penalty = ((tried - model.mean).square() * ridge).sum()
@@ -161,7 +175,12 @@ def newton(model: Model) -> Model:
                 break
         if not gain > 1:
             break
-    return replace(model, rows=rows, coefficients=coefficients)
+    family, predictor = rows.family, coefficients.to(values) @ values
+    separated = model.separated or (isinstance(family, Logistic) and family.separates(predictor))
+    variance = variance if norms is None else linearised()[1]
+    return replace(
+        model, rows=rows, coefficients=coefficients, variance=variance, separated=bool(separated)
+    )
 
 
 def unfitted_link(y: Tensor, predictor: Tensor) -> SingleIndex:

@@ -17,10 +17,10 @@ from knoop_torch.models.families import Cox, Family, LeastSquares
 from knoop_torch.models.model import Model, for_outputs, newton
 from knoop_torch.models.posterior import Posterior
 from knoop_torch.models.rows import Rows
-from knoop_torch.models.search import family_of, fit_lines, search, settled
+from knoop_torch.models.search import LINES, family_of, fit_lines, rows_needed, search, settled
 from knoop_torch.models.shapes import Distribution
 from knoop_torch.models.stepwise import forward
-from knoop_torch.models.terms import Columns, columns_of, line
+from knoop_torch.models.terms import Columns, columns_in, columns_of, line
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.memory import require_memory
 from knoop_torch.runtime.progress import stage
@@ -49,6 +49,8 @@ class Problem:
     ranked alike, the ranks follow a `tabulated` `distribution`.
     """
 
+    rows: Rows
+
     @stage("Preparing the rows")
     def __init__(self, data: Dataset, tabulated: bool = False) -> None:
         self._tabulated = tabulated
@@ -61,11 +63,24 @@ class Problem:
             self._add_means()
 
     def learn(self) -> Model:
-        """Fit the model. Once it has curves, its residual may show less dependence."""
+        """Fit the model. Once it has curves, its residual may show less dependence.
+
+        A logistic fit that separates the classes leaves no row any weight, and no term any
+        evidence. Least squares takes over if it has rows to spare: twice as many as its columns
+        need, and more than a list of lines could fit whatever their classes.
+        """
         rows, covariates = self.rows, self.data.covariates
         if self.data.facts.dependent and (trial := search(rows, covariates, 3)).bends:
             rows = replace(declared(trial, self.data.facts), family=rows.family)
-        return settled(search(rows, covariates))
+        model, columns = settled(search(rows, covariates)), rows.columns
+        if not model.separated or columns.n_rows <= min(LINES, columns.width):
+            return model
+        rows = replace(rows, family=_family(self.data, logistic=False))
+        other = settled(search(rows, covariates))
+        if columns.n_rows < 2 * rows_needed(len(columns_in(other.chosen)), columns.width):
+            return model
+        self.rows = rows
+        return other
 
     def as_numbers(self) -> tuple[Dataset, Whitening | None]:
         """Return the data and its whitening for a linear statistic, which needs a plain target.

@@ -11,10 +11,10 @@ from knoop_torch.knockoffs.design import whitened
 from knoop_torch.models import scans
 from knoop_torch.models.families import Family, LeastSquares, Logistic, SingleIndex
 from knoop_torch.models.heteroscedasticity import grows_with_rows, weighted_by_size
-from knoop_torch.models.model import Model, Prices, newton, unfitted_link, with_link
+from knoop_torch.models.model import Model, Prices, for_outputs, newton, unfitted_link, with_link
 from knoop_torch.models.posterior import LEAST_NOISE
 from knoop_torch.models.rows import Rows
-from knoop_torch.models.shapes import COARSE, FIXED, RANK, SHAPES, ranks, sides
+from knoop_torch.models.shapes import COARSE, FIXED, RANK, SHAPES, VALUE, ranks, sides
 from knoop_torch.models.stepwise import excess_kurtosis, heaviness_of, select
 from knoop_torch.models.terms import Columns, Term, curves, distinct, line, parts
 from knoop_torch.runtime.precision import EMPTY
@@ -29,6 +29,8 @@ LEADERS, OFFSPRING = 8, 3
 LINE_STEPS, ROUND_STEPS, SETTLING_STEPS = 5, 3, 6
 # The χ² that a link must bring. It has six degrees of freedom.
 _LINK_PRICE = 20
+# A χ² is beyond doubt if it exceeds the best that chance gives by this much.
+BEYOND_DOUBT = 10
 
 
 def learn(
@@ -80,9 +82,35 @@ def fit_lines(rows: Rows, covariates: Sequence[int] = ()) -> Model:
     return model
 
 
+def rows_needed(count: int, width: int) -> float:
+    """Return the 2k log(p / k) rows that it takes to tell k columns among p (Donoho and Tanner)."""
+    return 2 * max(1, count) * math.log(width / max(1, count))
+
+
 def settled(model: Model) -> Model:
-    """Give the lines the priors of expectation propagation, which the test needs."""
-    return _refit(model, [], SETTLING_STEPS, means=True)
+    """Give the lines the priors of expectation propagation, which the test needs.
+
+    Among strongly correlated columns the priors can swing, and a step may drop a signal with all
+    its relatives. Each of those would then pass the test, so the steps go on from such a fit.
+    """
+    model = _refit(model, [], SETTLING_STEPS, means=True)
+    for _ in range(SETTLING_STEPS):
+        if not misses_a_line(model.moments, model.rows.columns.n_rows):
+            break
+        model = _refit(model, [], 1, means=True)
+    return model
+
+
+def misses_a_line(moments: Tensor, n_rows: int) -> Tensor:
+    """Tell from a residual's coarse moments whether some column follows it beyond doubt.
+
+    A score's χ² is at most n for each output, so it is judged as the likelihood ratio.
+    """
+    gains, outputs = scans.coarse_gains(moments)[0][..., VALUE], moments.shape[-1] - 2
+    ratio = -n_rows * outputs * (-gains.amax(dim=-1) / n_rows / outputs).clamp_min(-1).log1p()
+    return ratio > for_outputs(
+        ratio.new_tensor(2 * math.log(gains.shape[-1]) + BEYOND_DOUBT), outputs
+    )
 
 
 def normal_scores(y: Tensor) -> Tensor:
@@ -133,7 +161,13 @@ def _refit(
     if regression.dispersed:
         heaviness = heaviness_of(excess_kurtosis(here.design), here.residual)
     model = select(model, terms, regression, steps, prices, means, heaviness)
-    return model if model.rows.family.quadratic else newton(model)
+    if model.rows.family.quadratic:
+        return model
+    if not model.separated and not (free := newton(model)).separated:
+        return free
+    place = {term: at for at, term in enumerate(terms)}
+    at = model.rows.columns.index([place[term] for term in model.terms])
+    return newton(replace(model, separated=True), regression.norms[at])
 
 
 def _best_lines(model: Model) -> list[Term]:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from knoop_torch.models import scans
 from knoop_torch.models.model import Model
+from knoop_torch.models.search import BEYOND_DOUBT, rows_needed
 from knoop_torch.models.shapes import COARSE, SHAPES, VALUE
 from knoop_torch.models.tails import neg_log_p
 from knoop_torch.models.terms import Term, columns_in, curves, distinct, is_line, parts
@@ -171,19 +172,17 @@ def _overdispersion(model: Model, deletion: Deletion) -> Tensor:
 def crowding(count: int, width: int, n_rows: int) -> float:
     """Return what -log p is divided by, as by a variance, where the rows are too few.
 
-    Telling k columns among p takes 2k log(p / k) rows (Donoho and Tanner 2009). With fewer, wrong
-    columns can fit y, and the residual hides the noise. The cube is the least whole
-    power that held the FDR in simulations of that.
+    With fewer than the `rows_needed`, wrong columns can fit y, and the residual hides the noise.
+    The cube is the least whole power that held the FDR in simulations of that.
     """
-    count = max(1, count)
-    return max(1, 2 * count * math.log(width / count) / n_rows) ** 3
+    return max(1, rows_needed(count, width) / n_rows) ** 3
 
 
 def _supports(model: Model, groups: Sequence[int]) -> dict[int, list[set[int]]]:
     """Return the columns in terms beyond doubt, and for each of those terms its groups."""
     found, chance = defaultdict(list), 2 * math.log(model.rows.columns.width)
     for term, gain in zip(model.terms, model.gain.tolist(), strict=True):
-        if gain > len(model.coefficients) + chance * len(term) + 10:
+        if gain > len(model.coefficients) + chance * len(term) + BEYOND_DOUBT:
             for column, _ in term:
                 found[column].append({groups[other] for other, _ in term})
     return dict(found)

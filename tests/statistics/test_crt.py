@@ -76,6 +76,30 @@ def test_useless_columns_have_p_values_that_are_nearly_uniform(outputs):
     assert 0.02 < np.mean(np.array(found) < 0.05) < 0.07
 
 
+def followed(rows, width, count, shift, seed):
+    """The first `count` columns move with `shift`, and the rest of the first half follows them."""
+    X = normal(rows, width, seed=seed)
+    X[:, :count] += shift[:, None]
+    X[:, count : width // 2] += 0.7 * X[:, torch.arange(count, width // 2) % count]
+    return X
+
+
+@pytest.mark.parametrize(("rows", "least"), [(100, 0), (600, 2.5)])
+def test_markers_that_separate_two_classes_do_not_bring_their_followers(rows, least):
+    y = torch.arange(rows) % 10 < 3
+    tables = (followed(rows, 800, 12, 3.0 * y, seed) for seed in range(6))
+    results = [screen(X, y, top_k=1).q_values <= 0.1 for X in tables]
+    assert average([mask[:12].sum() for mask in results]) >= least
+    assert average([mask[12:].sum() for mask in results]) < 1
+
+
+def test_priors_that_swing_do_not_leave_a_signal_to_its_followers():
+    for seed in range(8):
+        X = followed(280, 2000, 30, 1.4 * normal(280, seed=100 + seed), seed)
+        y = X[:, :30].mean(dim=1) + 0.3 * normal(280, seed=200 + seed)
+        assert (screen(X, y, top_k=1).q_values[30:] <= 0.1).sum() < 10
+
+
 def test_double_selection_holds_the_fdr_among_relatives_of_slight_curves(monkeypatch):
     def problem(rng):
         return problems.relatives(rng, rows=1000, curve=0.08)
