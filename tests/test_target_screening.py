@@ -42,8 +42,8 @@ def assert_agree(found, expected, tolerance=0.05):
     assert found.groups.equal(expected.groups) and found.mask.equal(expected.mask)
     logs = [(result.p_values + 1e-12).log() for result in (found, expected)]
     apart = ~torch.isclose(*logs, atol=tolerance, rtol=tolerance / 10)
-    # A near tie among the candidates for a control can fall either way.
-    assert apart.sum() <= 1 and not apart[expected.q_values < 0.5].any()
+    # A batch seeks no controls for groups that are far from being selected.
+    assert not apart[expected.q_values < 0.5].any() and apart.float().mean() < 0.2
 
 
 def rare(X):
@@ -118,6 +118,14 @@ def test_rivals_and_idle_levels_get_the_whole_search():
         assert len({tuple(result.groups.tolist()) for result in loop}) > 1
         for result, expected in zip(found.values(), loop, strict=True):
             assert_agree(result, expected)
+
+
+def test_classes_that_a_fit_separates_get_the_whole_search():
+    X, y = normal(300, 100), torch.arange(300) < 45
+    X[:, :12] += 2.5 * y[:, None]
+    found = screen_each(X, y)["1"]
+    assert found.mask[:12].sum() > 2
+    assert_agree(found, screen(X, y))
 
 
 def test_each_target_holds_its_fdr_and_has_power():

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from knoop_torch.models import search
+from knoop_torch.models.families import Logistic
 from knoop_torch.models.model import HALVINGS, NEWTON_STEPS, first_guess
 from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.rows import Rows, Sums
@@ -59,6 +60,7 @@ class Lines:
     share: Tensor
     slab: Tensor
     searched: Tensor
+    separated: Tensor
 
     @classmethod
     def fit(cls, rows: Rows, covariates: Sequence[int]) -> "Lines":
@@ -67,8 +69,11 @@ class Lines:
         given = columns.values.new_zeros(count, columns.width + 1, dtype=torch.bool)
         given.index_fill_(1, columns.index([*covariates, columns.width]), True)
         zeros = torch.zeros_like(given, dtype=torch.float64)
-        priors = (zeros[:, 0] + number for number in (*first_guess(columns), 0))
-        lines = cls(rows, given, given, zeros, zeros, zeros + FLAT * given, zeros, *priors)
+        share, slab = (zeros[:, 0] + number for number in first_guess(columns))
+        lines = cls(
+            rows, given, given, zeros, zeros, zeros + FLAT * given, zeros, share, slab, zeros[:, 0],
+            separated=~given[:, -1],
+        )  # fmt: skip
         lines = lines._newton()
         if columns.width > search.LINES:
             lines = lines._refit(search.LINE_STEPS)
@@ -86,10 +91,11 @@ class Lines:
         return Lines(replace(self.rows, family=family), **parts)
 
     def split(self, size: int) -> Iterator["Lines"]:
-        """Yield parts of at most `size` targets. They share one pass for their `moments`."""
+        """Yield parts of at most `size` targets. They share one pass over the columns."""
         for start in range(0, len(self.share), size):
-            part = self[start : start + size]
-            vars(part)["moments"] = self.moments[start : start + size]
+            part = self[own := slice(start, start + size)]
+            fitted = (None if each is None else each[own] for each in self.fitted)
+            vars(part).update(moments=self.moments[own], fitted=Fitted._make(fitted))
             yield part
 
     @cached_property
@@ -164,17 +170,17 @@ class Lines:
         )
         lines = Lines(
             self.rows, self.given, spread(at, given | (inside & (inclusion > 0.5))), coefficients,
-            mean, spread(at, priors.variance), spread(at, posterior.gain * inside), *priors[2:],
+            mean, spread(at, priors.variance), spread(at, posterior.gain * inside),
+            priors.share, priors.slab, priors.searched, self.separated,
         )  # fmt: skip
         return lines if self.rows.family.quadratic else lines._newton()
 
     def _regression(self, at: Tensor, scores: Tensor, design: Tensor | None = None) -> Regression:
         """Set up the regression on the terms `at`, whose `design` may be at hand."""
         columns, here = self.rows.columns, self.fitted
-        size, tall = torch.float32.itemsize * columns.width**2, columns.width <= 2 * columns.n_rows
+        size, tall = torch.float64.itemsize * columns.width**2, columns.width <= 2 * columns.n_rows
         if here.roots is None and tall and can_keep(columns, size, columns.device):
-            rows = _whole_gram(columns).index_select(0, at.flatten()).unflatten(0, at.shape)
-            inner = rows.gather(2, at[:, None].expand(-1, at.shape[1], -1))
+            inner = _whole_gram(columns)[at[:, :, None], at[:, None]]
         else:
             inner = gram(
                 self.rows.seen(columns.lines(at), here.roots) if design is None else design
@@ -207,7 +213,9 @@ class Lines:
             lines = replace(lines, coefficients=lines.coefficients.scatter(1, at, found))
             if not (going := going & (gain > 1)).any():
                 break
-        return lines
+        family = self.rows.family
+        assert isinstance(family, Logistic)
+        return replace(lines, separated=lines.separated | family.separates(lines.fitted.predictor))
 
 
 @once
@@ -215,7 +223,7 @@ def _whole_gram(columns: Columns) -> Tensor:
     """The columns are centred, so the constant meets only itself."""
     found = pad(gram(columns.values), (0, 1, 0, 1))
     found[-1, -1:].fill_(columns.n_rows)
-    return found
+    return found.double()
 
 
 @once

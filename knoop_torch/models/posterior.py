@@ -44,7 +44,7 @@ class Regression:
         norms = sums.gram.diagonal(0, -2, -1).sqrt().clamp_min(1e-3)
         dispersed, column = rows.family.dispersed, norms[..., None]
         mix = _decorrelating(sums.squares, sums.n_rows) if dispersed else sums.squares**0
-        gram, scores = sums.gram / column.mT / column, sums.scores @ mix / column
+        gram, scores = (sums.gram * (1 / column.mT)).mul_(1 / column), sums.scores @ mix / column
         total = _total(mix @ sums.squares * mix)
         found = cls(gram, scores, total, sums.n_rows, norms, mix, dispersed, rows.inflation)
         fitted = gram @ (start := found.scaled(coefficients))

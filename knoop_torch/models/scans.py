@@ -17,7 +17,6 @@ from knoop_torch.models.shapes import BINS, COARSE, FIXED, RANK, SHAPES, VALUE, 
 from knoop_torch.models.terms import Columns, Term, times
 from knoop_torch.runtime.algebra import rows_at
 from knoop_torch.runtime.memory import cells_at_once
-from knoop_torch.runtime.precision import EMPTY
 from knoop_torch.runtime.sharing import can_keep, once
 
 # The multiplications that one scan of pairs may take: all pairs of 2,000 columns of 2,000 rows.
@@ -97,11 +96,18 @@ def product_gains(parents: Tensor, factors: Tensor, pulls: Tensor, weights: Tens
 
 
 class Focus:
-    """The columns of most `promise`, which get a close look: all shapes, and a step at any knot."""
+    """The columns of most `promise`, which get a close look: all shapes, and a step at any knot.
 
-    def __init__(self, columns: Columns, promise: Tensor) -> None:
+    Each target of a batch may be looked at on `rows` of its own.
+    """
+
+    def __init__(self, columns: Columns, promise: Tensor, rows: Tensor | None = None) -> None:
         self.at = promise.argsort(descending=True, stable=True)[..., :FOCUS]
-        self._columns, self._shapes = columns, columns.shapes(self.at, FIXED).flatten(-3, -2)
+        self._columns, self._seats = columns, self.at
+        if rows is not None:
+            self._columns = columns.part(self.at, rows)
+            self._seats = torch.arange(self.at.numel(), device=columns.device).view_as(self.at)
+        self._shapes = self._columns.shapes(self._seats, FIXED).flatten(-3, -2)
         self._costs = self._shapes.new_tensor([shape.cost for shape in SHAPES[: FIXED + 1]])
 
     @cached_property
@@ -112,7 +118,7 @@ class Focus:
     @cached_property
     def _bags(self) -> tuple[Tensor, Tensor]:
         """The rows of every member bin by bin, and where each bin starts among them."""
-        count, at = self._columns.n_rows, self.at.flatten()
+        count, at = self._columns.n_rows, self._seats.flatten()
         bins = ((self._columns.ranks[at] + 1) * (BINS / 2)).short().clamp_max(BINS - 1)
         bins, order = bins.sort(dim=1, stable=True)
         edges = torch.arange(BINS, device=at.device).short().repeat(len(bins), 1)
@@ -168,7 +174,7 @@ class Focus:
 
     def triples(self, pulls: Tensor, weights: Tensor, costs: Tensor, count: int) -> Tensor:
         """Return the `(count, 3)` columns of the best products of three ranks."""
-        rank, device, best = self._columns.ranks[self.at], self.at.device, []
+        rank, device, best = self._columns.ranks[self._seats], self.at.device, []
         pairs = torch.triu_indices(rank.shape[-2], rank.shape[-2], device=device)
         total = weights.sum(-1, True)[..., None] ** (2 / 3)
         scaled = rank * _ratio(total, rank.square() @ weights[..., None]).sqrt()
@@ -194,13 +200,13 @@ def _sums_below(sums: Tensor) -> Tensor:
 
 
 def best_pairs(
-    columns: Columns, promise: Tensor, pulls: Tensor, weights: Tensor, costs: Tensor, count: int
-) -> Tensor:
+    columns: Columns, promise: Tensor, pulls: Tensor, weights: Tensor, costs: Tensor, count: int,
+    rows: Tensor | None = None,
+) -> Tensor:  # fmt: skip
     """Return the `(count, 2)` columns of the best products of two ranks.
 
-    If all pairs are too many, one of the two is among the columns of most `promise`. A batch is
-    scanned on the third of each target's rows that pull most, which for normal noise holds 81% of
-    the information.
+    If all pairs are too many, one of the two is among the columns of most `promise`. In a batch,
+    each target has `pulls` on `rows` of its own, and `weights` on all.
     """
     rank, device = columns.ranks, columns.device
     most = max(FOCUS, int(_PAIR_BUDGET / (max(400, columns.n_rows) * columns.width * len(pulls))))
@@ -210,11 +216,8 @@ def best_pairs(
     scales = _ratio(weights.sum(-1, True).sqrt(), weights @ _squared_ranks(columns).T)
     best, seconds = costs.new_full(firsts.shape, -torch.inf), firsts.new_zeros(firsts.shape)
 
-    if promise.ndim > 1:
-        rows = pulls[0].abs().topk(-(-columns.n_rows // 3), sorted=False).indices
-        whole, pulls = pulls.norm(dim=-1, keepdim=True), pulls.gather(-1, rows[None])
-        pulls = pulls * whole / pulls.norm(dim=-1, keepdim=True).clamp_min(EMPTY)
-        rank = rank.expand(len(rows), -1, -1).gather(2, rows[:, None].expand(-1, columns.width, -1))
+    if rows is not None:
+        rank = _ranks_by_row(columns).index_select(0, rows.flatten()).unflatten(0, rows.shape).mT
 
     def offer(places: slice, gains: Tensor, partners: Tensor) -> None:
         seconds[..., places] = partners.where(gains > best[..., places], seconds[..., places])
@@ -224,10 +227,11 @@ def best_pairs(
     for start in range(0, firsts.shape[-1], step := max(FOCUS, step)):
         # Among all pairs, a block meets only itself and later columns, and serves both.
         block, begin = firsts[..., start : start + step], start * every
-        pulled = rows_at(rank, block) * pulls[..., None, :]
-        gains = (pulled @ rank[..., begin:, :].mT).square().sum(dim=0)
-        gains = gains * scales[..., None, begin:] * scales.gather(-1, block)[..., None]
-        gains = gains - costs[..., None, begin:] - costs.gather(-1, block)[..., None]
+        pulled = rank[..., start : start + step, :] if every else rows_at(rank, block)
+        gains = ((pulled * pulls[..., None, :]) @ rank[..., begin:, :].mT).square_()
+        gains = gains[0] if len(gains) == 1 else gains.sum(dim=0)
+        gains.mul_(scales[..., None, begin:]).mul_(scales.gather(-1, block)[..., None])
+        gains.sub_(costs[..., None, begin:]).sub_(costs.gather(-1, block)[..., None])
         found = gains.max(dim=-1)
         offer(slice(start, start + step), found.values, begin + found.indices)
         if every and start + step < columns.width:
@@ -240,6 +244,11 @@ def best_pairs(
 @once
 def _squared_ranks(columns: Columns) -> Tensor:
     return columns.ranks.square()
+
+
+@once
+def _ranks_by_row(columns: Columns) -> Tensor:
+    return columns.ranks.T.contiguous()
 
 
 def both_kinds(factors: Tensor) -> list[Term]:

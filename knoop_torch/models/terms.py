@@ -82,6 +82,11 @@ class Columns:
         table = _table(self.device)[first:count]
         return shaped(self._at(columns[..., None] + self.width * table[:, 0].long()), table)
 
+    def part(self, columns: Tensor, rows: Tensor) -> "Columns":
+        """Return each target's `columns` on its own `rows`, one target's after another."""
+        at = columns[..., None], rows[:, None]
+        return Columns(self.values[at].flatten(0, 1), (self.ranks[at].flatten(0, 1) + 1) / 2)
+
     def lines(self, columns: Tensor) -> Tensor:
         """Return the values of some columns, where the place behind the last is the constant."""
         return self._at(columns + self.width * (columns == self.width))

@@ -1,7 +1,8 @@
 """The default screening of a batch of targets, for those of them that lines describe.
 
 It takes the steps of `by_default` with the targets as a batch dimension. Where one of those steps
-would go further, to curves, a link, weights, rivals or idle levels, it gives no findings.
+would go further, to curves, a link, weights, another family, more steps, rivals or idle levels, it
+gives no findings.
 """
 
 import math
@@ -73,9 +74,9 @@ def by_default_together(targets: Sequence[Dataset], method: Method) -> list[Find
     lines = lines.settled()
     parts = lines.split(layout.at_once)
     evidence = torch.cat([BatchedTest(p, grouping.of_columns, layout.members)() for p in parts])
-    further = torch.zeros_like(numbers, dtype=torch.bool)
+    further = lines.separated | search.misses_a_line(lines.moments, len(data.columns))
     if method.groups == "auto":
-        further = _has_rivals(lines, evidence, grouping.of_columns)
+        further |= _has_rivals(lines, evidence, grouping.of_columns)
         further |= (lines.chosen[:, :-1] & layout.dummies).any(dim=1)
     free = evidence if grouping.free is None else evidence[:, grouping.free]
     tests = closed_form_tests(free, method.copies)

@@ -28,6 +28,9 @@ from knoop_torch.statistics.deletion import CONTROL_RIDGE, LEAST_INFORMATION, z_
 
 # The group of padding, and that of the constant.
 _NONE, _CONSTANT = -1, -2
+# Controls serve to take evidence away. So they are sought only for the groups that this FDR would
+# select without them: in a wide table, far fewer than those with a small p-value.
+_LOOSEST_LEVEL = 0.5
 
 
 class _Terms(NamedTuple):
@@ -114,12 +117,17 @@ class BatchedTest:
         shares = shares.gather(1, shapes) - self._sizes[groups[tested]].log()
         shares = shares.where(real, -torch.inf)
 
-        terms = self._controlled(terms, shares, 2 * best + lines.gain[:, :-1])
-        z = self._calibrated(terms)
-        each = z.new_full((len(z), 2 * columns.width), -torch.inf)
-        each.scatter_(1, places, neg_log_p(z[..., 0].square(), 1) + shares)
-        found = crt.log_sum(each, groups.repeat(2), count).where(examined, found)
-        seats = places.new_zeros(each.shape).scatter_(1, places, _positions(places))
+        def of_groups(z: Tensor) -> Tensor:
+            each = z.new_full((len(z), 2 * columns.width), -torch.inf)
+            each.scatter_(1, places, neg_log_p(z[..., 0].square(), 1) + shares)
+            return crt.log_sum(each, groups.repeat(2), count).where(examined, found)
+
+        # A joint test can add evidence, and so can the score test of a logistic fit.
+        open_ = _selectable(of_groups(self._z(terms))) | (self._sizes > 1)
+        open_ = real & (open_.gather(1, groups[tested]) | (not lines.rows.family.dispersed))
+        terms = self._controlled(terms, shares, 2 * best + lines.gain[:, :-1], open_)
+        found = of_groups(z := self._calibrated(terms))
+        seats = places.new_zeros(len(z), 2 * columns.width).scatter_(1, places, _positions(places))
         for members in self._members:
             self._add_joint_tests(found, examined, members, seats, terms, z)
         crowding = [[crt.crowding(each, columns.width, columns.n_rows)] for each in free]
@@ -145,11 +153,11 @@ class BatchedTest:
     def _z(self, terms: _Terms) -> Tensor:
         return z_scores(terms.scores, terms.information(), self._lines.solved.posterior)
 
-    def _controlled(self, plain: _Terms, shares: Tensor, promise: Tensor) -> _Terms:
-        """Do as `DoubleSelection`. Only a group that has just got controls can need more."""
+    def _controlled(self, plain: _Terms, shares: Tensor, promise: Tensor, open_: Tensor) -> _Terms:
+        """Do as `DoubleSelection`, for the `open_` terms, and then those that have got controls."""
         (pool, listed), terms, count = self._pool(promise), plain, len(self._sizes) + 1
         pool_groups, seats = self._groups[pool.factors], _positions(plain.groups)
-        chosen, served, open_ = seats[:, :0], seats[:, :0], plain.groups != _NONE
+        chosen = served = seats[:, :0]
         for _ in range(controls.TURNS):
             z = self._z(terms)
             evidence, owners = neg_log_p(z[..., 0].square(), 1) + shares, plain.groups % count
@@ -224,6 +232,14 @@ class BatchedTest:
         found[targets, groups] = crt.with_joint_test(
             found[targets, groups], correlation, z[at] * real
         )
+
+
+def _selectable(evidence: Tensor) -> Tensor:
+    """Tell from their -log p which groups Benjamini-Hochberg selects at the loosest level."""
+    p_values = evidence.neg().exp()
+    rising = p_values.sort().values
+    passing = rising * rising.shape[1] <= _LOOSEST_LEVEL * (_positions(rising) + 1)
+    return p_values <= (rising * passing).amax(1, True)
 
 
 def _positions(places: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from knoop_torch.models import scans, search
 from knoop_torch.models.batched import Lines
@@ -28,7 +29,7 @@ def lacks_fit(lines: Lines) -> Tensor:
     used, width = lines.chosen[:, :-1], rows.columns.width
     prices = [Prices.of(width, count, Counter()) for count in used.sum(dim=1).tolist()]
     newcomer, of_degree = here.residual.new_tensor(prices).tensor_split([1], dim=1)
-    fees, found = newcomer * ~used, torch.zeros_like(used[:, 0])
+    fees, found = newcomer * ~used, lines.separated.clone()
     for factors, allowed in _short_list(lines, fees):
         columns, shapes = factors.unbind(-1)
         costs = fees.gather(1, columns.flatten(1)).view_as(columns) + _table(fees.device)[0][shapes]
@@ -54,8 +55,9 @@ def _short_list(lines: Lines, fees: Tensor) -> Iterator[tuple[Tensor, Tensor | b
     costs, other_side = _table(fees.device)
     gains = torch.maximum(*scans.coarse_gains(lines.moments)) - costs[:COARSE] - fees[..., None]
     promise = gains.amax(dim=2) + lines.gain[:, :-1]
-    focus, pulls = scans.Focus(columns, promise), rows.unseen(lines.unit_residual, roots)[None]
-    weights = ((1 + lines.unit_residual.square()) / 2 if roots is None else roots.square())[:, 0]
+    some, pulls = _pulling(rows.unseen(lines.unit_residual, roots)[:, 0])
+    focus, squares = scans.Focus(columns, promise, some), pulls.square()
+    weights, pulls = (squares + squares.mean(1, True)) / 2, pulls[None, :, None]
     own = fees.gather(1, focus.at)
 
     best, shapes = gains[..., RANK:].max(dim=2)
@@ -69,18 +71,25 @@ def _short_list(lines: Lines, fees: Tensor) -> Iterator[tuple[Tensor, Tensor | b
 
     leaders, chosen = (part[:, : search.PARENTS // 2] for part in lines.leaders)
     parents = in_both_kinds(leaders[..., None])
-    found = focus.best_factors(
-        columns.products(parents), pulls, weights, own[:, None], search.OFFSPRING, _KNOTS
-    )
+    values = columns.products(parents).take_along_dim(some[:, None], dim=2)
+    found = focus.best_factors(values, pulls, weights, own[:, None], search.OFFSPRING, _KNOTS)
     found = torch.cat([found, factors_of(found[..., 0], other_side[found[..., 1]])], dim=2)
     real = chosen.repeat(1, 2)[..., None].expand(found.shape[:3])
     yield torch.stack([parents.expand_as(found), found], dim=3).flatten(1, 2), real.flatten(1)
-    pulls = pulls[:, :, 0]
-    yield (
-        in_both_kinds(scans.best_pairs(columns, promise, pulls, weights, fees, search.PAIRS)),
-        True,
-    )
-    yield in_both_kinds(focus.triples(pulls, weights, own, search.TRIPLES)), True
+    yield in_both_kinds(focus.triples(pulls[:, :, 0], weights, own, search.TRIPLES)), True
+    weights = ((1 + lines.unit_residual.square()) / 2 if roots is None else roots.square())[:, 0]
+    pairs = scans.best_pairs(columns, promise, pulls[:, :, 0], weights, fees, search.PAIRS, some)
+    yield in_both_kinds(pairs), True
+
+
+def _pulling(pulls: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the third of each target's rows that pull most, and their pulls at the norm of all.
+
+    For normal noise they hold 81% of a score's information, which is enough to list the terms.
+    """
+    rows = pulls.abs().topk(-(-pulls.shape[1] // 3), sorted=False).indices
+    found = pulls.gather(1, rows)
+    return rows, normalize(found, dim=1) * pulls.norm(dim=1, keepdim=True)
 
 
 @cache
