@@ -22,7 +22,7 @@ from knoop_torch.models.search import is_two_valued
 from knoop_torch.options import OPTIONS
 from knoop_torch.result.screening import Screening
 from knoop_torch.runtime.factorisations import checked_at_the_end
-from knoop_torch.runtime.memory import explaining_shortage
+from knoop_torch.runtime.memory import OutOfMemoryError, explaining_shortage
 from knoop_torch.runtime.messages import listing, suggestion, warn
 from knoop_torch.runtime.precision import full_precision, without_bookkeeping
 from knoop_torch.runtime.progress import stage, track
@@ -197,9 +197,10 @@ class _Work:
         try:
             with explaining_shortage("The screening", SHORTAGE):
                 yield
-        except (ValueError, TypeError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            self.outcomes[name] = kind, str(error)
+        except Exception as error:
+            kinds = (OutOfMemoryError, TypeError, ValueError, RuntimeError)
+            kind = next((kind for kind in kinds if isinstance(error, kind)), None)
+            self.outcomes[name] = (kind, str(error)) if kind else (RuntimeError, repr(error))
 
     def add(self, name: str, source: Source) -> None:
         """Screen a target, or let it wait for its batch to fill."""
@@ -239,7 +240,8 @@ class _Work:
         found: list[Findings | None] = [None] * len(batch)
         work = partial(by_default_together, [data for *_, data in batch], self.call.method)
         # Whatever stops a batch is met again by the target that caused it, and named there.
-        with suppress(ValueError, torch.OutOfMemoryError), without_bookkeeping(batch[0][1].device):
+        failures = ValueError, torch.OutOfMemoryError, torch.linalg.LinAlgError
+        with suppress(*failures), without_bookkeeping(batch[0][1].device):
             found = checked_at_the_end(work)
         for (name, source, data), own in zip(batch, found, strict=True):
             last = partial(self.call.findings, source)

@@ -271,6 +271,16 @@ def test_a_target_that_fails_is_named_and_the_others_are_kept():
         assert part in said
 
 
+def test_an_error_in_the_users_code_loses_no_other_target():
+    X, Y = linear(targets=2, size=1)
+
+    def statistic(design, y):
+        return (design * y[:, None, None]).sum(dim=0).abs() * {False: 1}[len(y.unique()) == 2]
+
+    with pytest.warns(UserWarning, match=r"Could not screen 'b': KeyError\(True\)"):
+        assert [*screen_each(X, {"a": Y[:, 0], "b": Y[:, 1] > 0}, statistic=statistic)] == ["a"]
+
+
 def test_each_kind_of_note_is_one_warning():
     X, Y = normal(100, 20), normal(100, 8, seed=1)
     X[0, 0], Y[:, 0] = torch.nan, X[:, 5]

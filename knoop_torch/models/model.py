@@ -52,7 +52,8 @@ class Model:
         terms: list[Term] = [(), *map(line, covariates)]
         ones = rows.family.y.new_ones(len(terms)).double()
         zeros = 0 * ones.expand(len(rows.family.y), -1)
-        priors = (number * ones[0] for number in (*first_guess(rows.columns), 0))
+        share, slab = (number * ones[0] for number in first_guess(rows.columns))
+        priors = share, slab, 0 * share
         return newton(
             cls(rows, terms, len(terms), zeros, zeros, FLAT * ones, 0 * ones, terms, *priors)
         )
