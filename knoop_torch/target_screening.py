@@ -1,7 +1,7 @@
 """Screening many targets against one X."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,14 +9,8 @@ from hashlib import sha256
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from knoop_torch.data.alignment import check_index
 from knoop_torch.data.dataset import Dataset, from_rows
-from knoop_torch.data.intake import counted_rows, features_of, with_target
-from knoop_torch.data.many_targets import Targets, each_target
-from knoop_torch.data.repeats import row_hashes
-from knoop_torch.data.table import Table
 from knoop_torch.data.targets import read_target
 from knoop_torch.models.search import is_two_valued
 from knoop_torch.options import OPTIONS
@@ -25,17 +19,16 @@ from knoop_torch.runtime.factorisations import checked_at_the_end
 from knoop_torch.runtime.memory import OutOfMemoryError, explaining_shortage
 from knoop_torch.runtime.messages import listing, suggestion, warn
 from knoop_torch.runtime.precision import full_precision, without_bookkeeping
-from knoop_torch.runtime.progress import stage, track
+from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.sharing import is_shared, sharing
 from knoop_torch.screening import SHORTAGE, Call, mended
 from knoop_torch.selection.batched import batch_size, by_default_together
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.routes import completed
-from knoop_torch.streams.batches import as_batches
 from knoop_torch.streams.ranks import gathered, rank, world_size
-from knoop_torch.streams.reading import read_stream
 from knoop_torch.streams.sampling import sample_size
 from knoop_torch.streams.source import Source
+from knoop_torch.streams.study import Study, read_study
 
 # A batch works on all rows at once. Beyond these sizes, a search on a sample of them is quicker.
 _MOST_ROWS, _MOST_CELLS = 2**15, 2**26
@@ -67,7 +60,8 @@ def screen_each(X: Any, Y: Any = None, **options: Any) -> dict[str, Screening]:
         raise TypeError(f"screen_each has no option {unknown[0]!r}.{suggestion(unknown[0], known)}")
     call = Call.of(options)
     with call.running():
-        study = _of_stream(X, call) if Y is None else _on_every_rank(partial(_of_table, X, Y, call))
+        study = read_study(X, Y, call.plan, call.work_on)
+        call.rule.check_width(len(study.schema.names))
         parts = gathered(partial(_own_share, study, call))
     outcomes = {name: outcome for part in parts for name, outcome in part.items()}
     results, errors = {}, {}
@@ -88,82 +82,7 @@ def screen_each(X: Any, Y: Any = None, **options: Any) -> dict[str, Screening]:
     return results
 
 
-@dataclass(frozen=True)
-class _Study:
-    """X's `values`, the `targets`, and the function from a target's name to its source."""
-
-    values: Tensor
-    targets: Targets
-    source: Callable[[str], Source]
-    device: torch.device
-    home: torch.device | None
-
-
-@stage("Reading the table")
-def _of_table(X: Any, Y: Any, call: Call) -> _Study:
-    task, declared = call.plan.task, call.plan.declared
-    targets, notes = each_target(Y, task), check_index(X, Y, "y")
-    features = features_of(X, declared)
-    features = replace(features, notes=(*features.notes, *notes))
-    call.rule.check_width(len(features.schema.names))
-
-    def source(name: str) -> Source:
-        return Source.of(with_target(features, X, targets[name](), task, declared), call.work_on)
-
-    device = call.work_on or features.values.device
-    return _Study(features.values, targets, source, device, features.home)
-
-
-def _of_stream(batches: Any, call: Call) -> _Study:
-    """Keep a sample of the rows, since their moments would have to be summed for every target."""
-    task = call.plan.task
-    plan = replace(
-        call.plan, sample=True, moments=False, balanced=False, pilot=None,
-        task=task if task in ("regression", "survival") else "auto",
-    )  # fmt: skip
-    whole = read_stream(as_batches(batches, plan.declared), plan, call.work_on)
-    assert whole.table is not None
-    table, head = whole.table, whole.head
-    targets, of_head = each_target(table.target, task), {}
-    if head is not None:
-        with suppress(ValueError):
-            of_head = each_target(head.target, task)
-
-    def with_one(rows: Table, y: Any) -> Table:
-        return counted_rows(replace(rows, target=read_target(y, task)))
-
-    def source(name: str) -> Source:
-        own = with_one(table, targets[name]())
-        first = with_one(head, of_head[name]()) if head and name in of_head else None
-        count = round(whole.n_rows * len(own.values) / len(table.values))
-        return replace(whole, table=own, head=first, n_rows=count)
-
-    return _Study(table.values, targets, source, whole.device, whole.home)
-
-
-def _on_every_rank(read: Callable[[], _Study]) -> _Study:
-    """Read the tables, and raise on all ranks unless they are the same on all."""
-    if world_size() == 1:
-        return read()
-    studies = []
-
-    def fingerprint() -> str:
-        studies.append(study := read())
-        sums = [int(row_hashes(study.values).sum())]
-        for y in study.targets.values():
-            with suppress(ValueError, TypeError):
-                sums.append(int(row_hashes(read_target(y()).values.T.nan_to_num(torch.inf)).sum()))
-        return sha256(repr((list(study.targets), sums)).encode()).hexdigest()
-
-    if len(set(gathered(fingerprint))) > 1:
-        raise ValueError(
-            "The ranks were given different X or Y. They share the targets out, so pass the same "
-            "tables on every rank, or pass each rank's own rows as an iterable of (X, Y) batches."
-        )
-    return studies[0]
-
-
-def _own_share(study: _Study, call: Call) -> Outcomes:
+def _own_share(study: Study, call: Call) -> Outcomes:
     """Screen this rank's targets, together wherever they are known in the same rows."""
     work, alike = _Work(call), dict[bytes, list[str]]()
     for name in list(study.targets)[rank() :: world_size()]:
