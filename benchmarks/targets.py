@@ -166,7 +166,9 @@ def main() -> None:
     ]
     harness.table("Seconds", ["problem", "on", "each", "loop", "ridge", "loop / each"], rows)
 
-    sizes = [small] if options.quick else [(2000, 1000, n, 10, 7, "linear") for n in (30, 300, 1000)]
+    sizes = (
+        [small] if options.quick else [(2000, 1000, n, 10, 7, "linear") for n in (30, 300, 1000)]
+    )
     rows = [
         [_label(case), *(f"{found[name] / 2**20:.0f}" for name in ("work", "results"))]
         for (_, case), found in run(held, [(case,) for case in sizes]).items()
