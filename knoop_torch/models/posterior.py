@@ -51,6 +51,11 @@ class Regression:
         total = total + _total(start * (fitted + 2 * scores))
         return replace(found, products=fitted + scores, total=total)
 
+    @cached_property
+    def least_noise(self) -> Tensor:
+        """`LEAST_NOISE` in the units of the mixed outputs."""
+        return LEAST_NOISE * self.mix.diagonal(0, -2, -1).square().mean(dim=-1)
+
     def scaled(self, coefficients: Tensor) -> Tensor:
         """Map `(outputs, count)` coefficients of the first terms to `(terms, outputs)` here."""
         missing = self.norms.shape[-1] - coefficients.shape[-1]
@@ -95,34 +100,45 @@ class Posterior:
         self.regression, self.real = regression, None
         if variance.ndim == 1:
             self.active = variance.nonzero()[:, 0]
+            self._cross = self._of_active(regression.gram)
+            inner, ridge = (
+                self._cross.index_select(1, self.active),
+                variance[self.active].reciprocal(),
+            )
         else:
-            self.active, self.real = true_places(variance > 0)
-        self._cross, products = map(self._of_active, (regression.gram, regression.products))
-        inner = self._cross.gather(-1, self.active[..., None, :].expand(*products.shape[:-1], -1))
-        inner = inner if self.real is None else inner.mul_(self.real[..., None, :])
-        ridge = variance.gather(-1, self.active).reciprocal()
-        self._ridge = ridge = ridge if self.real is None else ridge.where(self.real, 1)
+            self.active, real = true_places(variance > 0)
+            self.real, at = real, self.active[:, None].expand(-1, real.shape[1], -1)
+            self._cross = self._of_active(regression.gram)
+            inner = self._cross.gather(2, at).mul_(real[:, None])
+            ridge = variance.gather(1, self.active).where(real, 1).reciprocal()
+        products, self._ridge, column = (
+            self._of_active(regression.products),
+            ridge,
+            ridge[..., None],
+        )
         self.root = inverse_factor(inner + ridge.diag_embed())
 
         def solved(means: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            found = self.root.mT @ (self.root @ products.addcmul(means, ridge[..., None]))
+            found = self.root.mT @ (self.root @ products.addcmul(means, column))
             squares = regression.total + _total(found * (inner @ found - 2 * products))
-            return means, found, squares[..., None, None]
+            return means, found, squares
 
         best = solved(torch.zeros_like(products))
         if mean is not None:
             # Means that were updated in parallel can overshoot on strongly correlated terms.
             shifted = solved(self._of_active(mean))
             stable = shifted[2] <= 2 * best[2]
-            best = tuple(a.where(stable, b) for a, b in zip(shifted, best, strict=True))  # type: ignore[assignment]
-        self.mean, self.coefficients, squares = *best[:2], best[2][..., 0, 0]
+            each = (stable[..., None, None],) * 2 + (stable,)
+            best = tuple(map(torch.where, each, shifted, best))  # type: ignore[assignment]
+        self.mean, self.coefficients, squares = best
         self._own = self.root.square().sum(dim=-2)
         self.used = ridge.shape[-1] - (self._own * ridge).sum(dim=-1)
         self.freedom = (regression.n_rows - self.used - searched).clamp_min(1)
-        noise = torch.ones_like(squares)
         if regression.dispersed:
-            least = LEAST_NOISE * regression.mix.diagonal(0, -2, -1).square().mean(dim=-1)
-            noise = (squares / self.freedom / regression.mix.shape[-1]).maximum(least)
+            noise = squares / self.freedom / regression.mix.shape[-1]
+            noise = noise.maximum(regression.least_noise)
+        else:
+            noise = torch.ones_like(squares)
         self.noise = noise * regression.inflation
 
     @cached_property
@@ -140,8 +156,9 @@ class Posterior:
     def information(self) -> Tensor:
         """The variance of each `score`, over the noise."""
         others = self.regression.gram.diagonal(0, -2, -1) - self.overlap.square().sum(dim=-2)
-        found = self._with_active(others[..., None], (1 / self._own - self._ridge)[..., None])
-        return found[..., 0].clamp_min(0) + 1 / FLAT
+        return (
+            self._with_active(others, self._own.reciprocal() - self._ridge).clamp_min(0) + 1 / FLAT
+        )
 
     @cached_property
     def gain(self) -> Tensor:
@@ -152,8 +169,9 @@ class Posterior:
         rows = rows_at(matrix, self.active)
         return rows if self.real is None else rows.mul_(self.real[..., None])
 
-    def _with_active(self, matrix: Tensor, rows: Tensor) -> Tensor:
+    def _with_active(self, values: Tensor, own: Tensor) -> Tensor:
         if self.real is None:
-            return matrix.index_copy_(0, self.active, rows)
-        rows = rows.where(self.real[..., None], rows_at(matrix, self.active))
-        return matrix.scatter_(-2, self.active[..., None].expand_as(rows), rows)
+            return values.index_copy_(0, self.active, own)
+        at, real = (p.view(*p.shape, *[1] * (own.ndim - 2)) for p in (self.active, self.real))
+        own = own.where(real, rows_at(values, self.active))
+        return values.scatter_(1, at.expand_as(own), own)

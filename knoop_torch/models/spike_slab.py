@@ -58,15 +58,14 @@ def share_grid(n_groups: int, device: torch.device) -> Tensor:
     return logits.sigmoid()[:, None]
 
 
-def posterior_share(grid: Tensor, log_factor: Tensor, unlisted: Tensor | None = None) -> Tensor:
+def posterior_share(grid: Tensor, log_factor: Tensor, others: Tensor | None = None) -> Tensor:
     """Return the mean of π on the grid under its likelihood Π (1 + π (B - 1)), over the groups.
 
-    The number of `unlisted` groups, which have next to no evidence, count with log B = -1.
+    `others` is the log likelihood of further groups.
     """
     excess = log_factor.clamp_max(_LARGEST_LOG_FACTOR).expm1().float()
     likelihood = (grid * excess[..., None, :]).log1p().sum(dim=-1)
-    if unlisted is not None:
-        likelihood = likelihood + unlisted * (grid[:, 0] * math.expm1(-1)).log1p()
+    likelihood = likelihood if others is None else likelihood + others
     return (likelihood.softmax(dim=-1) @ grid[:, 0]).double()
 
 

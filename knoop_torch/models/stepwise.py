@@ -4,6 +4,7 @@ Lines have a spike-and-slab prior, so hundreds of weak ones each count by their 
 products are in or out, by whether they are worth their price.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -89,7 +90,9 @@ def refitted_priors(
     share, slab = share[..., None], slab[..., None]
     outputs, n_rows = regression.mix.shape[-1], regression.n_rows
     degrees = _DEGREES_OF_A_SEARCH / outputs**0.5
-    grid, unlisted = spike_slab.share_grid(width, variance.device), width - soft.sum(-1, True)
+    grid = spike_slab.share_grid(width, variance.device)
+    # Lines that are not listed have next to no evidence: a Bayes factor of 1 / e.
+    unlisted = (width - soft.sum(-1, True)) * (grid[:, 0] * math.expm1(-1)).log1p()
     started = ((variance > 0) & (soft | hard)).any(-1, True)
     for step in range(steps):
         posterior = Posterior(regression, variance, mean, searched)
