@@ -17,7 +17,7 @@ _SITES = {
     "standardise": "knoop_torch.screening.mended knoop_torch.screening.standardised",
     "the default's model": "knoop_torch.selection.default._fitted",
     "the default's test": "knoop_torch.statistics.crt.ConditionalTest.__call__",
-    "groups": "knoop_torch.statistics.draws.Grouping knoop_torch.selection.default._grouping",
+    "groups": "knoop_torch.statistics.draws.Grouping knoop_torch.selection.default.grouped",
     "covariance": "knoop_torch.knockoffs.copies.estimated_model",
     "choice of S": "knoop_torch.knockoffs.gaussian.maximum_entropy",
     "sampling": "knoop_torch.knockoffs.copies.gaussian_copies",
