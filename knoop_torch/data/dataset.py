@@ -12,6 +12,7 @@ from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.ordering import column_order, correlation_sums
 from knoop_torch.data.scaling import Scaling, standardise
 from knoop_torch.data.table import ROLES, Schema, Table
+from knoop_torch.data.targets import Target
 from knoop_torch.data.tasks import resolve_task, target_columns
 from knoop_torch.runtime.messages import counted, listing
 from knoop_torch.runtime.sharing import is_shared, once
@@ -63,6 +64,15 @@ class Dataset:
     rows: Table | None = None
     whole: tuple[Table, Tensor] | None = None
     streamed: Streamed | None = None
+    unscaled: Target | None = None
+
+    @property
+    def given_target(self) -> Target:
+        """The target as the user gave it, in these rows or in their sample."""
+        if self.unscaled is not None:
+            return self.unscaled
+        assert self.rows is not None
+        return self.rows.target
 
     @cached_property
     def owners(self) -> list[int]:
@@ -155,6 +165,7 @@ def from_rows(table: Table, task: str) -> Dataset:
     return Dataset(
         columns, target, len(columns), False, task, kept, scaling, table.schema, table.dropped_rows,
         table.facts, table.target.values if task == "survival" else None, observed,
+        unscaled=table.target,
     )  # fmt: skip
 
 

@@ -14,7 +14,7 @@ from knoop_torch.data.names import find_columns, positions
 from knoop_torch.data.slices import described
 from knoop_torch.data.table import ROLES, Schema, Vectors
 from knoop_torch.runtime.devices import workable
-from knoop_torch.runtime.messages import counted, listing
+from knoop_torch.runtime.messages import as_notes, counted, listing
 
 _GAPS = "Screening filled each missing value in a slice with the mean of that slice's others."
 
@@ -53,7 +53,9 @@ def read_features(
     `first` batch.
     """
     if is_frame(X):
-        found = _from_frame(X, said, roles)
+        with as_notes() as notes:
+            found = _from_frame(X, said, roles)
+        found = replace(found, notes=tuple(notes))
     else:
         found = _from_arrays(Inputs.of(X, said.dim), said.names, first)
         found = _without_roles(found, roles) if roles else found
@@ -94,7 +96,8 @@ def _from_frame(X: Any, said: Described, roles: Mapping[str, str]) -> Features:
             "X has no usable column: it is empty, or holds only dates and identifiers. Pass "
             "numeric or categorical features."
         )
-    schema = replace(_with_codes(schema, codes), plain=schema.plain and not codes)
+    schema = replace(schema, plain=schema.plain and not codes, levels={**schema.levels, **codes})
+    schema = _with_codes(schema, [*codes])
     values = encode_frame(coded, columns)
     return Features(
         values, schema, {role: frame.iloc[:, at] for role, at in places.items()}, values.device

@@ -101,10 +101,10 @@ def describe_columns(
 
 def with_codes(
     frame: pd.DataFrame, columns: list[Column], wanted: Collection[int]
-) -> tuple[pd.DataFrame, list[Column], list[int]]:
+) -> tuple[pd.DataFrame, list[Column], dict[int, tuple[str, ...]]]:
     """Number the levels of the `wanted` columns, and of categories with too many for indicators.
 
-    Returns the frame, its columns, and the places of those that were not numbers before.
+    Returns the frame, its columns, and by place the levels of those that were not numbers before.
     """
     found = [
         at
@@ -113,11 +113,13 @@ def with_codes(
         or (len(column.levels) == MOST_LEVELS and column.others)
     ]
     frame, columns = frame.copy(deep=False) if found else frame, list(columns)
+    levels = {}
     for at in found:
-        codes = pd.factorize(level_names(frame.iloc[:, at]), sort=True)[0]
+        codes, names = pd.factorize(level_names(frame.iloc[:, at]), sort=True)
+        levels[at] = tuple(names.tolist())
         frame.isetitem(at, np.where(codes < 0, np.nan, codes))
         columns[at] = Column(columns[at].name, "number")
-    return frame, columns, found
+    return frame, columns, levels
 
 
 def encode_frame(frame: pd.DataFrame, columns: list[Column]) -> Tensor:

@@ -14,7 +14,7 @@ from knoop_torch.data.survival import looks_censored
 from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.data.targets import Target, output_names, read_target
 from knoop_torch.runtime.devices import host_range
-from knoop_torch.runtime.messages import listing
+from knoop_torch.runtime.messages import as_notes, listing
 from knoop_torch.runtime.progress import stage
 
 
@@ -84,8 +84,9 @@ def read_rows(
     X: Any, y: Any, task: str, declared: Declared, is_batch: bool = False
 ) -> tuple[Target, RowFacts, list[str]]:
     """Read the target and the facts of X's rows, with a note for each doubt about them."""
-    target = read_target(y, task)
-    notes = check_alignment(X, y, len(target.values))
+    with as_notes() as notes:
+        target = read_target(y, task)
+    notes += check_alignment(X, y, len(target.values))
     time = host_range(len(X)) if declared.series and declared.time is None else declared.time
     facts = read_facts(target.present, declared.sample_weight, declared.clusters, time)
     if facts.weights is not None and not is_batch and not facts.weights.any():

@@ -23,6 +23,11 @@ MOST_LEVELS = 100
 COMPONENTS = 2
 
 
+def name_of_rest(levels: Sequence[str]) -> str:
+    """Name the levels that have no column."""
+    return levels[0] if len(levels) == 1 else "(other)"
+
+
 @dataclass(frozen=True)
 class Vectors:
     """From column `start` on, `count` features have a vector of `size` columns each."""
@@ -46,6 +51,8 @@ class Schema:
 
     The columns in `codes` and `vectors` are wide features, which must be summarised before they are
     screened. `shapes` has the shape of a feature's slice in each input.
+
+    A category's `levels` name its rows of zeros and then its leading columns, or else its codes.
     """
 
     names: tuple[str, ...]
@@ -57,6 +64,7 @@ class Schema:
     codes: tuple[int, ...] = ()
     vectors: tuple[Vectors, ...] = ()
     shapes: tuple[tuple[int, ...], ...] = ()
+    levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def has_wide_features(self) -> bool:
@@ -77,6 +85,11 @@ class Schema:
             named=True,
             left_out={at: column.kind for at, column in enumerate(columns) if not column.width},
             plain=all(column.kind in ("number", *ROLES.values()) for column in columns),
+            levels={
+                at: (name_of_rest(column.others or ()), *column.levels)
+                for at, column in enumerate(columns)
+                if column.kind == "category"
+            },
         )
 
     def with_columns(self, owners: Sequence[int]) -> "Schema":

@@ -21,12 +21,14 @@ class Target:
     """A target as float64 `(rows, outputs)`, with NaN where it is missing.
 
     Text, booleans and categories are held as positions in `labels`. `kind` is "ordinal" if only the
-    order of the values counts, and "survival" if they are an event and its time.
+    order of the values counts, and "survival" if they are an event and its time. `names` are those
+    of its columns, if it has any.
     """
 
     values: Tensor
     labels: tuple[str, ...] | None = None
     kind: str | None = None
+    names: tuple[str, ...] = ()
 
     @property
     def present(self) -> Tensor:
@@ -85,12 +87,14 @@ def read_target(y: Any, task: str = "auto") -> Target:
     if target.values.isinf().any():
         raise ValueError("y holds infinite values. Drop those rows, or set their target to NaN.")
     if task == "survival":
-        return Target(as_event_and_time(target.values, names), kind=task)
+        return Target(as_event_and_time(target.values, names), kind=task, names=tuple(names))
     if task == "ordinal" and target.values.shape[1] > 1:
         raise ValueError(
             f"task='ordinal' takes one column, but y has {target.values.shape[1]}. Screen each on "
             "its own, or pass their levels as numbers with task='regression'."
         )
+    own = [name] if isinstance(name := getattr(y, "name", None), str) and name else []
+    target = replace(target, names=tuple(names or own))
     return replace(target, kind=task) if task == "ordinal" else target
 
 
@@ -123,7 +127,7 @@ def stacked(targets: Sequence[Target]) -> Target:
         ]
         for target in targets
     ]
-    return Target(torch.cat(parts), tuple(labels))
+    return Target(torch.cat(parts), tuple(labels), names=first.names)
 
 
 def _read_numbers(y: Any) -> Target:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.scaling import check_finite, standardise
-from knoop_torch.data.table import MOST_LEVELS, Table
+from knoop_torch.data.table import MOST_LEVELS, Table, name_of_rest
 from knoop_torch.data.tasks import resolve_task, target_columns
 from knoop_torch.models.components import Components, needed
 from knoop_torch.models.target_encoding import encoded, sparse_slopes
@@ -60,7 +60,7 @@ def _fixed(table: Table) -> _Fixed:
     wide = set(schema.codes).union(*(vectors.columns for vectors in schema.vectors))
     plain = [column for column in range(values.shape[1]) if column not in wide]
     parts = [(values[:, plain], [schema.owners[column] for column in plain])]
-    components, rare = [], {}
+    components, rare, names = [], {}, dict(schema.levels)
     for vectors in schema.vectors:
         span = slice(vectors.columns.start, vectors.columns.stop)
         lists = standardise(values[:, span])[0].T.contiguous().unflatten(0, (vectors.count, -1))
@@ -68,13 +68,15 @@ def _fixed(table: Table) -> _Fixed:
         parts.append(components[-1].leading())
     for column in schema.codes:
         owner, missing = schema.owners[column], values[:, column].isnan()
-        _, found, counts = values[~missing, column].unique(return_inverse=True, return_counts=True)
+        known = values[~missing, column]
+        distinct, found, counts = known.unique(return_inverse=True, return_counts=True)
         if len(counts) > 2 and int(counts.max()) == 1:
             left_out[owner] = "identifier"
             continue
         codes, levels = found.new_full(missing.shape, -1), _indicated(counts)
         codes.masked_scatter_(~missing, found)
         _require_room(len(values), len(levels) + sum(len(own) for _, own in parts), values.device)
+        names[owner] = _names(distinct, levels, names.get(owner))
         ones = codes[:, None] == levels
         parts.append((ones.float().masked_fill(missing[:, None], torch.nan), [owner] * len(levels)))
         if len(counts) > MOST_LEVELS:
@@ -87,7 +89,7 @@ def _fixed(table: Table) -> _Fixed:
             "the right columns."
         )
     dtype = torch.float32 if values.dtype == torch.float32 or not plain else torch.float64
-    schema = replace(schema, owners=owners, left_out=left_out, codes=(), vectors=())
+    schema = replace(schema, owners=owners, left_out=left_out, codes=(), vectors=(), levels=names)
     values = torch.cat([part.to(dtype) for part, _ in parts], dim=1)
     return _Fixed(replace(table, values=values, schema=schema), components, rare)
 
@@ -97,6 +99,14 @@ def _indicated(counts: Tensor) -> Tensor:
     if len(counts) > MOST_LEVELS:
         return (counts >= _COMMON * counts.sum()).nonzero()[:, 0]
     return torch.arange(int(len(counts) == 2), max(1, len(counts)), device=counts.device)
+
+
+def _names(codes: Tensor, indicated: Tensor, words: Sequence[str] | None) -> tuple[str, ...]:
+    """Name the rows of zeros and the indicators, by any `words` that the codes stand for."""
+    first = codes[: int(len(codes) == len(indicated) + 1)]
+    both = (part.tolist() for part in (first, codes[indicated[indicated < len(codes)]]))
+    rest, own = ([words[int(c)] if words else f"{c:.15g}" for c in part] for part in both)
+    return (name_of_rest(rest), *own)
 
 
 def _scaled(table: Table) -> Tensor:

@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 
 from knoop_torch.runtime.progress import clear_line
@@ -18,6 +19,7 @@ from knoop_torch.runtime.progress import clear_line
 _OUR_FRAMES = ("knoop_torch", "contextlib")
 # Control characters, and those that turn the direction of the text.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
 
 class LimitError(ValueError):
@@ -35,8 +37,21 @@ def naming(source: object) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def as_notes() -> Iterator[list[str]]:
+    """Collect our warnings in place of raising them, for a result that is to keep them."""
+    token = _held_back.set(notes := list[str]())
+    try:
+        yield notes
+    finally:
+        _held_back.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
+    if (notes := _held_back.get()) is not None:
+        notes += [message] * (message not in notes)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_OUR_FRAMES):
         frame, level = frame.f_back, level + 1

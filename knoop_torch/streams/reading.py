@@ -52,7 +52,7 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> So
     check_row_count(whole.n_rows, whole.dropped_rows)
     width, plan = len(whole.schema.owners), plan.for_rows_that(whole.has_moments, whole.weighted)
     with full_precision(device):
-        table = reduced = None
+        table = reduced = counts = None
         few = whole.n_rows <= reduced_rows(plan.copies, width, whole.outputs)
         if plan.moments and (pilot is None if plan.pilot else few):
             parts = gathered(lambda: [_shareable(part) for part in shard.rows] if shard else [])
@@ -66,7 +66,7 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> So
             )
     table = table and replace(table, dropped_rows=whole.dropped_rows)
     head, home = shard.head if shard else None, shards[0].home if shards else None
-    return Source("stream", table, reduced, whole.n_rows, device, head, home)
+    return Source("stream", table, reduced, whole.n_rows, device, head, home, counts=counts)
 
 
 def _pilot(

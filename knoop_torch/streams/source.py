@@ -13,7 +13,7 @@ from knoop_torch.data.tasks import resolve_task
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.reduction import from_tall_rows, reduced_rows
-from knoop_torch.streams.sampling import picked, sample_size, sampled
+from knoop_torch.streams.sampling import Counts, picked, sample_size, sampled
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,8 @@ class Source:
 
     They are there as a `table`. Of a long stream that is a sample or None, beside the `reduced`
     data set of all rows. `head` has this rank's first rows, in their own order. So many of the
-    table's rows were dropped as `copies`. The user gave the rows on the device `home`.
+    table's rows were dropped as `copies`. The user gave the rows on the device `home`. If a
+    stream's sample favours rare classes, `counts` has their true sizes.
     """
 
     kind: str
@@ -33,6 +34,7 @@ class Source:
     head: Table | None
     home: torch.device | None
     copies: int = 0
+    counts: Counts = None
 
     @classmethod
     def of(cls, table: Table, device: torch.device | None) -> "Source":
