@@ -70,6 +70,9 @@ class _Piloted(Columns):
         places, columns = self.index(lines).view(-1, 2).T
         return self._first.terms(terms).index_copy_(0, places, self.values[columns])
 
+    def factors(self, terms: Sequence[Term]) -> Tensor:
+        return self._first.terms(terms)
+
 
 def streamed_totals(data: Dataset) -> tuple[Model, Totals]:
     """Return an empty least-squares model on a stream's sample, and the totals of all its rows."""

@@ -90,8 +90,8 @@ class Sums(NamedTuple):
     n_rows: int
 
     @classmethod
-    def of(cls, blocks: Iterable[Linearised]) -> "Sums":
-        """Add up blocks of rows."""
+    def of(cls, blocks: Iterable[Linearised | tuple[Tensor, Tensor]]) -> "Sums":
+        """Add up blocks of rows, each a design and its residual."""
         totals: list = [0, 0, 0, 0]
         for design, residual, *_ in blocks:
             found = map(Tensor.double, (gram(design), design @ residual.mT, gram(residual)))

@@ -109,6 +109,10 @@ class Columns:
             values.index_copy_(0, places, factors.mul_(values.index_select(0, places)))
         return values
 
+    def factors(self, terms: Sequence[Term]) -> Tensor:
+        """Return the values that some terms have as factors of a product."""
+        return self.terms(terms)
+
     def _at(self, places: Tensor) -> Tensor:
         return self._sources.index_select(0, places.flatten()).unflatten(0, places.shape)
 

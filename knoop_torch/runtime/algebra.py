@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -114,6 +115,22 @@ class LabelSums:
     def means(self, values: Tensor) -> Tensor:
         """Replace each of `(..., len(labels))` values by the mean of those with its label."""
         return (self(values) / self(values.new_ones(values.shape[-1])))[..., self._labels]
+
+
+class Segments:
+    """Weighted sums of consecutive rows of a matrix, so many at a time."""
+
+    def __init__(self, sizes: Sequence[int], device: torch.device) -> None:
+        self._starts = torch.tensor([0, *accumulate(sizes)][:-1], device=device)
+        self._rows = torch.arange(sum(sizes), device=device)
+
+    def __call__(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Map `(rows, columns)` to `(segments, columns)`."""
+        if not len(values):
+            return values.new_zeros(len(self._starts), values.shape[1])
+        return embedding_bag(
+            self._rows, values.contiguous(), self._starts, mode="sum", per_sample_weights=weights
+        )
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,1 @@
+"""Which way each feature moves y, how much, and with which others."""
