@@ -42,6 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status. A user's mistake gets one line."""
     parser = _parser()
     options, rest = parser.parse_known_args(arguments)
+    options.typed = ["knoop", *(sys.argv[1:] if arguments is None else arguments)]
     if rest and options.command != "train":
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if "torch" not in sys.modules:
@@ -156,6 +157,7 @@ def _add_screen(parser: argparse.ArgumentParser) -> None:
     add("--ranking", metavar="FILE", help="every feature, best first (.csv, .tsv, .xlsx, .parquet)")
     add("--reduced", metavar="FILE", help="the selected columns and the target, in those formats")
     add("--plot", metavar="FILE", help="the leading features (.png, .svg, .pdf)")
+    add("--report", metavar="FILE", help="one HTML page that explains the result")
     _add_file_flags(parser)
 
 

@@ -17,6 +17,7 @@ from knoop_torch.data.ordering import sorted_by
 from knoop_torch.models.row_losses import Loss, row_losses, usual_loss
 from knoop_torch.models.trained import Network, find_layer
 from knoop_torch.options import check
+from knoop_torch.result.repeating import provenance
 from knoop_torch.result.screening import Screening, selected
 from knoop_torch.runtime.devices import CPU, delivered
 from knoop_torch.runtime.evaluation import evaluating, uncompiled
@@ -89,7 +90,7 @@ def screen_model(
     dim, names = check_integer("dim", dim), check("feature_names", feature_names)
     _check_options(model, loss, rule, groups := check("groups", groups))
     size = None if batch_size is None else check_integer("batch_size", batch_size, 2)
-    module, layer_name = find_layer(model, layer)
+    (module, layer_name), given_loss = find_layer(model, layer), loss
     with ExitStack() as stack:
         stack.enter_context(explaining_shortage("screen_model", "Pass a smaller batch_size."))
         for context in (reporting(progress), stage("Screening the model"), torch.no_grad()):
@@ -131,6 +132,8 @@ def screen_model(
         "knockoffs": CLOSED_FORM,
     }
     options |= {"seed": seed, "dim": dim} | ({} if layer_name is None else {"layer": layer_name})
+    own = {"loss": given_loss, "groups": groups, "feature_names": feature_names}
+    options |= provenance(device, {name: name for name, value in own.items() if value is not None})
     findings = _findings(sums, labels.to(sums.device), names, pairs.numel())
     findings = replace(findings, task=task, options=options, notes=(*held.notes, *notes))
     for note in findings.notes:

@@ -123,6 +123,8 @@ def _device(name: str, value: Any) -> Any:
         raise ValueError(f"{name}={value!r} cannot be used: {cause}. Try 'cpu'.") from error
 
 
+# A result spells out a list of up to so many names, for the call that repeats it.
+_MOST_WRITTEN = 20
 # A result checks the first three again when it selects anew. Weights, clusters and a covariance can
 # be judged only beside X, where they are read.
 OPTIONS = {
@@ -158,6 +160,24 @@ def check(name: str, value: Any) -> Any:
 def given(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Pick the options out of a call's arguments."""
     return {name: arguments[name] for name in OPTIONS}
+
+
+def as_code(arguments: Mapping[str, Any]) -> dict[str, str]:
+    """Write the options that shape a result, apart from its rule, unless they have their defaults.
+
+    An array, a function or a long list becomes a variable with the option's name.
+    """
+    from knoop_torch.statistics.base import Statistic
+
+    def code(name: str, value: Any) -> str:
+        few = isinstance(value, list | tuple) and len(value) <= _MOST_WRITTEN
+        plain = all(type(v) in (str, int, bool, type(None)) for v in (value if few else [value]))
+        own = isinstance(value, Statistic) and type(value).__module__.startswith("knoop_torch.")
+        return repr(value) if plain or own else name
+
+    names = (n for n in OPTIONS if n in arguments and n not in (*CHECKS, "device", "progress"))
+    written = {name: code(name, arguments[name]) for name in names}
+    return {name: text for name, text in written.items() if text != repr(OPTIONS[name].default)}
 
 
 def checked(arguments: Mapping[str, Any]) -> tuple[Rule, dict[str, Any]]:

@@ -16,16 +16,18 @@ from knoop_torch.data.table import Table
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.models.gaps import with_telling_gaps
 from knoop_torch.models.summaries import summarised, without_wide_features
-from knoop_torch.options import OPTIONS, checked
+from knoop_torch.options import OPTIONS, as_code, checked
 from knoop_torch.result.notes import notes_on
+from knoop_torch.result.repeating import provenance
 from knoop_torch.result.screening import Screening, selected
 from knoop_torch.runtime.devices import working_device
 from knoop_torch.runtime.factorisations import checked_at_the_end
 from knoop_torch.runtime.memory import explaining_shortage
-from knoop_torch.runtime.messages import warn
+from knoop_torch.runtime.messages import as_notes, warn
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import reporting, stage
 from knoop_torch.selection.cross_validation import cross_validate
+from knoop_torch.selection.effects import with_effects
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.routes import infer
 from knoop_torch.selection.rules import Rule
@@ -135,13 +137,17 @@ def screen(
 
 @dataclass(frozen=True)
 class Call:
-    """The checked options of a screening, with the `device` that was asked for."""
+    """The checked options of a screening, with the `device` that was asked for.
+
+    `arguments` has those that are not at their defaults, as code.
+    """
 
     rule: Rule
     method: Method
     plan: Plan
     device: torch.device | None
     progress: bool | None
+    arguments: Mapping[str, str]
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Call":
@@ -151,7 +157,7 @@ class Call:
         features = Described(arguments.get("dim"), options["feature_names"], options["categorical"])
         weights, clusters = options["sample_weight"], options["clusters"]
         plan = method.plan(Declared(weights, clusters, options["series"], features=features))
-        return cls(rule, method, plan, options["device"], options["progress"])
+        return cls(rule, method, plan, options["device"], options["progress"], as_code(arguments))
 
     @property
     def work_on(self) -> torch.device | None:
@@ -180,7 +186,10 @@ class Call:
         """Standardise the `mended` rows, and test the features."""
         with stage("Preparing the columns"):
             data = standardised(source, self.plan, self.method.keep)
-        return self.described(source, data, infer(data, self.method))
+        with as_notes() as notes:
+            found = self.described(source, data, infer(data, self.method))
+        found = replace(found, notes=(*notes, *found.notes))
+        return with_effects([found], self.rule, source.counts)[0]
 
     def described(self, source: Source, data: Dataset, found: Findings) -> Findings:
         """Measure the sizes, and say what was done."""
@@ -190,7 +199,7 @@ class Call:
             return infer(standardised(Source.of(fold, source.device), plan), method).ranking
 
         if rule.top_k == "auto" or is_worth_scoring(data, found, method, rule):
-            found = replace(found, held_out=held_out_scores(data, found, rank, method.seed))
+            found = replace(found, held_out=held_out_scores(data, found, rule, rank, method.seed))
         if rule.top_k == "cv" and source.table is not None:
             most, model = int(found.tested.sum()), method.cv_model
             curve = cross_validate(
@@ -200,6 +209,9 @@ class Call:
         options = method.record(found.route, (source.table or data).facts)
         if any(data.schema.shapes) and (dim := plan.declared.features.dim) is not None:
             options["dim"] = int(dim)
+        options |= provenance(source.device, self.arguments)
+        if (rows := source.table or source.head) and rows.target.names:
+            options["target"] = [*rows.target.names]
         return replace(found, options=options, notes=notes_on(source, data, found, method))
 
 

@@ -23,6 +23,7 @@ from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.sharing import is_shared, sharing
 from knoop_torch.screening import SHORTAGE, Call, mended
 from knoop_torch.selection.batched import batch_size, by_default_together
+from knoop_torch.selection.effects import with_effects
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.routes import completed
 from knoop_torch.streams.ranks import gathered, rank, world_size
@@ -67,6 +68,7 @@ def screen_each(X: Any, Y: Any = None, **options: Any) -> dict[str, Screening]:
     results, errors = {}, {}
     for name in study.targets:
         if isinstance(outcome := outcomes[name], Findings):
+            outcome = replace(outcome, options={**outcome.options, "target": [name]})
             results[name] = Screening(
                 outcome.to(study.device), call.rule, call.device or study.home
             )
@@ -162,13 +164,23 @@ class _Work:
         failures = ValueError, torch.OutOfMemoryError, torch.linalg.LinAlgError
         with suppress(*failures), without_bookkeeping(batch[0][1].device):
             found = checked_at_the_end(work)
+        fitted: dict[str, Findings] = {}
         for (name, source, data), own in zip(batch, found, strict=True):
             last = partial(self.call.findings, source)
             if own is not None:
                 own = completed(own.to(source.device, copy=True), data)
                 last = partial(self.call.described, source, data, own)
             with self.on(name):
-                self.outcomes[name] = checked_at_the_end(last)
+                self.outcomes[name] = outcome = checked_at_the_end(last)
+                fitted |= {name: outcome} if outcome.fit else {}
+        effects = partial(with_effects, rule=self.call.rule)
+        with suppress(*failures):
+            done = checked_at_the_end(partial(effects, [*fitted.values()])) if fitted else []
+            self.outcomes.update(zip(fitted, done, strict=True))
+            return
+        for name, outcome in fitted.items():
+            with self.on(name):
+                (self.outcomes[name],) = checked_at_the_end(partial(effects, [outcome]))
 
 
 def _warn_once_a_kind(notes: Mapping[str, Sequence[str]]) -> None:

@@ -46,9 +46,7 @@ def test_each_target_goes_into_one_long_table(capsys):
     }
     chosen = long.query("selected and target == 'price'")["feature"]
     assert sorted(chosen) == ["age", "area", "côté"] and {*chosen} < {*pd.read_csv("few.csv")}
-    assert any(
-        line.split()[:3] == ["price", "1", chosen.iloc[0]] for line in printed.out.split("\n")
-    )
+    assert any(line.split()[:2] == ["price", chosen.iloc[0]] for line in printed.out.split("\n"))
     assert main([*command, "--p-value", "1e-300"]) == 0
     assert "Nothing was selected for 'price', '=dear'" in capsys.readouterr().out
     assert main([*command, "--out", "r.json"]) == 1 and "--ranking" in capsys.readouterr().err

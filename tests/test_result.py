@@ -17,6 +17,8 @@ from knoop_torch.result.screening import dumps
 from tests.helpers import SAMPLES, planted, run_python
 
 SAMPLE, SCORED, STUDY, DENSE = (SAMPLES / f"screening-v{version}.json" for version in (1, 2, 3, 4))
+EXPLAINED = SAMPLES / "screening-v5.json"
+NEW_IN_5 = {"version": 5, "effects": None, "interactions": None}
 TENSORS = ("mask", "scores", "p_values", "q_values", "groups", "ranking", "indices")
 
 
@@ -50,6 +52,7 @@ def test_any_result_survives_its_file(tmp_path_factory, names, options):
             repr(result),
             {5: "constant"},
         )
+        assert loaded._findings.effects == result._findings.effects
 
 
 def test_a_pickle_holds_the_file_and_one_name():
@@ -58,7 +61,7 @@ def test_a_pickle_holds_the_file_and_one_name():
     texts = [argument for _, argument, _ in steps if isinstance(argument, str)]
     assert texts == ["knoop_torch.result unpickle", dumps(result)]
     with pytest.raises(ValueError, match=r"pickled screening.*newer"):
-        pickle.loads(pickle.dumps(result).replace(b'"version": 4', b'"version": 9'))
+        pickle.loads(pickle.dumps(result).replace(b'"version": 5', b'"version": 9'))
 
 
 def test_the_pickled_samples_open_whole():
@@ -81,15 +84,15 @@ def test_the_version_1_sample_opens_whole():
     result = Screening.load(SAMPLE)
     assert result.selected_names == ["area", "côté", "age"] and result.task == "regression"
     assert result.left_out == {0: "identifier", 1: "date"}
-    upgraded = json.loads(SAMPLE.read_text()) | {"version": 4, "held_out": None, "keep": []}
+    upgraded = json.loads(SAMPLE.read_text()) | NEW_IN_5 | {"held_out": None, "keep": []}
     assert json.loads(dumps(result)) == upgraded
 
 
 def test_the_version_2_sample_opens_whole():
     result = Screening.load(SCORED)
     assert result.selected_names == ["area", "côté", "age"] and "held-out R2 0.9" in repr(result)
-    upgraded = json.loads(SCORED.read_text()) | {"version": 4, "keep": []}
-    upgraded["held_out"]["dense"] = False
+    upgraded = json.loads(SCORED.read_text()) | NEW_IN_5 | {"keep": []}
+    upgraded["held_out"] |= {"dense": False, "selection": None}
     assert json.loads(dumps(result)) == upgraded
 
 
@@ -99,8 +102,9 @@ def test_the_version_3_sample_opens_whole():
     assert result.task == "survival" and result.selected_names == ["age", "dose", "marker"]
     assert "with 1 always kept" in repr(result) and "weighted rows in 60 clusters" in repr(result)
     assert result.select(top_k=1).selected_names == ["age"]
-    upgraded = json.loads(STUDY.read_text()) | {"version": 4}
-    upgraded["held_out"] = upgraded["held_out"] and upgraded["held_out"] | {"dense": False}
+    upgraded = json.loads(STUDY.read_text()) | NEW_IN_5
+    if upgraded["held_out"]:
+        upgraded["held_out"] |= {"dense": False, "selection": None}
     assert json.loads(dumps(result)) == upgraded
 
 
@@ -109,7 +113,34 @@ def test_the_version_4_sample_opens_whole():
     held_out = result._findings.held_out
     assert held_out.dense and len(result.indices) == held_out.best[0]
     assert replace(held_out, dense=False).size < held_out.size
-    assert json.loads(dumps(result)) == json.loads(DENSE.read_text())
+    upgraded = json.loads(DENSE.read_text()) | NEW_IN_5
+    upgraded["held_out"]["selection"] = None
+    assert json.loads(dumps(result)) == upgraded
+
+
+def test_the_version_5_sample_opens_whole():
+    result = Screening.load(EXPLAINED)
+    effects = result.effects().set_index("feature")
+    assert effects["direction"][["area", "age"]].tolist() == ["rises", "mixed"]
+    assert effects["highest_at"]["côté"] == "south"
+    assert result.interactions()["features"].tolist() == [("sun", "glass")]
+    assert json.loads(dumps(result)) == json.loads(EXPLAINED.read_text())
+
+
+@pytest.mark.parametrize(
+    ("field", "damage"),
+    [("effects", {"feature": 99}), ("effects", {"direction": "up"}), ("effects", {"via": -1}),
+     ("effects", {"lowest": 99}), ("effects", {"values": [1]}), ("effects", {"size": "large"}),
+     ("effects", {"low": float("nan")}), ("effects", {"output": [3]}), ("effects", {"more": 1}),
+     ("effects", {"points": 5}), ("interactions", {"features": [0, 99]}),
+     ("interactions", {"high": None})],
+)  # fmt: skip
+def test_damaged_effects_get_a_clear_error(tmp_path, field, damage):
+    fields = json.loads(EXPLAINED.read_text())
+    fields[field][0] |= damage
+    (tmp_path / "r.json").write_text(json.dumps(fields))
+    with pytest.raises(ValueError, match="damaged"):
+        Screening.load(tmp_path / "r.json")
 
 
 @pytest.mark.parametrize(
@@ -143,7 +174,7 @@ def test_any_damaged_field_gets_a_clear_error(tmp_path_factory, field, damage):
     ("change", "cause"),
     [
         (lambda text: text[:200], "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 5'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 6'), "newer.*Upgrade"),
         (lambda text: text.replace('"mask": [false', '"mask": [true'), "mask does not follow"),
     ],
 )
@@ -162,6 +193,18 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         Screening.load(SAMPLE).save(tmp_path / "r.json")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_every_printed_column_is_explained_and_groups_show_only_where_they_are():
+    X, y = planted(400, 8, signals=3)
+    X[:, 7] = X[:, 6]
+    plain = repr(screen(X, y, fdr=0.01))
+    X[:, 5] = X[:, 0]
+    lines = repr(screen(X, y, fdr=0.01)).splitlines()
+    assert "group" not in plain and "rank" not in plain and "held-out" not in plain
+    assert sorted(line.split()[0] for line in lines if line.endswith(" A")) == ["x0", "x5"]
+    explained = {line.partition(":")[0] for line in lines[7:]}
+    assert explained == {"fdr=0.01", "direction", "size", "q_value", "group"}
 
 
 def test_tables_are_short_and_names_stay_text():

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import pandas as pd
 
 from knoop_torch.result.screening import Screening, rule_of
-from knoop_torch.result.text import aligned, printable
+from knoop_torch.result.text import aligned
+from knoop_torch.result.wording import level, printable
 from knoop_torch.runtime.messages import counted, listing
 
 
@@ -17,13 +18,13 @@ def long_table(results: Mapping[str, Screening]) -> pd.DataFrame:
 
 def as_text(results: Mapping[str, Screening], longest_name: int) -> str:
     """Lay out the selected features of every target."""
-    rows, empty = [["target", "rank", "feature", "q_value"]], []
+    rows, empty = [["target", "feature", "q_value"]], []
     for name, result in results.items():
         frame = result.to_frame().query("selected")
         empty += [name] * frame.empty
         rows += [
-            [printable(name, longest_name), str(rank), printable(feature, longest_name), f"{q:.3f}"]
-            for rank, feature, q in frame[rows[0][1:]].itertuples(index=False)
+            [printable(name, longest_name), printable(feature, longest_name), level(q)]
+            for feature, q in frame[rows[0][1:]].itertuples(index=False)
         ]
     first = next(iter(results.values()))
     return "\n".join([

@@ -1,5 +1,6 @@
 """`knoop screen`."""
 
+import shlex
 import warnings
 from argparse import Namespace
 from contextlib import ExitStack
@@ -15,9 +16,9 @@ from knoop_torch.files.layout import Layout
 from knoop_torch.files.reading import read_file, split_target
 from knoop_torch.files.writing import check_writable, is_text_format, write_table
 from knoop_torch.options import OPTIONS
-from knoop_torch.result.screening import in_full
+from knoop_torch.result.screening import in_full, write_report
 from knoop_torch.runtime.files import replacing
-from knoop_torch.runtime.messages import import_extra, naming
+from knoop_torch.runtime.messages import as_notes, import_extra, naming, warn
 from knoop_torch.runtime.progress import reporting
 from knoop_torch.screening import screen
 from knoop_torch.selection.rules import Rule
@@ -31,10 +32,10 @@ def run(options: Namespace) -> None:
     Rule.checked(options.fdr, options.top_k, options.p_value, options.min_features)
     wanted = {
         flag: name
-        for flag in ("out", "ranking", "reduced", "plot")
+        for flag in ("out", "ranking", "reduced", "plot", "report")
         if (name := getattr(options, flag))
     }
-    if options.each and (single := sorted(wanted.keys() & {"out", "plot"})):
+    if options.each and (single := sorted(wanted.keys() & {"out", "plot", "report"})):
         raise ValueError(
             f"--{single[0]} holds one screening, and --each makes many. Write them as one long "
             "table with --ranking FILE."
@@ -44,12 +45,17 @@ def run(options: Namespace) -> None:
         check_writable(Path(wanted[flag]))
     if options.plot:
         _check_picture(Path(options.plot))
+    if options.report:
+        import_extra("matplotlib", "plot")
     with ExitStack() as outputs, naming(options.file), reporting(None):
         scratch = {flag: outputs.enter_context(replacing(name)) for flag, name in wanted.items()}
         layout = Layout(**file_options(options))
         labels = [options.clusters] if options.clusters else []
-        table = read_file(options.file, layout, options.target, options.exclude, labels)
-        X, y = split_target(table.frame, options.target)
+        with as_notes() as notes:
+            table = read_file(options.file, layout, options.target, options.exclude, labels)
+            X, y = split_target(table.frame, options.target)
+        for note in notes:
+            warn(note)
         settings = {name: getattr(options, name) for name, o in OPTIONS.items() if o.written}
         settings["keep"] = listed_names(options.keep or [], list(map(str, X.columns)))
         settings["groups"] = None if options.groups == "none" else "auto"
@@ -75,6 +81,8 @@ def run(options: Namespace) -> None:
             if classes and is_text_format(scratch["reduced"]):
                 y = table.typed.where(y.notna())
             write_table(pd.concat([columns, y], axis=1), scratch["reduced"])
+        if options.report:
+            write_report(result, scratch["report"], shlex.join(options.typed), notes)
         if options.plot:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Glyph .* missing from")

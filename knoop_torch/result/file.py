@@ -1,24 +1,26 @@
 """The screening file: versioned JSON, checked whole when it is read."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, replace
-from math import inf
+from math import inf, isfinite
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from knoop_torch.data import TASKS
+from knoop_torch.models.effects.record import DIRECTIONS, Effect, Effects, Interaction, Output
 from knoop_torch.runtime.devices import host_range, host_tensor
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
 from knoop_torch.selection import TESTS
 from knoop_torch.selection.cross_validation import Curve
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import Rule
-from knoop_torch.selection.size import MEASURES, HeldOut
+from knoop_torch.selection.size import MEASURES, HeldOut, Scored
 
 FORMAT = "knoop-screening"
-VERSION = 4
+VERSION = 5
 _TENSORS = ("scores", "p_values", "q_values", "groups", "ranking", "statistics")
 
 
@@ -36,6 +38,8 @@ def to_json(findings: Findings, rule: Rule) -> str:
         "keep": findings.keep,
         "cv": findings.curve and asdict(findings.curve),
         "held_out": findings.held_out and asdict(findings.held_out),
+        "effects": findings.effects and [*map(vars, findings.effects.features)],
+        "interactions": findings.effects and [*map(vars, findings.effects.interactions)],
         "feature_names": findings.names,
         "mask": rule.apply(findings)[0].tolist(),
         **{name: getattr(findings, name).tolist() for name in _TENSORS},
@@ -107,9 +111,14 @@ def _read(fields: dict[str, Any]) -> tuple[Findings, Rule]:
         raise ValueError("keep does not list the features that lead the ranking")
     check_integer("clusters", options.get("clusters", 1), 1)
     check_integer("dim", options.get("dim", -1))
+    _list(options.get("target", []), "target", str)
+    _list([*dict(options.get("arguments", {})).values()], "arguments", str)
+    if held_out and held_out.selection:
+        _positions(held_out.selection.features, width)
+    effects = _read_effects(fields, width) if fields["version"] > 4 else None
     findings = replace(
         findings, names=names, keep=keep, left_out=left_out, task=fields["task"], n_rows=n_rows,
-        options=options, curve=curve, held_out=held_out, notes=tuple(notes),
+        options=options, curve=curve, held_out=held_out, effects=effects, notes=tuple(notes),
     )  # fmt: skip
     if not rule.apply(findings)[0].equal(column("mask", bool, torch.bool)):
         raise ValueError("mask does not follow from the values and the rule")
@@ -140,7 +149,46 @@ def _read_held_out(fields: Any) -> HeldOut | None:
         raise ValueError("held_out needs sizes that rise from 0, and scores of at most 1")
     signals = check_integer("signals", fields["signals"], 0)
     (dense,) = _list([fields.get("dense", False)], "held_out", bool)
-    return HeldOut(fields["measure"], sizes, scores, spreads, signals, dense)
+    if selection := fields.get("selection"):
+        (score,), features = _finite([selection["score"]]), tuple(selection["features"])
+        selection = Scored(features, score, check_number("an error", selection["standard_error"]))
+    return HeldOut(fields["measure"], sizes, scores, spreads, signals, dense, selection or None)
+
+
+def _read_effects(fields: dict[str, Any], width: int) -> Effects | None:
+    if fields["effects"] is None and fields["interactions"] is None:
+        return None
+
+    def tuples(entry: dict[str, Any]) -> dict[str, Any]:
+        return {key: tuple(v) if isinstance(v, list) else v for key, v in entry.items()}
+
+    effects = [Effect(**tuples(entry)) for entry in _list(fields["effects"], "effects", dict)]
+    sets = [Interaction(**tuples(e)) for e in _list(fields["interactions"], "interactions", dict)]
+    for effect in effects:
+        check_choice("direction", effect.direction, DIRECTIONS)
+        _positions([effect.feature, *([] if effect.via is None else [effect.via])], width)
+        _positions([effect.lowest, effect.highest], len(effect.points))
+        numbers = [point for point in effect.points if not isinstance(point, str | None)]
+        _finite([*numbers, *effect.values, *effect.margins])
+        if not len(effect.points) == len(effect.values) == len(effect.margins):
+            raise ValueError("the lists of an effect differ in length")
+    for each in sets:
+        _positions(each.features, width)
+    both: list[Effect | Interaction] = [*effects, *sets]
+    _finite([value for each in both for value in (each.size, each.low, each.high)])
+    _list([each.output for each in both], "output", Output)
+    return Effects(tuple(effects), tuple(sets))
+
+
+def _positions(values: Sequence[Any], count: int) -> None:
+    if not all(at in range(count) for at in _list([*values], "a list of positions", int)):
+        raise ValueError(f"a position lies outside 0 to {count - 1}")
+
+
+def _finite(values: list[Any]) -> list[float]:
+    if not all(map(isfinite, _list(values, "a list of numbers", int | float))):
+        raise ValueError("a size or a score is not finite")
+    return values
 
 
 def _list(values: Any, name: str, kind: Any) -> list[Any]:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from knoop_torch.result.text import printable
+from knoop_torch.result import effect_plots, tables
+from knoop_torch.result.wording import printable
 from knoop_torch.runtime.messages import check_choice, check_integer, import_extra
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import Rule
-from knoop_torch.selection.size import like_size
 from knoop_torch.statistics.method import CLOSED_FORM
 
 if TYPE_CHECKING:
@@ -22,14 +22,13 @@ _SURPRISE = "-log p for what it adds to the other features"
 
 def draw(findings: Findings, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any) -> "Axes":
     """Draw one kind of plot on `ax`, or on a new figure."""
-    check_choice("kind", kind, ("features", "fdr", "cv"))
+    check_choice("kind", kind, ("features", "effects", "fdr", "cv"))
+    if kind == "effects":
+        return _effects(findings, mask, check_integer("top", top, 1), ax)
     top = min(check_integer("top", top, 1), int(findings.tested.sum()) - len(findings.keep))
     if kind == "cv" and findings.curve is None and findings.held_out is None:
         raise ValueError("There is no held-out curve. Screen with top_k='auto' or 'cv' to get one.")
-    if ax is None:
-        height = 1.7 + 0.24 * top if kind == "features" else 3.8
-        pyplot = import_extra("matplotlib.pyplot", "plot")
-        ax = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+    ax = ax or _new_axes(7, 1.7 + 0.24 * top if kind == "features" else 3.8)
     if kind == "features":
         _features(ax, findings, mask, top)
     elif kind == "fdr":
@@ -43,6 +42,27 @@ def draw(findings: Findings, rule: Rule, mask: Tensor, kind: str, top: int, ax: 
     ax.legend(frameon=False, fontsize="small")
     result: Axes = ax
     return result
+
+
+def _new_axes(width: float, height: float) -> Any:
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def _effects(findings: Findings, mask: Tensor, top: int, ax: Any) -> Any:
+    tables.required(findings)
+    if not (effects := [e for e in tables.selected_effects(findings, mask).values() if e][:top]):
+        raise ValueError(
+            "No feature is selected, so there is no effect to draw. For the best-ranked ones, "
+            "call select(top_k=5).plot('effects')."
+        )
+    (rows, columns), (width, height) = (
+        effect_plots.grid_for(len(effects)),
+        effect_plots.PANEL_INCHES,
+    )
+    ax = ax or _new_axes(columns * width, rows * height)
+    effect_plots.draw_panels(ax, findings, effects)
+    return ax
 
 
 def _features(ax: Any, findings: Findings, mask: Tensor, top: int) -> None:
@@ -118,9 +138,9 @@ def _scores(ax: Any, findings: Findings, mask: Tensor) -> None:
     )  # fmt: skip
     ax.plot(sizes, scores, ".-", color=_DROPPED, label="the leading features")
     ax.axvline(held_out.size, color=_SELECTED, ls="--", label=f"top_k='auto': {held_out.size}")
-    if mask.any():
-        score = held_out.score(like_size(mask, findings.ranking))
-        ax.scatter([int(mask.sum())], [score], color=_SELECTED, zorder=3, label="this selection")
+    if mask.any() and (own := held_out.of(mask, findings.ranking)).measured:
+        size = int(mask.sum())
+        ax.scatter([size], [own.score], color=_SELECTED, zorder=3, label="this selection")
     _size_axis(ax, sizes[-1], f"held-out {held_out.measure}")
 
 

@@ -2,11 +2,12 @@
 
 import math
 
+from torch import Tensor
+
 from knoop_torch.knockoffs.covariance import is_wide
 from knoop_torch.runtime.messages import counted
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import DEFAULT_FDR, Rule
-from knoop_torch.selection.size import like_size
 from knoop_torch.statistics.method import CLOSED_FORM, PERMUTATION
 
 _NO_GAIN = "on held-out rows, no number of features clearly beats none."
@@ -16,14 +17,17 @@ _ESTIMATED = "gaussian, estimated covariance"
 def remarks(findings: Findings, rule: Rule) -> list[str]:
     """Return every caveat of the selection that the rule makes."""
     (mask, filled), held_out = rule.apply(findings), findings.held_out
-    kept, size, covariates = int(mask.sum()), like_size(mask, findings.ranking), len(findings.keep)
+    kept, covariates = int(mask.sum()), len(findings.keep)
     method = [findings.options.get(name) for name in ("statistic", "test", "knockoffs")]
     found = []
     if kept == covariates and rule.top_k is None:
-        advice = "" if method[0] == PERMUTATION else f" {_advice(findings, kept)}"
+        advice = "" if method[0] == PERMUTATION else f" {_advice(findings, mask)}"
         found.append(_why_empty(findings, rule) + advice)
-    if held_out and kept > covariates and rule.top_k is None and held_out.loses(size):
-        found.append(f"The selection at {rule} loses signal. {_advice(findings, size)}")
+    if held_out and kept > covariates and rule.top_k is None:
+        own = held_out.of(mask, findings.ranking)
+        if held_out.loses(own, kept):
+            sure = "" if own.measured else "probably "
+            found.append(f"The selection at {rule} {sure}loses signal. {_advice(findings, mask)}")
     if held_out and rule.top_k == "auto" and not held_out.predicts:
         found.append(
             f"{_no_gain(findings)} {rule} keeps {counted(kept, 'feature')} from the top of the "
@@ -86,12 +90,15 @@ def _no_gain(findings: Findings) -> str:
     return f"Nothing predicts y: {_NO_GAIN}"
 
 
-def _advice(findings: Findings, size: int) -> str:
-    """Say what a selection like the `size` leading features costs a model, and what to do."""
+def _advice(findings: Findings, mask: Tensor) -> str:
+    """Say what the selection costs a model, and what to do."""
     if (held_out := findings.held_out) is None:
         return 'To train a model, use top_k="auto", which keeps what predicts held-out rows.'
-    (best, top), own = held_out.best, held_out.score(size)
-    scores = f"{own:.3f} with this selection and {top:.3f} with the best {counted(best, 'feature')}"
+    (best, top), own = held_out.best, held_out.of(mask, findings.ranking)
+    whose = "this selection"
+    if not own.measured:
+        whose = "as many of the best-ranked features (this selection itself was not scored)"
+    scores = f"{own.score:.3f} with {whose} and {top:.3f} with the best {counted(best, 'feature')}"
     if not held_out.predicts:
         return (
             f"{_no_gain(findings)} The {held_out.measure} is {scores}, so "

@@ -1,5 +1,6 @@
 """The result of a screening."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from knoop_torch.result import text
+from knoop_torch.result import tables, text
 from knoop_torch.result.file import from_json, to_json
 from knoop_torch.result.old_pickles import migrated
 from knoop_torch.result.remarks import remarks
@@ -127,10 +128,33 @@ class Screening:
         order = self.ranking.tolist()
         return pd.DataFrame(text.columns(self._findings, self._mask, order), index=order)
 
-    def plot(self, kind: str = "features", *, top: int = 20, ax: "Axes | None" = None) -> "Axes":
-        """Draw the `top` "features" against their knockoffs, size against "fdr", or "cv".
+    def effects(self) -> "pd.DataFrame":
+        """Return which way each selected feature moves y, and how much, best first.
 
-        That is the held-out score against the size, or after `top_k="cv"` its error.
+        `direction` is "rises", "falls" or "mixed". `size` is how far the expected y differs between
+        the feature's values `lowest_at` and `highest_at`, with the other features as they are. It
+        is in y's units: a probability for the `class`, or for survival the log hazard. `low` and
+        `high` bound its 95% interval, which ignores that the same rows selected the feature.
+        """
+        return tables.effects_frame(self._findings, self._mask)
+
+    def interactions(self) -> "pd.DataFrame":
+        """Return the sets of selected `features` that act together, the largest `size` first.
+
+        That is how far y ranges beyond the sum of their own effects. No FDR covers this list.
+        """
+        return tables.interactions_frame(self._findings, self._mask)
+
+    def report(self, path: PathLike) -> None:
+        """Write one HTML file that explains the result, and that needs no network."""
+        write_report(self, path)
+
+    def plot(self, kind: str = "features", *, top: int = 20, ax: "Axes | None" = None) -> "Axes":
+        """Draw the `top` "features" against their knockoffs, their "effects", "fdr" or "cv".
+
+        "effects" has a panel for each, within the space of `ax`, and returns the first. "fdr" is
+        the size against the level. "cv" is the held-out score against the size, or after
+        `top_k="cv"` its error.
         """
         from knoop_torch.result.plots import draw
 
@@ -201,6 +225,17 @@ def unpickle(file: str, where: Tensor | str | None = None, version: int = 1) -> 
     where = restored(host_range(0), where) if isinstance(where, str) else where
     findings, rule = from_json(file, "The pickled screening")
     return Screening(findings, rule, None if where is None else where.device)
+
+
+def write_report(
+    result: Screening, path: PathLike, command: str | None = None, notes: Sequence[str] = ()
+) -> None:
+    """Write the report, with the shell `command` that made the result and its further `notes`."""
+    from knoop_torch.result.report import page
+
+    html = page(result._findings, result._rule, result._mask, [*notes, *result.notes], command)
+    with replacing(path) as scratch:
+        scratch.write_text(html, encoding="utf-8", errors="backslashreplace")
 
 
 def in_full(result: Screening, longest_name: int) -> str:

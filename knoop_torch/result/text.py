@@ -1,22 +1,34 @@
 """A result as a short table, for a terminal or a notebook."""
 
 import html
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from knoop_torch.models.effects.record import Effect
+from knoop_torch.result import wording
+from knoop_torch.result.tables import output_title, selected_effects, selected_interactions
+from knoop_torch.result.wording import LONGEST_NAME, printable
 from knoop_torch.runtime.messages import counted
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import Rule
-from knoop_torch.selection.size import like_size
 from knoop_torch.statistics.method import PERMUTATION
 
-SHORT = 12
-_LONGEST_NAME = 40
+SHORT = 10
+WORDS = ("target", "feature", "features", "class", "output", "direction", "group")
+_LONGEST_LINE, _NAMED_INTERACTIONS = 9999, 3
+
+
+class Listing(NamedTuple):
+    """A table's `rows` under their titles, what its columns mean, and how many rows are `left`."""
+
+    rows: list[list[str]]
+    legend: dict[str, str]
+    left: int
 
 
 def columns(findings: Findings, mask: Tensor, order: list[int]) -> dict[str, list[Any]]:
-    """Return the table's columns, for the features at `order`."""
+    """Return the columns of `to_frame`, for the features at `order`."""
     values = {
         "rank": findings.ranking.argsort() + 1,
         "selected": mask,
@@ -29,35 +41,28 @@ def columns(findings: Findings, mask: Tensor, order: list[int]) -> dict[str, lis
     return {"feature": [findings.names[at] for at in order], **table}
 
 
-def printable(name: str, longest: int = _LONGEST_NAME) -> str:
-    """Escape control characters, and shorten the middle of a long name."""
-    text = "".join(char if char.isprintable() else repr(char)[1:-1] for char in name)
-    half = longest // 2 - 1
-    return text if len(text) <= longest else f"{text[:half]}...{text[-half + 1 :]}"
-
-
 def as_text(
     findings: Findings,
     rule: Rule,
     mask: Tensor,
     notes: list[str],
     most: int = SHORT,
-    longest: int = _LONGEST_NAME,
+    longest: int = LONGEST_NAME,
 ) -> str:
     """Lay the table out in columns of fixed width."""
-    rows, footer = _rows(findings, mask, most, longest)
-    notes = [printable(f"Note: {note}", 9999) for note in notes]
-    return "\n".join([*_headlines(findings, rule, mask), *aligned(rows), *footer, *notes])
+    above, rows, below = _lines(findings, rule, mask, most, longest)
+    lines = [*above, *aligned(rows), *below, *(f"Note: {note}" for note in notes)]
+    return "\n".join(printable(line, _LONGEST_LINE) for line in lines)
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
-    """Pad the cells under a row of titles: names on the right, and numbers on the left."""
+    """Pad the cells under a row of titles: words on the right, and numbers on the left."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join(
-            cell.ljust(width) if title in ("target", "feature") else cell.rjust(width)
+            cell.ljust(width) if title in WORDS else cell.rjust(width)
             for cell, width, title in zip(row, widths, rows[0], strict=True)
-        )
+        ).rstrip()
         for row in rows
     ]
 
@@ -70,67 +75,66 @@ def as_html(findings: Findings, rule: Rule, mask: Tensor, notes: list[str]) -> s
         escaped = (html.escape(text).replace("$", "<span>$</span>") for text in texts)
         return "".join(f"<{tag}>{text}</{tag}>" for text in escaped)
 
-    (header, *rows), footer = _rows(findings, mask, SHORT, _LONGEST_NAME)
-    headlines = tagged("div", _headlines(findings, rule, mask))
+    above, (header, *rows), below = _lines(findings, rule, mask, SHORT, LONGEST_NAME)
     body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
     return (
-        f"<div class='tex2jax_ignore mathjax_ignore'>{headlines}"
+        f"<div class='tex2jax_ignore mathjax_ignore'>{tagged('div', above)}"
         f"<table><thead><tr>{tagged('th', header)}</tr></thead><tbody>{body}</tbody></table>"
-        f"{tagged('p', footer + notes)}</div>"
+        f"{tagged('div', below)}{tagged('p', notes)}</div>"
     )
 
 
-def _headlines(findings: Findings, rule: Rule, mask: Tensor) -> list[str]:
-    """Say what was selected, how, and how well it predicts."""
-    options = findings.options
-    route = f" ({findings.route})" if findings.route else ""
-    draws = f", {options['draws']} draws" if "draws" in options else ""
-    kept = f", with {len(findings.keep):,} always kept" if findings.keep else ""
-    rows = f"{findings.n_rows:,} {'weighted rows' if options.get('weighted') else 'rows'}"
-    rows += f" in {counted(options['clusters'], 'cluster')}" if "clusters" in options else ""
-    rows += " over time" if options.get("series") else ""
-    first = f"Screening: {int(mask.sum()):,} of {counted(len(mask), 'feature')} selected at {rule}"
-    if options["statistic"] == PERMUTATION:
-        where = (
-            f"layer {printable(str(options['layer']))!r}" if "layer" in options else "its inputs"
-        )
-        return [
-            first,
-            f"what the model relies on in {where}, and not what y depends on; {rows}",
-            "score: the rise in its loss when the feature's values come from other rows",
-        ]
-    return [
-        first + kept,
-        f"{findings.task}, {rows}, {options['statistic']} statistic{route}, "
-        f"{options['test']} test{draws}",
-        _scores(findings, mask),
+def listing_of(findings: Findings, mask: Tensor, most: int, longest: int) -> Listing:
+    """List the selected features by rank, or the leaders if there are none."""
+    effects = selected_effects(findings, mask)
+    shown = [*effects][:most] or findings.ranking[:5].tolist()
+    values, legend = columns(findings, mask, shown), {}
+    table = {"feature": [printable(name, longest) for name in values["feature"]]}
+    if findings.options["statistic"] == PERMUTATION:
+        table["score"] = [wording.number(score) for score in values["score"]]
+        legend["score"] = "the rise in its loss when the feature's values come from other rows"
+    if any(own := [effects.get(at) for at in shown]):
+        titles = [output_title(findings), "direction", "size", "95% interval"]
+        cells = zip(*map(_effect_cells, own), strict=True)
+        table |= {title: [*column] for title, column in zip(titles, cells, strict=True) if title}
+        moved = wording.quantity(findings)
+        legend["direction"] = f"what {moved} does as the feature grows (mixed: no one way)"
+        legend["size"] = f"how far {moved} moves over the feature's range, all else equal"
+    table["q_value"] = [
+        "kept" if at in findings.keep else wording.level(q_value)
+        for at, q_value in zip(shown, values["q_value"], strict=True)
     ]
+    legend["q_value"] = "the smallest fdr that would select the feature"
+    legend["q_value"] += "; kept ones were not tested" if findings.keep else ""
+    if letters := wording.group_letters(findings, shown):
+        table["group"] = [letters.get(at, "") for at in shown]
+        legend["group"] = "features with one letter are a single find, and may show the same effect"
+    rows = [[*table], *map(list, zip(*table.values(), strict=True))]
+    return Listing(rows, legend, max(0, len(effects) - most))
 
 
-def _scores(findings: Findings, mask: Tensor) -> str:
-    if (held_out := findings.held_out) is None:
-        return 'held-out score not measured: top_k="auto" does that'
-    (best, top), size = held_out.best, like_size(mask, findings.ranking)
-    about = "" if size in held_out.sizes and size == mask.sum() else "about "
-    return (
-        f"held-out {held_out.measure} {about}{held_out.score(size):.3f}, "
-        f"and at best {top:.3f} with {counted(best, 'feature')}"
-    )
+def _effect_cells(effect: Effect | None) -> list[str]:
+    if effect is None:
+        return [""] * 4
+    return [printable(str(effect.output)), effect.direction, *wording.interval(effect)]
 
 
-def _rows(
-    findings: Findings, mask: Tensor, most: int, longest: int
-) -> tuple[list[list[str]], list[str]]:
-    """Return the selected features by rank, or the leaders if there are none, and a footer."""
-    ranking = findings.ranking
-    selected = ranking[mask[ranking]].tolist()
-    table = columns(findings, mask, selected[:most] or ranking[:5].tolist())
-    shared = findings.groups.bincount().max() > 1
-    rows = [["rank", "feature", "score", "q_value", *(["group"] if shared else [])]]
-    for name, rank, _, score, _, q_value, group in zip(*table.values(), strict=True):
-        found = ["", "kept"] if rank <= len(findings.keep) else [f"{score:.4g}", f"{q_value:.3f}"]
-        cells = [str(rank), printable(name, longest), *found, str(group)]
-        rows.append(cells[: len(rows[0])])
-    if not selected:
-        return rows, ["(the best-ranked features; none is selected)"]
-    return rows, [f"... and {len(selected) - most:,} more"] if len(selected) > most else []
+def _lines(
+    findings: Findings, rule: Rule, mask: Tensor, most: int, longest: int
+) -> tuple[list[str], list[list[str]], list[str]]:
+    """Return the lines above the table, its rows, and the lines below it."""
+    kept = f", with {len(findings.keep):,} always kept" if findings.keep else ""
+    selected = f"{int(mask.sum()):,} of {counted(len(mask), 'feature')} selected at {rule}{kept}"
+    above = [f"Screening: {selected}", wording.method(findings), wording.held_out(findings, mask)]
+    rows, legend, left = listing_of(findings, mask, most, longest)
+    below = [f"... and {left:,} more"] if left else []
+    if not mask.any():
+        below.append("(the best-ranked features; none is selected)")
+    if together := selected_interactions(findings, mask):
+        sets = (" & ".join(printable(findings.names[at]) for at in s.features) for s in together)
+        more = len(together) - _NAMED_INTERACTIONS
+        named = "; ".join([*sets][:_NAMED_INTERACTIONS] + [f"and {more:,} more"] * (more > 0))
+        below.append(f"acting together: {named}")
+    below.append(f"{rule}: {wording.promise(findings, rule)}")
+    below += [f"{title}: {meaning}" for title, meaning in legend.items()]
+    return [line for line in above if line], rows, below

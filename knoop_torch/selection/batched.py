@@ -6,7 +6,7 @@ gives no findings.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,11 +17,12 @@ from knoop_torch.data.dataset import Dataset
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.models import search
 from knoop_torch.models.batched import Lines
+from knoop_torch.models.effects.layout import Fit
 from knoop_torch.models.families import Family, LeastSquares, Logistic
 from knoop_torch.models.posterior import FLAT, Posterior
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.shapes import COARSE
-from knoop_torch.models.terms import Columns, columns_of
+from knoop_torch.models.terms import Columns, columns_of, line
 from knoop_torch.runtime.algebra import LabelSums, padded
 from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.progress import stage
@@ -84,10 +85,23 @@ def by_default_together(targets: Sequence[Dataset], method: Method) -> list[Find
     found = replace(
         found, options={"route": "linear"}, left_out=dict.fromkeys(explained, EXPLAINED)
     )
-    outcomes = zip(found.unbind(), _signals(lines, data.owners), further.tolist(), strict=True)
-    for number, (own, clear, goes_further) in zip(numbers.tolist(), outcomes, strict=True):
-        results[number] = None if goes_further else with_signals(own, clear)
+    each = found.unbind(), _signals(lines, data.owners), _fits(lines, data), further.tolist()
+    for number, own, clear, fit, goes_further in zip(numbers.tolist(), *each, strict=True):
+        target = targets[number]
+        fit = replace(fit, data=replace(data, task=target.task, unscaled=target.unscaled))
+        results[number] = None if goes_further else replace(with_signals(own, clear), fit=fit)
     return results
+
+
+def _fits(lines: Lines, data: Dataset) -> Iterator[Fit]:
+    """Keep what the effects need of each target's model."""
+    (order, chosen), rows = lines.leaders, lines.rows
+    counts = chosen.sum(dim=1).tolist()
+    order = order[:, : max(counts)]
+    each = order.tolist(), lines.gain.gather(1, order).tolist(), counts
+    for y, predictor, *own, count in zip(rows.family.y, lines.fitted.predictor, *each, strict=True):
+        gains = {line(column): gain for column, gain in [*zip(*own, strict=True)][:count]}
+        yield Fit(data, replace(rows, family=replace(rows.family, y=y)), predictor, gains)
 
 
 @stage("Fitting")

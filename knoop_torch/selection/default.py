@@ -11,6 +11,7 @@ from knoop_torch.data.dataset import Dataset, from_sample
 from knoop_torch.knockoffs.adjustment import adjusted, check_target
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.models.blocks import TallTable
+from knoop_torch.models.effects.layout import Fit
 from knoop_torch.models.model import Model
 from knoop_torch.models.pilot import misses_a_curve, streamed_totals
 from knoop_torch.models.problem import Problem
@@ -55,6 +56,7 @@ def by_default(data: Dataset, method: Method) -> Findings:
         options={"route": "nonlinear" if model.bends else "linear"},
         left_out=dict.fromkeys(explained, EXPLAINED),
         sampled=totals is None and data.reduced,
+        fit=Fit.of(seen, model, totals),
     )
 
 

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from knoop_torch.data.ordering import sorted_by
 from knoop_torch.knockoffs.groups import Grouping, numbered
+from knoop_torch.models.effects.layout import Fit
+from knoop_torch.models.effects.record import Effects
 from knoop_torch.runtime.precision import TINY_64
 from knoop_torch.selection.cross_validation import Curve
 from knoop_torch.selection.rules import DEFAULT_FDR
@@ -47,12 +49,15 @@ class Findings:
     options: Mapping[str, Any] = field(default_factory=dict)
     curve: Curve | None = None
     held_out: HeldOut | None = None
+    effects: Effects | None = None
     notes: tuple[str, ...] = ()
 
     # The features that clearly add to the default's model, and whether that has seen only a sample
     # of a stream. They guide the held-out scores and the notes, and are not stored.
     signals: frozenset[int] = frozenset()
     sampled: bool = False
+    # The model, until the effects have been read off it.
+    fit: Fit | None = None
 
     @property
     def route(self) -> str | None:

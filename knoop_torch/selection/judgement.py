@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection.cross_validation import FOLDS, assign_folds
 from knoop_torch.selection.ranking import merits
-from knoop_torch.selection.size import MEASURES, HeldOut
+from knoop_torch.selection.size import MEASURES, HeldOut, Scored
 
 # Each fold holds out two rows at least, for a standard error.
 FEWEST_ROWS = 2 * FOLDS
@@ -45,8 +46,14 @@ _DENSE = (1.0, 3.0)
 Rank = Callable[[Tensor], Tensor]
 
 
-def judge(data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed: int) -> HeldOut:
-    """Score models on each fold's leading features. `rank` orders them, given the fold's rows."""
+def judge(
+    data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed: int,
+    mask: Tensor | None = None,
+) -> HeldOut:  # fmt: skip
+    """Score models on each fold's leading features, and on those of a `mask`.
+
+    `rank` orders the features, given the fold's rows.
+    """
     device = data.columns.device
     target = _tamed(data.target) if classes is None else classes.to(device)
     owners = torch.tensor(data.owners, device=device)
@@ -74,11 +81,21 @@ def judge(data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed:
     if dense := _is_dense(ridge, losses, units):
         losses = torch.cat([losses[:first], ridge])
     losses = torch.cat([constant_losses(target, folds, weights)[None], losses])
-    losses /= losses[0].mean().clamp_min(ROUNDING_32**2)
-    means = losses.mean(dim=1)
-    errors = _standard_errors(losses - losses[1 + means[1:].argmin()], units)
+    losses /= (unit := losses[0].mean().clamp_min(ROUNDING_32**2))
+    means, selection = losses.mean(dim=1), None
+    best = losses[1 + means[1:].argmin()]
+    if mask is not None and len(order := mask.to(device)[owners].nonzero()[:, 0]):
+        folds = [replace(fold, order=order, widths=[len(order)]) for fold in folds]
+        with without_bookkeeping(device):
+            own = held_out_losses(columns, target, folds, generator, weights, units)
+            if dense:
+                own = torch.cat([own, ridge_losses(columns, target, folds, 0, weights, units)])
+        own = own[own.mean(dim=1).argmin()] / unit
+        error = float(_standard_errors((own - best)[None], units))
+        selection = Scored(tuple(mask.nonzero()[:, 0].tolist()), 1 - float(own.mean()), error)
+    errors = tuple(_standard_errors(losses - best, units).tolist())
     scores, measure = (0.0, *(1 - means[1:]).tolist()), MEASURES[classes is not None]
-    return HeldOut(measure, (0, *sizes), scores, tuple(errors.tolist()), signals, dense)
+    return HeldOut(measure, (0, *sizes), scores, errors, signals, dense, selection)
 
 
 def _is_dense(ridge: Tensor, networks: Tensor, units: Tensor | None) -> bool:

@@ -8,6 +8,7 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.knockoffs.groups import Grouping
+from knoop_torch.models.effects.layout import Fit
 from knoop_torch.models.problem import Problem
 from knoop_torch.models.search import learn
 from knoop_torch.models.terms import columns_of
@@ -85,7 +86,10 @@ def _by_statistic(data: Dataset, method: Method) -> Findings:
     found = conclude(tests, evidences[0], grouping)
     found = ranked(found, model, data) if model and route == "nonlinear" else found
     left_out = dict.fromkeys(knockoffs.explained(data), EXPLAINED)
-    return replace(found, options={"route": route}, left_out=left_out)
+    if (route or isinstance(method.built_in, Neural)) and not model and not data.reduced:
+        model = learn(columns_of(data.columns), data.target, data.covariates)
+    fit = Fit.of(data, model) if model else None
+    return replace(found, options={"route": route}, left_out=left_out, fit=fit)
 
 
 def _wins(evidences: list[Evidence]) -> Tensor:

@@ -54,9 +54,9 @@ def is_worth_scoring(data: Dataset, found: Findings, method: Method, rule: Rule)
 
 @stage("Scoring")
 def held_out_scores(
-    data: Dataset, found: Findings, rank: Callable[[Table], Tensor], seed: int
+    data: Dataset, found: Findings, rule: Rule, rank: Callable[[Table], Tensor], seed: int
 ) -> HeldOut:
-    """Score every size. `rank` screens a fold, where the model cannot stand in for it."""
+    """Score every size, and an FDR mask. `rank` screens a fold that the model alone cannot."""
     table = scored_rows(data, seed).to(data.columns.device)
     scored = from_sample(table, data.task) if len(table.values) >= FEWEST_ROWS else None
     if scored is None:
@@ -66,7 +66,8 @@ def held_out_scores(
         )
     by_model = found.route and _is_plain(table) and model_rank(scored, found.route == "linear")
     in_fold = by_model or (lambda rows: rank(table.rows(rows)))
-    return judge(scored, _classes(table, data.task), in_fold, len(found.signals), seed)
+    mask = None if rule.fdr is None else rule.apply(found)[0]
+    return judge(scored, _classes(table, data.task), in_fold, len(found.signals), seed, mask)
 
 
 def _is_plain(table: Table) -> bool:

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -12,6 +13,27 @@ _TOLERANCE = 0.03
 _CLEAR_ERRORS, _CLEAR_SHARE = 2.0, 0.05
 
 
+class Standing(NamedTuple):
+    """A mask's held-out `score`, and the standard `error` of its gap to the best.
+
+    Unless it was `measured`, the score is that of as many leading features, which are other ones.
+    """
+
+    score: float
+    error: float
+    measured: bool = True
+    interpolated: bool = False
+
+
+@dataclass(frozen=True)
+class Scored:
+    """The `score` of one set of `features`, with the standard error of its gap to the best."""
+
+    features: tuple[int, ...]
+    score: float
+    standard_error: float
+
+
 @dataclass(frozen=True)
 class HeldOut:
     """The score at each number of leading features, from none to all.
@@ -20,6 +42,7 @@ class HeldOut:
     R2, and the log loss for pseudo-R2. `standard_errors` are of its difference from the best.
     `signals` is the number of features that clearly add something in a fit to all rows. If
     the signal is `dense`, the scores from that size on are those of ridge regressions.
+    `selection` has the score of the mask that was asked for, if its rule was an FDR.
     """
 
     measure: str
@@ -28,6 +51,7 @@ class HeldOut:
     standard_errors: tuple[float, ...]
     signals: int
     dense: bool = False
+    selection: Scored | None = None
 
     @property
     def best(self) -> tuple[int, float]:
@@ -66,19 +90,24 @@ class HeldOut:
         """Return the score at any size, along a straight line between those that were measured."""
         return self._between(self.scores, size)
 
-    def loses(self, size: int) -> bool:
-        """Tell whether so many leading features clearly predict worse than more of them."""
-        (best, top), error = self.best, self._between(self.standard_errors, size)
-        margin = max(_CLEAR_ERRORS * error, _CLEAR_SHARE * (1 - top))
-        return self.predicts and size < min(best, self.size) and top - self.score(size) > margin
+    def of(self, mask: Tensor, ranking: Tensor) -> Standing:
+        """Return what is known of a mask's score."""
+        features = tuple(mask.nonzero()[:, 0].tolist())
+        if self.selection and self.selection.features == features:
+            return Standing(self.selection.score, self.selection.standard_error)
+        size = len(features)
+        error, leads = self._between(self.standard_errors, size), bool(mask[ranking[:size]].all())
+        return Standing(self.score(size), error, leads, size not in self.sizes)
+
+    def loses(self, standing: Standing, size: int) -> bool:
+        """Tell whether a mask of this size clearly predicts worse than `top_k="auto"` would."""
+        top = self.best[1]
+        margin = max(_CLEAR_ERRORS * standing.error, _CLEAR_SHARE * (1 - top))
+        # A mask that is as large can only do worse by holding other features.
+        differs = size < min(self.best[0], self.size) or self.score(size) > standing.score
+        return self.predicts and differs and top - standing.score > margin
 
     def _between(self, values: tuple[float, ...], size: int) -> float:
         at = min(max(1, bisect_left(self.sizes, size)), len(self.sizes) - 1)
         share = min(1, (size - self.sizes[at - 1]) / (self.sizes[at] - self.sizes[at - 1]))
         return values[at - 1] + share * (values[at] - values[at - 1])
-
-
-def like_size(mask: Tensor, ranking: Tensor) -> int:
-    """Return how many leading features stand for a mask: those of its k that are in the top k."""
-    size = int(mask.sum())
-    return max(min(1, size), int(mask[ranking[:size]].sum()))

@@ -77,6 +77,10 @@ def check(device):
     for result in results:
         assert result.mask.device == result.scores.device == X.device
         assert leaders(result) == [0, 1, 2, 3], result
+    for result in (results[0], nonlinear[0], nonlinear[1]):
+        assert result.effects()["direction"][3] == "rises"
+    for result in (nonlinear[0], screen(Z, bent.round().clamp(-1, 1))):
+        assert result.interactions()["features"].tolist() == [("x0", "x1")]
     assert copy.copy(results[0]).scores.device == X.device
     assert sample_knockoffs(X).device == X.device
     A = normal(10, 30)

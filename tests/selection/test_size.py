@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 import torch
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import cross_val_score
 
 from knoop_torch import Screening, screen
 from knoop_torch.models import ridge
 from knoop_torch.models.perceptrons import Fold
-from knoop_torch.selection.size import HeldOut
+from knoop_torch.selection.size import HeldOut, Scored
 from tests.helpers import average, batches, curved, normal, planted
 
 
@@ -147,6 +148,30 @@ def test_a_mask_that_loses_signal_warns_with_both_scores(tmp_path):
     assert printed_scores(Screening.load(tmp_path / "r.json").select(top_k="auto"))[0] > own + 0.1
 
 
+def test_the_warning_scores_the_mask_itself(tmp_path):
+    # The mask holds one cause with its seven near copies, which do not lead the ranking.
+    X, y = diffuse(400, 300)
+    strong = normal(400, 1, seed=5)
+    X, y = torch.cat([strong + 0.01 * normal(400, 8, seed=6), X], dim=1), y + 2 * strong[:, 0]
+    with pytest.warns(UserWarning, match="selection at fdr=0.001 loses signal") as caught:
+        result = screen(X, y, fdr=0.001)
+    own, mask = printed_scores(result)[0], result.mask
+    reference = cross_val_score(Ridge(), X[:, mask].numpy(), y.numpy()).mean()
+    assert own == pytest.approx(reference, abs=0.05) and f"is {own:.3f} with" in str(caught[0])
+    assert result._findings.held_out.selection.features == tuple(result.indices.tolist())
+    result.save(tmp_path / "r.json")
+    assert Screening.load(tmp_path / "r.json").notes == result.notes
+
+
+def test_a_mask_is_not_given_the_score_of_other_features():
+    scored = Scored((0, 2, 3), 0.45, 0.01)
+    held_out = HeldOut("R2", (0, 1, 2, 4), (0, 0.2, 0.4, 0.5), (0.02,) * 4, 4, selection=scored)
+    asked, leading, other = torch.tensor([[1, 0, 1, 1], [1, 1, 0, 0], [1, 0, 0, 1]]).bool()
+    assert held_out.of(asked, torch.arange(4))[:3] == (0.45, 0.01, True)
+    assert held_out.of(leading, torch.arange(4))[:3] == (0.4, 0.02, True)
+    assert not held_out.of(other, torch.arange(4)).measured
+
+
 def test_a_mask_that_loses_nothing_does_not_warn():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -158,4 +183,4 @@ def test_a_mask_that_loses_nothing_does_not_warn():
 def test_a_quick_screening_leaves_the_score_to_auto():
     with pytest.warns(UserWarning, match='No feature.*top_k="auto"'):
         result = screen(normal(100, 10), normal(100, seed=1))
-    assert "held-out score not measured" in repr(result)
+    assert "held-out R2" not in repr(result)

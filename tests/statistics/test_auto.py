@@ -181,7 +181,7 @@ def test_memory_a_loader_and_the_command_agree(tmp_path, capsys):
     pd.DataFrame(X.numpy()).add_prefix("x").assign(y=y).to_csv(tmp_path / "t.csv", index=False)
     flags = ["--target", "y", "--draws", "2", "--out", str(tmp_path / "r.json")]
     assert main(["screen", str(tmp_path / "t.csv"), *flags]) == 0
-    assert "(nonlinear), calibrated test, 2 draws" in capsys.readouterr().out
+    assert "(nonlinear), 2 draws" in capsys.readouterr().out
     assert Screening.load(tmp_path / "r.json").mask.equal(screen(X, y, draws=2).mask)
 
 
