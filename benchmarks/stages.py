@@ -28,6 +28,7 @@ _SITES = {
     "knoop_torch.selection.default.ranked",
     "held-out scores": "knoop_torch.screening.is_worth_scoring "
     "knoop_torch.screening.held_out_scores",
+    "effects": "knoop_torch.screening.with_effects",
     "test and ranking": "knoop_torch.selection.routes.conclude",
 }
 # Operations per n³, for a square input.
