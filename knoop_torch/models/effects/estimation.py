@@ -25,6 +25,8 @@ _MUCH = 0.5
 # A smaller swing counts if it is no chance, and a monotone curve misses this share of the variance.
 _MISFIT = 0.03
 
+_BLOCK_CELLS = 2**23
+
 Measured = tuple[Component, Any]
 
 
@@ -89,7 +91,7 @@ def _blocks(
             parts = len(component.parts)
             cells += (parts + 8) * rows + parts**2 * outputs
             block.append((target, component))
-            if cells >= cells_at_once(device):
+            if cells >= cells_at_once(device, _BLOCK_CELLS):
                 yield block
                 block, cells = [], 0
     if block:
