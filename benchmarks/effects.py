@@ -28,8 +28,8 @@ TARGETS = ("numbers", "log-normal", "two classes", "survival")
 STUDIES = {
     "as it is": ([*MAIN, *OTHERS], 1, 1, 1),
     "four times the noise": ([*MAIN], 1, 1, 4),
-    "ten times the rows": (["house_16h", "california", "elevators", "pol", "adult"], 10, 1, 1),
-    "ten times the effects": (["gaussian"], 5, 10, 1),
+    "three times the rows": (["house_16h", "california", "elevators", "pol", "adult"], 3, 1, 1),
+    "ten times the rows and effects": (["gaussian"], 10, 10, 1),
 }
 _NOISE, _BINS, _AVERAGED_ROWS = 0.45, 20, 400
 

@@ -102,8 +102,12 @@ def main() -> None:
         ax.spines[["top", "right"]].set_visible(False)
         figure.savefig(folder / name, dpi=80, metadata={"Description": json.dumps(rows)})
     figure = Figure((6.4, 3.6), layout="constrained")
-    screen(*load_diabetes(return_X_y=True, as_frame=True)).plot(ax=figure.subplots())
+    result = screen(*load_diabetes(return_X_y=True, as_frame=True, scaled=False))
+    result.plot(ax=figure.subplots())
     figure.savefig(folder / "screening.png", dpi=90)
+    figure = Figure((6.4, 4.4), layout="constrained")
+    result.plot("effects", ax=figure.subplots())
+    figure.savefig(folder / "effects.png", dpi=90)
 
 
 if __name__ == "__main__":
