@@ -11,7 +11,7 @@ wanted = sum(project["optional-dependencies"].values(), project["dependencies"])
 bounds = (re.match(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement) for requirement in wanted)
 lowest = {found[1]: found[2] for found in bounds if found}
 tested = dict(re.findall(r"^([\w-]+)==(.+)$", (ROOT / "constraints.txt").read_text(), re.MULTILINE))
-# These must match the version of the package that needs them.
-for name in ("pytorch-lightning", "onnx-ir"):
+# These must suit the lower bound of another package.
+for name in ("pytorch-lightning", "onnx-ir", "datasets", "fsspec"):
     del tested[name]
 print(*(f"{name}=={version}" for name, version in (tested | lowest).items()), sep="\n")

@@ -14,7 +14,6 @@ from knoop_torch.training import GatedModel
 from tests.helpers import SAMPLES, Foreign, normal, run_python
 
 
-@pytest.mark.skipif(torch.__version__ < "2.10", reason="torch cannot simulate a device yet")
 @pytest.mark.parametrize(
     "program", ["on_device", "trainer_on_device", "beside_a_device", "without_float64"]
 )

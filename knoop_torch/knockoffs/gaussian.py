@@ -13,9 +13,6 @@ from knoop_torch.knockoffs.entropy import maximum_entropy
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import derive_seed, make_generator
 
-# Before torch 2.10, `triu_` on CUDA overflows its 32-bit offsets.
-_MOST_TRIANGLE_CELLS = 2**30
-
 
 @dataclass(frozen=True)
 class DenseModel:
@@ -86,10 +83,7 @@ def gaussian_copies(
     generator = make_generator(seed, "knockoffs", columns.device)
     design = columns.new_empty(rows + extra, copies, width).normal_(generator=generator)
     if extra:
-        bartlett = design[rows:].view(extra, -1)
-        step = max(1, _MOST_TRIANGLE_CELLS // bartlett.shape[1])
-        for start in range(0, extra, step):
-            bartlett[start : start + step].triu_(width + start)
+        bartlett = design[rows:].view(extra, -1).triu_(width)
         degrees = unseen_rows - np.arange(extra)
         squares = np.random.default_rng(derive_seed(seed, "bartlett")).chisquare(degrees)
         bartlett.diagonal(width).copy_(torch.from_numpy(squares).sqrt())

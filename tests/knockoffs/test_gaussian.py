@@ -167,10 +167,3 @@ def test_the_noise_is_not_the_stream_that_made_x():
 def test_a_samplers_output_is_checked(sampler, cause):
     with pytest.raises(ValueError, match=cause):
         sample_knockoffs(normal(20, 3), sampler=sampler)
-
-
-def test_the_bartlett_block_is_the_same_when_cut_in_parts(monkeypatch):
-    columns, model = normal(6, 5), DenseModel(torch.eye(5, dtype=torch.float64))
-    whole = gaussian_copies(columns, model, 4, seed=0, unseen_rows=100)
-    monkeypatch.setattr("knoop_torch.knockoffs.gaussian._MOST_TRIANGLE_CELLS", 80)
-    assert gaussian_copies(columns, model, 4, seed=0, unseen_rows=100).equal(whole)

@@ -14,7 +14,7 @@ from knoop_torch.training.internals.overriding import is_one_of
 def copy_masks_when_averaging(trainer: Any) -> None:
     """Have boolean buffers copied: the running mean would subtract them, which torch refuses.
 
-    Lightning copies a model for the average before it casts it to 16 bits. In torch 2.9 to 2.11,
+    Lightning copies a model for the average before it casts it to 16 bits. In torch 2.10 and 2.11,
     only an `avg_fn` can then update that copy.
     """
     for callback in trainer.callbacks:
