@@ -1,13 +1,17 @@
 """Screening as a scikit-learn selector (extra `sklearn`)."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+import torch
 
-from knoop_torch.data.arrays import as_matrix, is_device_array, is_frame, on_host
+from knoop_torch.data.arrays import as_matrix, column_names, is_device_array, is_frame, on_host
+from knoop_torch.data.containers import NamedMatrix, unwrapped
 from knoop_torch.data.frames import as_array, as_pandas, is_plain
 from knoop_torch.options import OPTIONS, given
-from knoop_torch.runtime.messages import import_extra, warn
+from knoop_torch.runtime.messages import import_extra, listing, warn
 from knoop_torch.screening import screen
 
 try:
@@ -66,9 +70,9 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         Weights and labels that are given here are split with the rows in a cross-validation, and
         take the place of the parameters. Those are best used to name columns of X.
         """
-        if is_device_array(X):
-            X = as_matrix(X, "X")
-        elif not is_frame(X):
+        X = unwrapped(X)
+        if not (is_device_array(X) or column_names(X)):
+            # scikit-learn's conventions ask for its own errors on its own kinds of input.
             X = check_array(X, accept_sparse="csr", ensure_all_finite="allow-nan", estimator=self)
         validate_data(self, _named(X), y, skip_check_array=True)
         of_rows = {"sample_weight": sample_weight, "clusters": clusters}
@@ -86,9 +90,16 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
         """
         wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
         as_frame = (wanted or get_config()["transform_output"]) != "default"
+        if names := column_names(X := unwrapped(X)):
+            self._check_order(names)
+        if isinstance(X, NamedMatrix):
+            validate_data(self, _named(X), reset=False, skip_check_array=True)
+            return X.values.tocsr()[:, self.get_support(indices=True)]
         if is_device_array(X):
             if (matrix := as_matrix(X, "X")).is_cpu or as_frame:
-                return super().transform(matrix.cpu())
+                # NumPy has no bfloat16.
+                matrix = matrix.float() if matrix.dtype == torch.bfloat16 else matrix
+                return super().transform(matrix.to_dense().cpu().numpy())
             kept = self.get_support(indices=True)
             validate_data(self, matrix, reset=False, skip_check_array=True)
             return X[:, kept]
@@ -101,6 +112,17 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
             warn("No features were selected, so the output has no columns.")
             return chosen if as_frame and hasattr(X, "iloc") else np.empty((len(X), 0))
         return chosen if as_frame else as_array(chosen)
+
+    def _check_order(self, names: Sequence[str]) -> None:
+        """scikit-learn compares names only if they are text, and not numbers or tuples."""
+        check_is_fitted(self)
+        known = set(fitted := self.screening_.feature_names)
+        moved = [name for name, own in zip(names, fitted, strict=False) if own != name in known]
+        if moved and not hasattr(self, "feature_names_in_"):
+            raise ValueError(
+                f"The columns {listing(moved, 3)} are not where they were in fit. Put all columns "
+                "in that order."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return on_host(super().__getstate__())
@@ -123,4 +145,6 @@ class KnoopSelector(SelectorMixin, BaseEstimator):
 
 def _named(X: Any) -> Any:
     """Return what has X's width and names. Not every scikit-learn finds a Polars frame's."""
-    return as_pandas(X.head(1)) if is_frame(X) else X
+    if isinstance(X, NamedMatrix):
+        return pd.DataFrame(columns=X.columns)
+    return as_pandas(X.head(1)) if is_frame(X) else as_matrix(X, "X") if is_device_array(X) else X

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from knoop_torch.data.containers import NamedMatrix, unwrapped
 from knoop_torch.runtime.memory import cells_at_once
 
 # Blocks bound the temporaries, but a product of fewer rows is slow for its arithmetic.
@@ -24,6 +25,12 @@ def is_frame(value: object) -> bool:
     )
 
 
+def column_names(value: Any) -> tuple[str, ...] | None:
+    """Return the names of an `unwrapped` table's columns, if it has any."""
+    named = is_frame(value) or isinstance(value, NamedMatrix)
+    return tuple(map(str, value.columns)) if named else None
+
+
 def is_device_array(value: object) -> bool:
     """Tell whether this is a tensor, or an array that DLPack makes one: CuPy's, JAX's and such."""
     exports = hasattr(value, "__dlpack__") and hasattr(value, "shape")
@@ -32,6 +39,8 @@ def is_device_array(value: object) -> bool:
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """Return real numbers as a detached tensor, dense or COO. It may share the input's memory."""
+    value = unwrapped(value)
+    value = value.values if isinstance(value, NamedMatrix) else value
     if is_device_array(value):
         value = value if isinstance(value, Tensor) else _from_dlpack(value, name)
     else:
@@ -109,8 +118,6 @@ def _from_scipy(matrix: Any) -> Tensor:
 
 def _from_numpy(value: Any, name: str) -> Tensor:
     try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if array.dtype.kind in "Mm":
             raise TypeError("it holds dates")

@@ -1,13 +1,14 @@
 """Telling what a column of text holds: numbers, dates, identifiers or categories."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from knoop_torch.runtime.messages import warn
+from knoop_torch.runtime.messages import listing, warn
 
 MISSING_MARKS = frozenset(
     {"", "?", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "#null!"}
@@ -30,6 +31,39 @@ _DAY = (
 )
 _TIME = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m|z|utc|[+-]\d\d:?\d\d)?"
 _DATE = re.compile(rf"(?:{_DAY})(?:[ t]{_TIME})?|{_TIME}", re.IGNORECASE)
+
+
+class StrayCellError(ValueError):
+    """A column of numbers has a few cells that are none."""
+
+
+class Strays:
+    """Collects the columns with stray cells, so that one error names them all."""
+
+    def __init__(self) -> None:
+        self._errors: list[tuple[str, StrayCellError]] = []
+
+    @contextmanager
+    def of(self, name: str) -> Iterator[None]:
+        """Hold back such an error from the reading of a column."""
+        try:
+            yield
+        except StrayCellError as error:
+            self._errors.append((name, error))
+
+    def check(self) -> None:
+        """Raise if there was any."""
+        if self._errors:
+            (_, first), others = self._errors[0], [name for name, _ in self._errors[1:]]
+            more = f" Such cells are also in {listing(others, len(others))}." if others else ""
+            raise ValueError(f"{first}{more}")
+
+
+def is_nested(cells: pd.Series) -> bool:
+    """Tell whether a column holds lists, arrays or records."""
+    if cells.dtype != object or pd.api.types.infer_dtype(cells) not in ("mixed", "mixed-integer"):
+        return False
+    return any(isinstance(cell, list | tuple | dict) or getattr(cell, "ndim", 0) for cell in cells)
 
 
 def mapped(cells: pd.Series, change: Callable[[Any], object]) -> pd.Series:
@@ -96,7 +130,8 @@ def numbers_in_text(cells: pd.Series, subject: str, remedy: str) -> pd.Series | 
         if text.nunique() <= FEW_LEVELS:
             warn(f"{subject} mixes numbers with words like {words.iloc[0]!r}: read as categories.")
             return None
-    raise ValueError(f"{subject} holds numbers, but {place(words)} has {words.iloc[0]!r}. {remedy}")
+    cause = f"{subject} holds numbers, but {place(words)} has {words.iloc[0]!r}"
+    raise StrayCellError(f"{cause}. {remedy}")
 
 
 def plain_number(cell: str) -> float | None:

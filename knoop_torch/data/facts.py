@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor, is_device_array
+from knoop_torch.data.containers import unwrapped
 from knoop_torch.runtime.devices import host_range, host_tensor
 from knoop_torch.runtime.messages import counted
 
@@ -118,7 +119,7 @@ def read_facts(present: Tensor, weights: Any, clusters: Any, times: Any) -> RowF
         ("clusters", "clusters", clusters),
         ("times", "time", times),
     ):
-        if given is None:
+        if (given := unwrapped(given)) is None:
             continue
         values, missing = _labels(given) if field == "clusters" else _numbers(given, name)
         if len(values) != len(present):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from knoop_torch.data.arrays import is_frame
+from knoop_torch.data.arrays import column_names, is_frame
 from knoop_torch.data.inputs import Input, Inputs
 from knoop_torch.data.names import find_columns, positions
 from knoop_torch.data.slices import described
@@ -33,7 +33,7 @@ class Features:
     """The matrix on its working device, and the device that was its `home`.
 
     The columns that were named for some `roles` are no part of it, but keep their places among the
-    features, so that a mask still fits X.
+    features, so that a mask still fits X. See `Table` for the `identities`.
     """
 
     values: Tensor
@@ -41,6 +41,7 @@ class Features:
     roles: Mapping[str, Any]
     home: torch.device
     notes: tuple[str, ...] = ()
+    identities: Tensor | None = None
 
 
 def read_features(
@@ -57,7 +58,9 @@ def read_features(
             found = _from_frame(X, said, roles)
         found = replace(found, notes=tuple(notes))
     else:
-        found = _from_arrays(Inputs.of(X, said.dim), said.names, first)
+        if own := column_names(X):
+            check_own_names(said.names, own)
+        found = _from_arrays(Inputs.of(X, said.dim), own or said.names, first)
         found = _without_roles(found, roles) if roles else found
     if is_batch and not found.schema.plain:
         raise TypeError(
@@ -81,7 +84,13 @@ def checked_names(names: Sequence[str] | None, default: tuple[str, ...]) -> tupl
 
 
 def _from_frame(X: Any, said: Described, roles: Mapping[str, str]) -> Features:
-    from knoop_torch.data.frames import as_pandas, describe_columns, encode_frame, with_codes
+    from knoop_torch.data.frames import (
+        as_pandas,
+        describe_columns,
+        encode_frame,
+        identities,
+        with_codes,
+    )
 
     if said.dim not in (None, 1, -1):
         raise ValueError(f"dim={said.dim!r} is no axis of a data frame's features. Leave it out.")
@@ -93,15 +102,15 @@ def _from_frame(X: Any, said: Described, roles: Mapping[str, str]) -> Features:
     schema = Schema.of(columns)
     if not schema.owners:
         raise ValueError(
-            "X has no usable column: it is empty, or holds only dates and identifiers. Pass "
-            "numeric or categorical features."
+            f"X has no usable column, but only these kinds: "
+            f"{listing([*dict.fromkeys(schema.left_out.values())]) or 'none'}. Pass columns of "
+            "numbers or categories."
         )
     schema = replace(schema, plain=schema.plain and not codes, levels={**schema.levels, **codes})
     schema = _with_codes(schema, [*codes])
     values = encode_frame(coded, columns)
-    return Features(
-        values, schema, {role: frame.iloc[:, at] for role, at in places.items()}, values.device
-    )
+    named = {role: frame.iloc[:, at] for role, at in places.items()}
+    return Features(values, schema, named, values.device, identities=identities(frame, columns))
 
 
 def _from_arrays(inputs: Inputs, names: tuple[str, ...] | None, first: Schema | None) -> Features:

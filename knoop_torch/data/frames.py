@@ -9,12 +9,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from knoop_torch.data.cells import are_dates, are_identifiers, as_text, numbers_in_text
+from knoop_torch.data.cells import (
+    Strays,
+    are_dates,
+    are_identifiers,
+    as_text,
+    is_nested,
+    numbers_in_text,
+)
 from knoop_torch.data.levels import OTHER, choose_levels, level_codes, level_names
-from knoop_torch.data.table import MOST_LEVELS
+from knoop_torch.data.table import MOST_LEVELS, VECTORS
 from knoop_torch.data.units import Unit, find_unit, without_unit
 
 _DATE_KINDS = ("date", "datetime", "datetime64", "time", "period")
+_TELLING_APART = ("identifier", "date")
 _STRAY_REMEDY = "Correct the cell, set it to NaN, or give the column the 'category' dtype."
 
 
@@ -91,12 +99,23 @@ def describe_columns(
     frame: pd.DataFrame, left_out: Mapping[int, str] = {}, codes: Collection[int] = ()
 ) -> list[Column]:
     """Decide how to read each column, but for `codes` and those `left_out` for a given reason."""
-    return [
-        Column(str(name), left_out.get(at, "number"))
-        if is_plain(dtype) or at in left_out or at in codes
-        else _describe(str(name), frame.iloc[:, at])
-        for at, (name, dtype) in enumerate(frame.dtypes.items())
-    ]
+    columns, strays = [], Strays()
+    for at, (name, dtype) in enumerate(frame.dtypes.items()):
+        if is_plain(dtype) or at in left_out or at in codes:
+            columns.append(Column(str(name), left_out.get(at, "number")))
+            continue
+        with strays.of(str(name)):
+            columns.append(_describe(str(name), frame.iloc[:, at]))
+    strays.check()
+    return columns
+
+
+def identities(frame: pd.DataFrame, columns: list[Column]) -> Tensor | None:
+    """Hash each row's cells in the columns that tell rows apart, and that are not screened."""
+    if not (at := [at for at, column in enumerate(columns) if column.kind in _TELLING_APART]):
+        return None
+    hashes = pd.util.hash_pandas_object(frame.iloc[:, at].astype(str), index=False)
+    return torch.from_numpy(hashes.to_numpy().astype(np.int64))
 
 
 def with_codes(
@@ -157,7 +176,7 @@ def _describe(name: str, cells: pd.Series) -> Column:
     if not categorical and are_dates(text):
         return Column(name, "date")
     if are_identifiers(text):
-        return Column(name, "identifier")
+        return Column(name, VECTORS if is_nested(cells) else "identifier")
     levels, others = choose_levels(text)
     return Column(name, "category", levels, others=others)
 

@@ -6,13 +6,14 @@ from typing import Any
 
 from knoop_torch.data.alignment import check_alignment, check_dates, check_index
 from knoop_torch.data.arrays import is_frame
+from knoop_torch.data.containers import unwrapped
 from knoop_torch.data.facts import RowFacts, read_facts
 from knoop_torch.data.features import Described, Features, read_features
 from knoop_torch.data.inputs import are_several
 from knoop_torch.data.names import positions
 from knoop_torch.data.survival import looks_censored
 from knoop_torch.data.table import ROLES, Schema, Table
-from knoop_torch.data.targets import Target, output_names, read_target
+from knoop_torch.data.targets import IGNORED_NOTE, Target, output_names, read_target
 from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.messages import as_notes, listing
 from knoop_torch.runtime.progress import stage
@@ -44,6 +45,7 @@ def read_table(
     is_batch: bool = False, first: Schema | None = None,
 ) -> Table:  # fmt: skip
     """Read X and y onto X's working device, and drop the rows without a target or a weight."""
+    X, y = unwrapped(X), unwrapped(y)
     if isinstance(X, list | tuple) and are_several(X) and len(X) == len(y) != len(X[0]):
         raise ValueError(
             f"X lists {len(X):,} arrays, which would be as many inputs. If they are its rows, "
@@ -68,7 +70,10 @@ def with_target(
     target, facts, notes = read_rows(
         X if is_frame(X) else found.values, y, task, replace(declared, **found.roles), is_batch
     )
-    table = Table(found.values, target, found.schema, 0, facts, (*found.notes, *notes), found.home)
+    table = Table(
+        found.values, target, found.schema, 0, facts, (*found.notes, *notes), found.home,
+        found.identities,
+    )  # fmt: skip
     return counted_rows(table.to(found.values.device))
 
 
@@ -87,6 +92,7 @@ def read_rows(
     with as_notes() as notes:
         target = read_target(y, task)
     notes += check_alignment(X, y, len(target.values))
+    notes += [IGNORED_NOTE] * target.ignored
     time = host_range(len(X)) if declared.series and declared.time is None else declared.time
     facts = read_facts(target.present, declared.sample_weight, declared.clusters, time)
     if facts.weights is not None and not is_batch and not facts.weights.any():

@@ -27,7 +27,7 @@ _LARGEST_FACTOR, _SHIFTS = 2**62, (31, 29)
 
 def first_copies(table: Table) -> Tensor | None:
     """Return the rows that are left when each copied row counts once, or None if none is."""
-    if is_shared(table.values) and _all_differ(table.values):
+    if table.schema.distinct or (is_shared(table.values) and _all_differ(table.values)):
         return None
     labels = row_hashes(table.target.values).to(table.values.device)
     if table.facts.clusters is not None:
@@ -39,6 +39,8 @@ def first_copies(table: Table) -> Tensor | None:
     if few and not _repeated(row_hashes(table.values[:, ::step]) + labels).any():
         return None
     features = row_hashes(table.values)
+    if table.identities is not None:
+        features = features + table.identities.to(features.device)
     rows = torch.arange(len(labels), device=labels.device)
     _, kinds, counts = (features + labels).unique(return_inverse=True, return_counts=True)
     if len(counts) == len(rows):

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 # Why a column of X is no feature, where the user has named it for something else.
 ROLES = {"clusters": "cluster labels", "sample_weight": "weights"}
+# Why a column with a vector in each cell is left out.
+VECTORS = "vectors: give each value a column, or pass them as an input of their own"
 # Each level is a column of its own, so only so many of a category's get one.
 MOST_LEVELS = 100
 # A vector is screened through so many principal components, and any others that y calls for.
@@ -53,6 +55,7 @@ class Schema:
     screened. `shapes` has the shape of a feature's slice in each input.
 
     A category's `levels` name its rows of zeros and then its leading columns, or else its codes.
+    The rows are `distinct` if they are known to differ in columns that did not come along.
     """
 
     names: tuple[str, ...]
@@ -65,6 +68,7 @@ class Schema:
     vectors: tuple[Vectors, ...] = ()
     shapes: tuple[tuple[int, ...], ...] = ()
     levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
+    distinct: bool = False
 
     @property
     def has_wide_features(self) -> bool:
@@ -102,7 +106,8 @@ class Table:
     """Features `(rows, columns)` in the user's units, dense or sparse, with NaN where missing.
 
     `notes` say what is in doubt about the table, or was done to it. `home` is the device on which
-    the user gave it.
+    the user gave it. Rows whose `identities` differ, as hashes of their identifiers and dates, are
+    no copies of each other.
     """
 
     values: Tensor
@@ -112,6 +117,7 @@ class Table:
     facts: RowFacts = field(default_factory=RowFacts)
     notes: tuple[str, ...] = ()
     home: torch.device | None = None
+    identities: Tensor | None = None
 
     @property
     def has_moments(self) -> bool:
@@ -126,7 +132,8 @@ class Table:
         """Return the rows at `index`, which are `recurring` if other targets will ask for them."""
         values = (once(_rows_of) if recurring else _rows_of)(self.values, index)
         target, facts = self.target.rows(index), self.facts.rows(index)
-        return replace(self, values=values, target=target, facts=facts)
+        identities = None if self.identities is None else self.identities[index.cpu()]
+        return replace(self, values=values, target=target, facts=facts, identities=identities)
 
     def noting(self, note: str) -> "Table":
         """Return the table with one more note."""

@@ -10,10 +10,17 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.arrays import as_tensor, is_device_array, is_frame
+from knoop_torch.data.containers import unwrapped
 from knoop_torch.data.survival import as_event_and_time
 from knoop_torch.runtime.devices import workable
 
 Label = str | float
+# torch's losses skip the rows with this label.
+IGNORED = -100
+IGNORED_NOTE = (
+    f"The label {IGNORED}, which torch's losses ignore, was taken for a missing target. If it is a "
+    "value, pass task='regression', or give that class another number."
+)
 
 
 @dataclass(frozen=True)
@@ -22,13 +29,14 @@ class Target:
 
     Text, booleans and categories are held as positions in `labels`. `kind` is "ordinal" if only the
     order of the values counts, and "survival" if they are an event and its time. `names` are those
-    of its columns, if it has any.
+    of its columns, if it has any. Some are missing because they had the `ignored` label.
     """
 
     values: Tensor
     labels: tuple[str, ...] | None = None
     kind: str | None = None
     names: tuple[str, ...] = ()
+    ignored: bool = False
 
     @property
     def present(self) -> Tensor:
@@ -67,7 +75,7 @@ def read_target(y: Any, task: str = "auto") -> Target:
     """Read numbers, text, booleans or categories: one column, or several numeric outputs."""
     if isinstance(y, Target):
         return y
-    names = output_names(y)
+    names = output_names(y := unwrapped(y))
     if _fields(y) and task == "auto" and len(names) == 2:
         task = "survival"
     if names or is_frame(y):
@@ -78,6 +86,8 @@ def read_target(y: Any, task: str = "auto") -> Target:
         target = _read_numbers(y)
     else:
         target = _read_column(y, "regression" if task == "survival" else task)
+    if task not in ("regression", "survival") and target.labels is None:
+        target = _without_ignored(target)
     several = task == "classification" and target.values.shape[1] > 1
     if several and not ((target.values == 0) | (target.values == 1) | target.values.isnan()).all():
         raise ValueError(
@@ -96,6 +106,17 @@ def read_target(y: Any, task: str = "auto") -> Target:
     own = [name] if isinstance(name := getattr(y, "name", None), str) and name else []
     target = replace(target, names=tuple(names or own))
     return replace(target, kind=task) if task == "ordinal" else target
+
+
+def _without_ignored(target: Target) -> Target:
+    """Make a gap of `IGNORED` among class numbers, but not on a scale such as -100, 0, 100."""
+    if not (ignored := target.values == IGNORED).any():
+        return target
+    others = target.values.masked_fill(ignored, 0).nan_to_num()
+    numbered = ((others >= 0) & (others % 1 == 0)).all()
+    if not numbered or (others.max() == -IGNORED and not (others % (IGNORED // 2)).any()):
+        return target
+    return replace(target, values=target.values.masked_fill(ignored, torch.nan), ignored=True)
 
 
 def output_names(y: Any) -> list[str]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from knoop_torch.data.cells import ZERO_PADDED, mapped, plain_number, with_cells
+from knoop_torch.data.cells import ZERO_PADDED, Strays, is_nested, mapped, plain_number, with_cells
 from knoop_torch.data.names import find_columns, folded, listed_names
 from knoop_torch.data.tasks import MOST_GUESSED_CLASSES
 from knoop_torch.files.escapes import unguarded
@@ -15,7 +15,8 @@ from knoop_torch.files.header import NO_HEADER, has_name, seems_transposed
 from knoop_torch.files.layout import Cells, Layout, Request
 from knoop_torch.files.opening import read_cells
 from knoop_torch.files.tidying import tidy
-from knoop_torch.files.values import WORDLIKE_MARKS, Interpreter, exact_numbers, is_nested, is_text
+from knoop_torch.files.transposing import without_annotations
+from knoop_torch.files.values import WORDLIKE_MARKS, Interpreter, exact_numbers, is_text
 from knoop_torch.runtime.files import PathLike
 from knoop_torch.runtime.messages import counted, listing, warn
 from knoop_torch.runtime.progress import stage
@@ -54,14 +55,15 @@ def read_file(
     Columns of `labels` are categories, as subject 7 and subject 7b may both be among them.
     """
     with _in_memory(path):
-        frame, reader = _opened(path, layout, Request(targets, [*layout.categorical, *labels]))
+        request = Request(targets, [*layout.categorical, *labels])
+        frame, reader, exclude = _opened(path, layout, request, exclude)
         frame = without_columns(frame, exclude) if exclude else frame
         names = list(frame.columns)
         outputs = list(dict.fromkeys(find_columns(targets, names)))
         levels, subjects = (set(find_columns(n, names)) for n in (layout.categorical, labels))
         typed = _as_typed(frame, outputs, reader)
         objects = {at for at, dtype in enumerate(frame.dtypes) if dtype.kind == "O"}
-        changed, nested = {}, []
+        changed, nested, strays = {}, [], Strays()
         for at in range(len(names)) if reader.codes else sorted(objects | levels | subjects):
             if is_nested(cells := frame.iloc[:, at]):
                 nested.append(at)
@@ -69,8 +71,11 @@ def read_file(
                 changed[at] = reader.as_levels(cells)
             elif at in subjects:
                 changed[at] = reader.as_labels(cells)
-            elif (values := reader.as_found(cells, is_feature=at not in outputs)) is not cells:
-                changed[at] = values
+            else:
+                with strays.of(names[at]):
+                    if (values := reader.as_found(cells, at not in outputs)) is not cells:
+                        changed[at] = values
+        strays.check()
         _refuse_nested([names[at] for at in nested if at in {*outputs, *levels, *subjects}], path)
         for at in set(outputs) - levels if len(outputs) == 1 else ():
             if is_text(cells := frame.iloc[:, at]):
@@ -99,12 +104,12 @@ def read_every_row(
     """
     request = Request(features, [*categories, *keep, *",".join(keep).split(",")], every_row=True)
     with _in_memory(path):
-        frame, reader = _opened(path, layout, request)
+        frame, reader, _ = _opened(path, layout, request)
         reader = replace(reader, remedy="Correct it, or pass --missing WORD.")
         names = list(frame.columns)
         typed = _as_typed(frame, find_columns(listed_names(keep, names), names), reader)
         frame = frame.loc[:, [request.expects(name) for name in names]].copy()
-        levels, changed = Request(categories), {}
+        levels, changed, strays = Request(categories), {}, Strays()
         for at, (name, dtype) in enumerate(frame.dtypes.items()):
             if dtype.kind == "O" or reader.codes:
                 cells = frame.iloc[:, at]
@@ -112,7 +117,9 @@ def read_every_row(
                 if levels.expects(name):
                     changed[at] = reader.as_levels(cells, among_numbers=True)
                 else:
-                    changed[at] = reader.as_found(cells, is_feature=False)
+                    with strays.of(name):
+                        changed[at] = reader.as_found(cells, is_feature=False)
+        strays.check()
     return FileTable(with_cells(frame, changed), typed, reader.guarded)
 
 
@@ -141,14 +148,19 @@ def _in_memory(path: PathLike) -> Iterator[None]:
         ) from error
 
 
-def _opened(path: PathLike, layout: Layout, request: Request) -> tuple[pd.DataFrame, Interpreter]:
+def _opened(
+    path: PathLike, layout: Layout, request: Request, exclude: Sequence[str] = ()
+) -> tuple[pd.DataFrame, Interpreter, Sequence[str]]:
+    """Return the cells, their reader, and the names in `exclude` that have yet to be dropped."""
     cells = read_cells(Path(path).expanduser(), layout, request)
+    if layout.transpose:
+        cells, exclude = without_annotations(cells, exclude, str(path))
     frame = tidy(cells, request, str(path))
     try:
         find_columns(request.expected, list(frame.columns), [0] * len(request.expected))
     except ValueError as error:
         raise ValueError(_not_found(str(error), cells, layout, request, str(path))) from None
-    return frame, Interpreter(layout, cells.mark, cells.by_hand)
+    return frame, Interpreter(layout, cells.mark, cells.by_hand), exclude
 
 
 def _not_found(message: str, cells: Cells, layout: Layout, request: Request, source: str) -> str:

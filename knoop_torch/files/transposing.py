@@ -1,14 +1,25 @@
-"""Text with a row for each feature, written again with a row for each sample."""
+"""Files with a row for each feature: turning their text, and dropping what is no sample."""
 
 import csv
 import io
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import dropwhile, islice
 
+import numpy as np
+
+from knoop_torch.data.cells import MISSING_AMONG_NUMBERS
+from knoop_torch.data.names import folded, listed_names
+from knoop_torch.data.numerals import is_word
 from knoop_torch.files.grid import turned
 from knoop_torch.files.head import Head, usual_width
+from knoop_torch.files.layout import Cells
 from knoop_torch.files.lines import records
 from knoop_torch.files.text import Text, each_line
-from knoop_torch.runtime.messages import counted
+from knoop_torch.runtime.messages import counted, listing, warn
+
+# So many features show which of the file's columns describe them.
+_FEATURES_SEEN = 300
 
 
 def transposed(data: Text, head: Head, delimiter: str, source: str) -> bytes:
@@ -30,3 +41,41 @@ def transposed(data: Text, head: Head, delimiter: str, source: str) -> bytes:
     writer = csv.writer(result := io.StringIO(), delimiter=delimiter, quoting=csv.QUOTE_ALL)
     writer.writerows(turned([cells for _, cells in table]))
     return result.getvalue().encode()
+
+
+def without_annotations(
+    cells: Cells, exclude: Sequence[str], source: str
+) -> tuple[Cells, list[str]]:
+    """Drop what were columns of the file: those in `exclude`, and those that describe the features.
+
+    A description has words, and no number, for the features of which most samples have numbers.
+    Also returns the other names in `exclude`.
+    """
+    frame = cells.frame
+    if frame.empty or frame.iloc[:, 0].dtype.kind != "O":
+        return cells, list(exclude)
+    names = [str(name) for name in frame.iloc[:, 0]]
+    features = set(map(folded, map(str, frame.columns)))
+    wanted = listed_names(exclude, [*names, *features])
+    named = set(map(folded, wanted)).intersection(map(folded, names)) - features
+    excluded = np.array([folded(name) in named for name in names])
+    seen = frame.iloc[:, 1 :: 1 + frame.shape[1] // _FEATURES_SEEN]
+    given, words = seen.notna().to_numpy(copy=True), np.zeros(seen.shape, dtype=bool)
+    for at in (at for at, dtype in enumerate(seen.dtypes) if dtype.kind == "O"):
+        given[:, at] &= [
+            folded(str(cell)) not in MISSING_AMONG_NUMBERS for cell in seen.iloc[:, at]
+        ]
+        words[:, at] = given[:, at] & np.array([*map(is_word, seen.iloc[:, at])], dtype=bool)
+    numeric = 2 * words.sum(axis=0) < given.sum(axis=0)
+    counts = words[:, numeric].sum(axis=1)
+    describing = (counts > 1) & (counts == given[:, numeric].sum(axis=1)) & ~excluded
+    if describing.any():
+        warn(
+            f"{source}: left out {listing([names[at] for at in describing.nonzero()[0]])}, with "
+            "words where the samples have numbers. Drop any other column that is no sample with "
+            "--exclude NAME."
+        )
+    rest = [name for name in wanted if folded(name) not in named]
+    if not (dropped := describing | excluded).any():
+        return cells, rest
+    return replace(cells, frame=frame.loc[~dropped].infer_objects()), rest

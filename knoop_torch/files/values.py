@@ -82,7 +82,8 @@ class Interpreter:
                 return text.mask(numbers.isna()) if codes else _whole_if_typed_so(numbers, first)
         if is_feature and len(found) and all(_CODE.fullmatch(str(c)) for c in found[:_FIRST_CELLS]):
             return self._cleaned(cells, MISSING_MARKS, but="NA")
-        return text
+        # Dates and durations were objects only because of the marks among them.
+        return text if any(isinstance(cell, str) for cell in found) else text.infer_objects()
 
     def as_levels(self, cells: pd.Series, among_numbers: bool = False) -> pd.Series:
         """Return a category. A mark like NA is a level among words, or also `among_numbers`."""
@@ -137,13 +138,6 @@ def exact_numbers(cells: pd.Series) -> pd.Series:
 def is_text(cells: pd.Series) -> bool:
     """Tell whether a column holds strings or other objects."""
     return cells.dtype.kind == "O" and not isinstance(cells.dtype, pd.CategoricalDtype)
-
-
-def is_nested(cells: pd.Series) -> bool:
-    """Tell whether a column holds lists or records."""
-    if cells.dtype != object or pd.api.types.infer_dtype(cells) not in ("mixed", "mixed-integer"):
-        return False
-    return any(isinstance(cell, list | tuple | dict | np.ndarray) for cell in cells)
 
 
 def _are_words(found: np.ndarray) -> bool:

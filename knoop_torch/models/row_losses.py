@@ -1,12 +1,13 @@
 """The loss of a user's trained network on each row."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
+
+from knoop_torch.data.targets import IGNORED
 
 Loss = Callable[[Any, Tensor], Tensor]
 _OWN_LOSS = "Pass loss=, a function from the model's output and y to one value for each row."
@@ -17,14 +18,11 @@ def usual_loss(output: Any, y: Tensor) -> tuple[Loss, str]:
     if not isinstance(output, Tensor):
         raise TypeError(f"The model returns a {type(output).__name__}, not a tensor. {_OWN_LOSS}")
     if output.shape[1:].numel() == y.shape[1:].numel():
-        if ((y == 0) | (y == 1)).all():
-            return _on_cells(
-                partial(binary_cross_entropy_with_logits, reduction="none")
-            ), "classification"
+        if ((y == 0) | (y == 1) | (y == IGNORED)).all():
+            return _on_cells(_log_loss), "classification"
         return _on_cells(lambda output, y: (output - y).square()), "regression"
     if output.ndim > 1 and output.shape[2:].numel() == y.shape[1:].numel() and not (y % 1).any():
-        # torch ignores the label -100.
-        if ((y >= output.shape[1]) | ((y < 0) & (y != -100))).any():
+        if ((y >= output.shape[1]) | ((y < 0) & (y != IGNORED))).any():
             raise ValueError(
                 f"The model has {output.shape[1]:,} outputs, but y has classes from "
                 f"{int(y.min())} to {int(y.max())}. Number them from 0. Or: {_OWN_LOSS}"
@@ -60,6 +58,10 @@ def _on_cells(loss: Callable[[Tensor, Tensor], Tensor]) -> Loss:
         return loss(output, y.nan_to_num()).where(~y.isnan(), 0).mean(dim=1)
 
     return of
+
+
+def _log_loss(output: Tensor, y: Tensor) -> Tensor:
+    return binary_cross_entropy_with_logits(output, y, reduction="none").where(y != IGNORED, 0)
 
 
 def _cross_entropy(output: Tensor, y: Tensor) -> Tensor:

@@ -2,6 +2,8 @@
 
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.runtime.progress import stage
+from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.selection.doubts.codes import codes_note
 from knoop_torch.selection.doubts.identifiers import identifier_note
 from knoop_torch.selection.doubts.interpolation import interpolation_note
 from knoop_torch.selection.doubts.leaks import leak_note
@@ -9,7 +11,11 @@ from knoop_torch.selection.doubts.neighbours import dependence_note
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.scoring import scored_rows
 from knoop_torch.statistics.method import Method
+from knoop_torch.streams.sampling import sampled
 from knoop_torch.streams.source import Source
+
+# So many rows show what y is.
+_FEW_ROWS = 4000
 
 
 @stage("Checking the rows")
@@ -18,7 +24,11 @@ def notes_on(source: Source, data: Dataset, found: Findings, method: Method) -> 
     head, table, device = source.head, source.table, source.device
     notes: list[str | None] = [*data.notes()]
     notes += [note for part in (head, table) if part for note in part.notes]
-    notes.append(leak_note(data))
+    few = data.rows or head
+    few = few and sampled(few, _FEW_ROWS, False, make_generator(0, "doubts", few.values.device))
+    notes.append(leak_note(data, few and few.to(device)))
+    if few and (method.task, data.task) == ("auto", "regression"):
+        notes.append(codes_note(few.to(device)))
     notes.append(identifier_note(head, data.schema.keep) if head else None)
     if not (table or head or data).facts.dependent:
         if data.rows and data.rows.target.has_classes(data.task):

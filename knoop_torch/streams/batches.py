@@ -6,15 +6,17 @@ from itertools import islice
 from typing import Any
 
 import torch
-from torch.utils.data import DistributedSampler, IterableDataset, SequentialSampler
+from torch.utils.data import SequentialSampler
 
 from knoop_torch.data.arrays import block_rows, is_frame
+from knoop_torch.data.containers import unwrapped
 from knoop_torch.data.inputs import Inputs, are_several
 from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.data.table import ROLES, Schema, Table
 from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.progress import track
 from knoop_torch.streams.ranks import world_size
+from knoop_torch.streams.samplers import each_row_once, sampler_of, shard_size
 from knoop_torch.streams.unpacking import SPELLED_OUT, Arrangement
 
 
@@ -33,20 +35,22 @@ class Batches:
     watch: Callable[[Table], None] = lambda table: None
 
     def tables(self, task: str, declared: Declared, device: torch.device | None) -> Iterator[Table]:
-        """Yield the batches as tables, without the rows that a sampler repeats as padding.
+        """Yield the batches as tables, without the rows that a sampler repeats.
 
         A large batch goes to another device in blocks.
         """
-        real_items, first_items = _shard_size(self.loader)
+        loader = self.loader if self.started else each_row_once(self.loader)
+        real_items, first_items = shard_size(loader)
         rows_left: int | None = None
         first: Table | None = None
         arrangement, n_read = None, 0
-        batches = self.started or self.loader
+        batches = self.started or loader
         batches = batches if self.limit is None else islice(batches, self.limit)
         for batch in track(batches, "Reading batches"):
             parts = batch if self.unpack is None else self.unpack(batch)
             arrangement = arrangement or Arrangement.of(parts)
             X, y, carried = arrangement(parts)
+            X, y = unwrapped(X), unwrapped(y)
             X = Inputs.of(X, declared.features.dim) if are_several(X) else X
             if real_items is not None:
                 rows_left = real_items * len(X) // first_items if rows_left is None else rows_left
@@ -94,7 +98,7 @@ def as_batches(X: Any, declared: Declared) -> Batches:
 
 
 def _check_in_order(loader: Any) -> None:
-    if world_size() > 1 or not isinstance(_sampler(loader), SequentialSampler | None):
+    if world_size() > 1 or not isinstance(sampler_of(loader), SequentialSampler | None):
         raise ValueError(
             "series=True needs the rows in time order, but the loader shuffles or shards them. "
             "Let each batch carry its rows' times, as (X, y, {'time': times}), or screen the "
@@ -102,23 +106,5 @@ def _check_in_order(loader: Any) -> None:
         )
 
 
-def _sampler(loader: Any) -> Any:
-    """Return what orders a loader's rows, unless that is its data set itself."""
-    if isinstance(getattr(loader, "dataset", None), IterableDataset):
-        return None
-    batcher = getattr(loader, "batch_sampler", None)
-    return getattr(batcher, "sampler", getattr(loader, "sampler", None))
-
-
 def _is_iterable(value: object) -> bool:
     return isinstance(value, Iterable) or hasattr(value, "__getitem__")
-
-
-def _shard_size(loader: Any) -> tuple[int | None, int]:
-    """Return how many of a padded shard's items are its own, and how many the first batch has."""
-    batcher, sampler = getattr(loader, "batch_sampler", None), _sampler(loader)
-    if not isinstance(sampler, DistributedSampler) or sampler.drop_last:
-        return None, 1
-    dataset: Any = sampler.dataset
-    own = len(range(sampler.rank, len(dataset), sampler.num_replicas))
-    return own, min(getattr(batcher, "batch_size", 1), len(sampler))

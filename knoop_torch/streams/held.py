@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.alignment import check_alignment
-from knoop_torch.data.arrays import as_tensor, is_frame
+from knoop_torch.data.arrays import as_tensor, column_names, is_frame
+from knoop_torch.data.containers import unwrapped
 from knoop_torch.data.inputs import are_several
 from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.progress import track
+from knoop_torch.streams.samplers import each_row_once
 from knoop_torch.streams.unpacking import Arrangement
 
 # Of a loader, a sample of so many cells is kept, but at least so many rows.
@@ -36,6 +38,7 @@ class Held:
     @classmethod
     def of(cls, X: Any, y: Any) -> "Held":
         """Take one input or several."""
+        X, y = unwrapped(X), unwrapped(y)
         keys = [*X] if isinstance(X, Mapping) else None
         parts = [*X.values()] if keys else list(X) if are_several(X) else [X]
         inputs, target = [_numbers(part, "X") for part in parts], _numbers(y, "y")
@@ -43,15 +46,14 @@ class Held:
             raise ValueError("X and y must have one entry for each row, but one is a lone number.")
         given = [X] if is_frame(X) else inputs
         notes = tuple(note for part in given for note in check_alignment(part, y, len(target)))
-        names = tuple(map(str, X.columns)) if is_frame(X) else None
-        return cls(inputs, target, len(target), inputs[0].device, keys, names, notes)
+        return cls(inputs, target, len(target), inputs[0].device, keys, column_names(X), notes)
 
     @classmethod
     def read(cls, loader: Iterable[Any], generator: torch.Generator) -> "Held":
         """Collect a loader's rows on the CPU: all, or those with the least random keys."""
         first, arrangement, n_rows = None, None, 0
         kept: list[list[Tensor]] = []
-        for batch in track(loader, "Reading batches"):
+        for batch in track(each_row_once(loader), "Reading batches"):
             arrangement = arrangement or Arrangement.of(batch)
             X, y, facts = arrangement(batch)
             if facts:

@@ -20,7 +20,7 @@ from knoop_torch.streams.batches import Batches
 from knoop_torch.streams.moments import Moments
 from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.ranks import from_first_rank, gathered, rank, summed, world_size
-from knoop_torch.streams.reduction import from_gram, reduced_rows
+from knoop_torch.streams.reduction import from_gram, rows_kept
 from knoop_torch.streams.sampling import Counts, Keyed, in_canonical_order, merged, sample_size
 from knoop_torch.streams.shard import Shard, Summary
 from knoop_torch.streams.source import Source
@@ -53,7 +53,7 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> So
     width, plan = len(whole.schema.owners), plan.for_rows_that(whole.has_moments, whole.weighted)
     with full_precision(device):
         table = reduced = counts = None
-        few = whole.n_rows <= reduced_rows(plan.copies, width, whole.outputs)
+        few = whole.n_rows <= rows_kept(plan.copies, width, whole.outputs)
         if plan.moments and (pilot is None if plan.pilot else few):
             parts = gathered(lambda: [_shareable(part) for part in shard.rows] if shard else [])
             table = in_canonical_order(concatenated([p.to(device) for own in parts for p in own]))
@@ -66,6 +66,8 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> So
             )
     table = table and replace(table, dropped_rows=whole.dropped_rows)
     head, home = shard.head if shard else None, shards[0].home if shards else None
+    if head and shard:
+        head = replace(head, notes=tuple(shard.notes))
     return Source("stream", table, reduced, whole.n_rows, device, head, home, counts=counts)
 
 
@@ -75,7 +77,7 @@ def _pilot(
     """If the ranks have more rows than can be kept, give all of them one pilot of their first."""
     whole = _combined(list(summaries.values()))
     width, device = len(whole.schema.owners), shard.device if shard else device or CPU
-    most = max(size := sample_size(width), reduced_rows(plan.copies, width, whole.outputs))
+    size, most = sample_size(width), rows_kept(plan.copies, width, whole.outputs)
     if plan.pilot is None or not whole.has_moments or whole.n_rows <= most:
         return None
 

@@ -12,6 +12,7 @@ from knoop_torch.data.tasks import resolve_task, target_columns
 from knoop_torch.runtime.factorisations import cholesky
 from knoop_torch.runtime.progress import track
 from knoop_torch.streams.moments import Moments
+from knoop_torch.streams.sampling import sample_size
 
 # This lets exact duplicates through the factorisation, and is below float32's resolution.
 _RIDGE = 1e-10
@@ -20,6 +21,11 @@ _RIDGE = 1e-10
 def reduced_rows(copies: int, width: int, outputs: int) -> int:
     """Return the rows of a design built from moments. Data with more rows than this is tall."""
     return copies * width + outputs + 1
+
+
+def rows_kept(copies: int, width: int, outputs: int) -> int:
+    """Return the longest stream that is kept whole. Only in one such can copied rows be found."""
+    return max(reduced_rows(copies, width, outputs), sample_size(width))
 
 
 def from_tall_rows(table: Table, task: str, device: torch.device) -> Dataset:

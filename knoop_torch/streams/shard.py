@@ -18,7 +18,7 @@ from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.streams.moments import Moments
 from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.ranks import rank, world_size
-from knoop_torch.streams.reduction import reduced_rows
+from knoop_torch.streams.reduction import reduced_rows, rows_kept
 from knoop_torch.streams.sampling import Keyed, merged, priorities, random_keys, sample_size
 
 # Thinning the sample copies it, so it may first grow by this factor.
@@ -48,8 +48,8 @@ class Summary:
 class Shard:
     """The accumulator. `counts` has y's distinct values for as long as they could be classes.
 
-    `head` has the first rows in the order in which they came. A `pilot` maps the rows to
-    `further` columns, whose moments are taken too.
+    `head` has the first rows in the order in which they came, and `notes` are those of all.
+    A `pilot` maps the rows to `further` columns, whose moments are taken too.
     """
 
     def __init__(self, plan: Plan, first: Table) -> None:
@@ -60,6 +60,7 @@ class Shard:
         self.n_rows = self.dropped_rows = self._waiting_rows = 0
         self.counts: Counter[Label] | None = None if first.target.kind else Counter()
         self.head: Table | None = None
+        self.notes: dict[str, None] = {}
         self.rows: list[Table] = []
         self.moments: Moments | None = None
         self.sample: list[Keyed] = []
@@ -84,9 +85,7 @@ class Shard:
     @property
     def awaits_pilot(self) -> bool:
         """Whether enough rows have come for the plan's pilot, and more than can be kept."""
-        most = max(
-            sample_size(self.width), reduced_rows(self.plan.copies, self.width, self.outputs)
-        )
+        most = rows_kept(self.plan.copies, self.width, self.outputs)
         wanted = self.plan.pilot is not None and self.plan.moments
         return wanted and self.pilot is None and self.n_rows > most
 
@@ -118,6 +117,7 @@ class Shard:
         table, self._waiting, self._waiting_rows = concatenated(self._waiting), [], 0
         self.n_rows += len(table.values)
         self.dropped_rows += table.dropped_rows
+        self.notes |= dict.fromkeys(table.notes)
         if not len(table.values):
             return
         check_finite(table.values, self.schema)
@@ -132,7 +132,8 @@ class Shard:
             if self.moments is None:
                 self.plan.check_size(min(self.n_rows, most), self.width, self.device)
             self.rows.append(table)
-            if self.n_rows > most and (self.pilot or not self.plan.pilot):
+            long = self.n_rows > rows_kept(self.plan.copies, self.width, self.outputs)
+            if long and (self.pilot or not self.plan.pilot):
                 self.to_moments()
 
     def _count_classes(self, table: Table) -> None:

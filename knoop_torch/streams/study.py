@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.alignment import check_index
+from knoop_torch.data.containers import unwrapped
 from knoop_torch.data.intake import counted_rows, features_of, with_target
 from knoop_torch.data.many_targets import Targets, each_target
 from knoop_torch.data.repeats import row_hashes
@@ -45,7 +46,7 @@ def read_study(X: Any, Y: Any, plan: Plan, device: torch.device | None) -> Study
 
 @stage("Reading the table")
 def _of_table(X: Any, Y: Any, plan: Plan, device: torch.device | None) -> Study:
-    task, declared = plan.task, plan.declared
+    X, Y, task, declared = unwrapped(X), unwrapped(Y), plan.task, plan.declared
     targets, notes = each_target(Y, task), check_index(X, Y, "y")
     features = features_of(X, declared)
     features = replace(features, notes=(*features.notes, *notes))

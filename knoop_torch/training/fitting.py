@@ -121,7 +121,7 @@ class Fitting:
         if table and self._unpack is not None:
             batches = replace(batches, unpack=partial(with_facts, inputs))
         elif table and (transfer is None or keeps_columns(inputs, batches.loader)):
-            batches = replace(batches, schema=table.encoding.schema)
+            batches = replace(batches, schema=table.batch_schema())
         self.screenings[name] = screening = self._screen(batches, options)
         self._plain = input_mask(screening, batches.schema), inputs.features
 

@@ -42,7 +42,7 @@ class Recorder:
         if table is None or others or feed.learnt or self._unpack is not None:
             return None
         kept = keeps_columns(lambda batch: [self(batch)[0].parts[0].values], loader)
-        return table.encoding.schema if kept else None
+        return table.batch_schema() if kept else None
 
     def __call__(self, batch: Any) -> tuple[Inputs, Any, dict[str, Any]]:
         """Return the gates' inputs, y and the facts of the rows."""

@@ -8,7 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from knoop_torch.data.arrays import as_matrix, is_frame
+from knoop_torch.data.arrays import as_matrix, column_names, is_frame
+from knoop_torch.data.containers import unwrapped
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.frames import as_pandas
 from knoop_torch.data.intake import Declared, read_rows
@@ -56,16 +57,18 @@ def as_frame(table: Any, layout: Layout) -> pd.DataFrame:
     """Return a frame or a matrix as a pandas frame."""
     if layout.transpose:
         raise ValueError("transpose is for files. Pass the frame or matrix transposed, as table.T.")
-    if is_frame(table):
+    if is_frame(table := unwrapped(table)):
         return as_pandas(table)
     values = as_matrix(table, "The table").to_dense().cpu().double().numpy()
-    return pd.DataFrame(values).add_prefix("x")
+    names = column_names(table) or [f"x{at}" for at in range(values.shape[1])]
+    return pd.DataFrame(values, columns=names)
 
 
 def read_training_table(
     table: Any, target: Any, exclude: Any, task: str, declared: Declared, layout: Layout
 ) -> TrainingTable:
     """Read a file, a frame or a matrix, with the target's names or its values."""
+    target = unwrapped(target)
     named = isinstance(target, str) or (
         isinstance(target, list | tuple) and all(isinstance(name, str) for name in target)
     )

@@ -82,6 +82,9 @@ def main(rank, folder):
         assert result.mask.any() and result.q_values.equal(alone.q_values)
         assert (result._findings.n_rows, result.task) == (alone._findings.n_rows, alone.task)
 
+    X, y = planted(21_000)
+    summed = screen(batches(X[rank::2], y[rank::2], size=1000), statistic="reweighted", top_k=4)
+    assert summed.indices.tolist() == [0, 1, 2, 3] and summed._findings.n_rows == 21_000
     X, y = planted(300, seed=rank)
     sampled = screen(batches(X, y), top_k="cv")
     assert sampled.indices.tolist() == [0, 1, 2, 3] and sampled._findings.n_rows == 600

@@ -35,11 +35,14 @@ def test_moments_match_numpy_with_a_large_mean_and_missing_cells():
 
 
 @pytest.mark.parametrize("kind", TARGETS)
-def test_a_stream_gives_what_the_same_rows_give_in_memory(kind):
-    X, y = planted(3000)
+@pytest.mark.parametrize(("rows", "statistic"), [(3000, "auto"), (21_000, "reweighted")])
+def test_a_stream_gives_what_the_same_rows_give_in_memory(kind, rows, statistic):
+    X, y = planted(rows)
     order = X[:, :4].argmax(dim=1).argsort()
     X, y = X[order], TARGETS[kind](X[order], y[order])
-    streamed, whole = screen(iter(batches(X, y))), screen(X, y)
+    streamed, whole = (
+        screen(*data, statistic=statistic) for data in ([iter(batches(X, y))], (X, y))
+    )
     assert_finds(streamed)
     assert streamed.task == whole.task and streamed.mask.equal(whole.mask)
     torch.testing.assert_close(streamed.scores, whole.scores, rtol=1e-3, atol=1e-3)
@@ -122,7 +125,7 @@ def test_two_real_processes(tmp_path):
     ids=["reweighted", "ridgeless", "paper", "covariance"],
 )
 def test_a_long_stream_takes_every_rule_and_linear_statistic(rule, options):
-    assert screen(batches(*planted(300, 8)), **rule, **options).mask[:4].all()
+    assert screen(batches(*planted(21_000, 8), size=3000), **rule, **options).mask[:4].all()
 
 
 @pytest.mark.parametrize(("weighted", "share"), [(False, 0.2), (True, 0.1)])

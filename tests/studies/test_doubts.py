@@ -4,6 +4,8 @@ import pytest
 
 from benchmarks import alarms, designs
 from knoop_torch import screen
+from knoop_torch.streams.batches import Batches
+from knoop_torch.training import TableDataModule
 from tests.helpers import batches, planted
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -109,3 +111,41 @@ def test_a_sorted_frame_beside_a_default_index(data):
         "clusters.loc[X.index]", X.loc[order], y.loc[order], clusters=y.index.to_series() // 5
     )
     assert not told("index", X.loc[order], y.loc[order].to_numpy())
+
+
+def customers(rows, generator):
+    """Those without the service lack all its extras, and new ones have paid just their fee."""
+    online, extras = generator.random(rows) < 0.78, generator.random((rows, 6)) < 0.4
+    months = np.where(generator.random(rows) < 0.1, 1, generator.integers(2, 73, rows))
+    fee = 20 + online * (25 + extras @ np.arange(4, 10)) + generator.integers(25, size=rows) / 20
+    table = pd.DataFrame(np.where(online[:, None], np.where(extras, "yes", "no"), "offline"))
+    paid = fee * months * np.where(months > 1, generator.normal(1, 0.03, rows), 1)
+    table = table.assign(months=months, fee=fee, paid=paid.round(2))
+    return table, generator.random(rows) < np.where(online, 0.5 - months / 160, 0.03)
+
+
+@pytest.mark.parametrize("rows", [4000, 40_000])
+def test_customers_with_their_own_identifiers_all_count(rows):
+    table, left = customers(rows, np.random.default_rng(0))
+    assert table.assign(left=left).duplicated().sum() > 20
+    table["customer"] = [f"K-{row}" for row in range(rows)]
+    assert not told("duplicate", table, left)
+    data = TableDataModule(table, left, batch_size=2000)
+    stream = Batches(data.train_dataloader(), schema=data.batch_schema())
+    assert not any("duplicate" in note for note in screen(stream, statistic="reweighted").notes)
+
+
+def test_an_identifier_tells_twins_from_copies():
+    X, y = (part.numpy() for part in planted(200))
+    rows = np.r_[np.arange(200), np.arange(30)]
+    ids = [f"K-{at}" for at in np.r_[np.arange(220), np.arange(20, 30)]]
+    assert told("left out 10 duplicate", pd.DataFrame(X[rows]).assign(customer=ids), y[rows])
+
+
+@pytest.mark.parametrize("rows", [3000, 30_000])
+@pytest.mark.parametrize("statistic", ["auto", "reweighted"])
+def test_the_logarithm_of_y_is_a_leak_however_tall_the_table(rows, statistic):
+    X, y = planted(rows, 10)
+    X[:, 7], y = y, (y / 3).exp()
+    for data in ((X, y), [batches(X, y, size=1000)]):
+        assert any("copy of y: 'x7'" in note for note in screen(*data, statistic=statistic).notes)

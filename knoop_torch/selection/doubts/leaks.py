@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from knoop_torch.data.dataset import Dataset
+from knoop_torch.data.dataset import Dataset, from_sample
 from knoop_torch.data.scaling import standardise
+from knoop_torch.data.table import Table
 from knoop_torch.models.shapes import ranks
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.precision import EMPTY, ROUNDING_32
@@ -15,10 +16,27 @@ _COPY, _FEWEST_ROWS = 0.998, 20
 _RANKED, _WORTH_RANKING = 4, 0.05
 
 
-def leak_note(data: Dataset) -> str | None:
-    """Name the features that copy an output, rise or fall with it, or are a code for the class."""
-    if data.n_rows < _FEWEST_ROWS:
+def leak_note(data: Dataset, sample: Table | None) -> str | None:
+    """Name the features that copy an output, rise or fall with it, or are a code for the class.
+
+    Tall data has only its moments, so its ranks come from a `sample` of its rows.
+    """
+    found = _copies(data)
+    if data.reduced and data.task != "classification" and sample:
+        few = from_sample(sample, data.task)
+        found |= _copies(few) if few else set()
+    if not found:
         return None
+    names = [data.schema.names[at] for at in sorted(found)]
+    return (
+        f"X seems to hold a copy of y: {listing(names)}. Beside it no other feature adds "
+        "anything. Drop it, unless it is really known before y is."
+    )
+
+
+def _copies(data: Dataset) -> set[int]:
+    if data.n_rows < _FEWEST_ROWS:
+        return set()
     target = data.target
     if data.event_and_time is not None:
         target = standardise(data.event_and_time.to(target))[0]
@@ -32,13 +50,7 @@ def leak_note(data: Dataset) -> str | None:
     if not data.reduced and data.task != "classification" and best.values[0] > _WORTH_RANKING:
         by_rank = _by_rank(data.columns[:, best.indices], target)
         shares = shares.scatter(0, best.indices, best.values.maximum(by_rank))
-    if not (found := (shares > _COPY).nonzero()[:, 0].tolist()):
-        return None
-    names = [data.schema.names[at] for at in sorted({data.owners[column] for column in found})]
-    return (
-        f"X seems to hold a copy of y: {listing(names)}. Beside it no other feature adds "
-        "anything. Drop it, unless it is really known before y is."
-    )
+    return {data.owners[column] for column in (shares > _COPY).nonzero()[:, 0].tolist()}
 
 
 def _by_rank(columns: Tensor, target: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The training batches, and their way to the module."""
 
 from collections.abc import Callable, Iterator
-from copy import copy
 from typing import Any
 
 from lightning import LightningModule, Trainer
@@ -10,6 +9,7 @@ from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 from torch.utils.data import DataLoader
 
+from knoop_torch.streams.samplers import each_row_once
 from knoop_torch.training.internals.overriding import overrides
 
 _TRANSFER_HOOKS = (
@@ -32,11 +32,8 @@ def training_loader(trainer: Trainer) -> Any:
         )
 
     def sharded(part: Any) -> Any:
-        part = trainer._data_connector._prepare_dataloader(part, False, RunningStage.TRAINING)
-        if getattr(part, "persistent_workers", False):
-            # Such a loader has one iterator, which training may have started, and keeps its seeds.
-            vars(part := copy(part)).update(persistent_workers=False, _iterator=None)
-        return part
+        connector = trainer._data_connector
+        return each_row_once(connector._prepare_dataloader(part, False, RunningStage.TRAINING))
 
     if isinstance(loader, list | tuple | dict) and len(loader):
         parts = loader.values() if isinstance(loader, dict) else loader
