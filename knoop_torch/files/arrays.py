@@ -1,6 +1,7 @@
 """Files of named arrays: NumPy's and MATLAB's."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -11,7 +12,10 @@ from knoop_torch.files.formats import failing_as
 from knoop_torch.files.header import has_name
 from knoop_torch.files.layout import Cells, Layout, Request
 from knoop_torch.files.limits import check_cells
-from knoop_torch.runtime.messages import listing
+from knoop_torch.runtime.messages import check_choice, listing
+
+# An array, behind the names of any structs or records that hold it.
+_Found = tuple[tuple[str, ...], np.ndarray]
 
 
 def read_npz(file: IO[bytes], source: str, layout: Layout, _: Request) -> Cells:
@@ -52,29 +56,44 @@ def read_matlab(file: IO[bytes], source: str, layout: Layout, _: Request) -> Cel
         )
     check_cells(sum(math.prod(shape) for _, shape, _ in variables), source)
     with failing_as("a MATLAB file", source):
-        arrays = dict(_variables(loadmat(file, simplify_cells=True)))
-    return _side_by_side(arrays, source, layout.transpose)
+        struct = loadmat(file, simplify_cells=True)
+    structs = [name for name, value in struct.items() if isinstance(value, dict)]
+    if layout.sheet is not None and structs:
+        check_choice("struct", layout.sheet, structs)
+        struct = struct[layout.sheet]
+    with failing_as("a MATLAB file", source):
+        found = [(path, array) for path, array in _variables(struct) if array.ndim]
+    remedy = "Choose one struct with --sheet NAME, or save just one table."
+    return _side_by_side(_by_last_name(found, source, remedy), source, layout.transpose)
 
 
-def _variables(struct: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
+def _by_last_name(found: list[_Found], source: str, remedy: str) -> dict[str, np.ndarray]:
+    """Name each array after its field, unless that would lose another."""
+    counts = Counter(path[-1] for path, _ in found)
+    if alike := [".".join(path) for path, _ in found if counts[path[-1]] > 1]:
+        raise ValueError(f"{source} has several arrays of one name: {listing(alike)}. {remedy}")
+    return {path[-1]: array for path, array in found}
+
+
+def _variables(struct: dict[str, Any], *within: str) -> Iterator[_Found]:
     for name, value in struct.items():
         if isinstance(value, dict):
-            yield from _variables(value)
+            yield from _variables(value, *within, name)
         elif hasattr(value, "toarray"):
-            yield name, value.toarray()
+            yield (*within, name), value.toarray()
         elif not name.startswith("__"):
             array = np.asarray(value)
             if array.dtype.kind == "O":
                 # An empty cell of a cell array is an empty array.
                 array = np.frompyfunc(lambda cell: cell if np.size(cell) else None, 1, 1)(array)
-            yield name, np.asarray(array)
+            yield (*within, name), np.asarray(array)
 
 
 def _side_by_side(arrays: dict[str, np.ndarray], source: str, transpose: bool) -> Cells:
     names = arrays.pop("feature_names", None)
-    for name in [name for name, array in arrays.items() if array.dtype.names]:
-        fields = arrays.pop(name)
-        arrays |= {field: fields[field] for field in fields.dtype.names or ()}
+    found: list[_Found] = [((name,), a) for name, a in arrays.items() if not a.dtype.names]
+    found += [((name, f), a[f]) for name, a in arrays.items() for f in a.dtype.names or ()]
+    arrays = _by_last_name(found, source, "Save just those that make up one table.")
     arrays = {name: array for name, array in arrays.items() if array.ndim}
     if transpose:
         arrays = {name: a.T if a.ndim == 2 and a.shape[1] > 1 else a for name, a in arrays.items()}

@@ -1,10 +1,13 @@
 """Parquet, as a file or a folder, and Feather."""
 
 import re
+from base64 import b64decode
 from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import unquote
 
+from knoop_torch.data.cells import ZERO_PADDED
 from knoop_torch.files.formats import failing_as
 from knoop_torch.files.grid import as_laid_out
 from knoop_torch.files.layout import Cells, Layout, Request
@@ -21,7 +24,7 @@ def read_parquet(file: IO[bytes], source: str, layout: Layout, request: Request)
         opened = parquet.ParquetFile(file)
     _check_size([opened.metadata], opened.iter_batches(_FIRST_ROWS), source)
     with failing_as("Parquet", source):
-        table = opened.read()
+        table = _with_categories(opened.read(), opened.metadata)
     return _cells(table, source, layout, request)
 
 
@@ -38,6 +41,12 @@ def read_parquet_folder(path: Path, layout: Layout, request: Request) -> Cells:
     options = {"format": "parquet", "partitioning": "hive", "partition_base_dir": source}
     with failing_as("Parquet", source):
         dataset = datasets.dataset(parts, **options)
+        if padded := _padded_keys(parts, path):
+            keys = [
+                (f.name, "string") if f.name in padded else f for f in dataset.partitioning.schema
+            ]
+            options["partitioning"] = datasets.partitioning(arrow.schema(keys), flavor="hive")
+            dataset = datasets.dataset(parts, **options)
         fragments = list(dataset.get_fragments())
         sizes = [fragment.metadata for fragment in fragments]
     _check_size(sizes, fragments[0].to_batches(batch_size=_FIRST_ROWS), source)
@@ -46,7 +55,7 @@ def read_parquet_folder(path: Path, layout: Layout, request: Request) -> Cells:
     with failing_as("Parquet", source):
         schemas = [dataset.schema, *(fragment.physical_schema for fragment in fragments)]
         schema = arrow.unify_schemas(schemas, promote_options="permissive")
-        table = datasets.dataset(parts, schema, **options).to_table()
+        table = _with_categories(datasets.dataset(parts, schema, **options).to_table(), sizes[0])
     return _cells(table, source, layout, request)
 
 
@@ -95,6 +104,29 @@ def _parts(folder: Path) -> list[str]:
     if not files:
         raise ValueError(f"{folder} is a folder without Parquet files. Pass one table file.")
     return sorted(files, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
+
+
+def _padded_keys(parts: list[str], folder: Path) -> set[str]:
+    """Return the keys with a value such as 007, which Arrow would take for the number 7."""
+    pairs = (name.partition("=") for part in parts for name in Path(part).relative_to(folder).parts)
+    return {unquote(key) for key, _, value in pairs if ZERO_PADDED.fullmatch(value)}
+
+
+def _with_categories(table: Any, metadata: Any) -> Any:
+    """Parquet gives back only categories of text, but the schema that Arrow stored has them all."""
+    arrow = import_extra("pyarrow", "parquet")
+    if not (stored := (metadata.metadata or {}).get(b"ARROW:schema")):
+        return table
+    for field in arrow.ipc.read_schema(arrow.py_buffer(b64decode(stored))):
+        at, is_category = table.schema.get_field_index(field.name), arrow.types.is_dictionary
+        if at >= 0 and is_category(field.type) and not is_category(table.field(at).type):
+            levels = table[at].unique().drop_null().sort()
+            codes = import_extra("pyarrow.compute", "parquet").index_in(table[at], levels)
+            column = arrow.DictionaryArray.from_arrays(
+                codes.combine_chunks(), levels, ordered=field.type.ordered
+            )
+            table = table.set_column(at, field.name, column)
+    return table
 
 
 def _check_size(files: list[Any], batches: Iterable[Any], source: str) -> None:
