@@ -207,6 +207,16 @@ def test_every_printed_column_is_explained_and_groups_show_only_where_they_are()
     assert explained == {"fdr=0.01", "direction", "size", "q_value", "group"}
 
 
+def test_no_field_of_a_file_steers_the_terminal(tmp_path):
+    fields, escape = json.loads(EXPLAINED.read_text()), "\x1b]0;x\x07"
+    names = ("statistic", "route", "draws", "knockoffs", "version", "device")
+    fields["options"] |= dict.fromkeys(names, escape) | {"target": [escape]}
+    fields["notes"], fields["effects"][0]["output"] = [escape], escape
+    (tmp_path / "r.json").write_text(json.dumps(fields))
+    result = Screening.load(tmp_path / "r.json")
+    assert "\\x1b" in repr(result) and not {"\x1b", "\x07"} & set(repr(result))
+
+
 def test_tables_are_short_and_names_stay_text():
     X, y = planted(400, 60, signals=30)
     names = [f"<b>\x1b[31m$\\frac${at}" for at in range(60)]

@@ -1,11 +1,15 @@
 """The settings of `knoop train`: their format, their defaults, and the data that they describe."""
 
+import os
+import re
 from argparse import ArgumentError
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, set_parsing_settings
+from jsonargparse._common import parsing_settings
 from lightning import Trainer
 
 from knoop_torch.commands.digits import digits_with_decoys
@@ -20,6 +24,17 @@ VERSION = 6
 Names = str | int | float | list[str | int | float]
 # These options of `screen` follow from the data, the run's seed and the trainer.
 _ELSEWHERE = ("task", "seed", "device")
+_TRAINER_PARTS = (
+    *(
+        f"lightning.pytorch.{part}"
+        for part in ("accelerators", "plugins", "profilers", "strategies")
+    ),
+    "lightning.fabric.plugins",
+    "torch.distributed.algorithms.ddp_comm_hooks",
+    "torch.distributed.fsdp",
+    "torch.nn.modules",
+)
+_IMPORT_PATH = re.compile(r"(?<![\w./-])[A-Za-z_]\w*(?:\.[A-Za-z_]\w*)+", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -73,9 +88,37 @@ def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
         }
     )
     try:
-        config = parser.parse_args(list(arguments))
+        with _importing_only(arguments):
+            return _parsed(parser, arguments)
     except ArgumentError as error:
+        if denied := re.search(r"Importing ('[^']*') is not allowed", str(error)):
+            raise ValueError(
+                f"The config names {denied[1]}, which is no part of Lightning's Trainer and could "
+                "run any code. If you trust it, give that setting as a flag."
+            ) from error
         raise ValueError(f"{error} See 'knoop train --print_config'.") from error
+
+
+@contextmanager
+def _importing_only(arguments: Sequence[str]) -> Iterator[None]:
+    """Let a file name the parts of a Trainer, and whatever the user's own flags name."""
+    values = (argument.partition("=")[2] or argument for argument in arguments)
+    typed = [name for v in values if not os.path.exists(v) for name in _IMPORT_PATH.findall(v)]  # noqa: PTH110
+    # The settings are global, and there is no call that takes one back.
+    before = dict(parsing_settings)
+    try:
+        set_parsing_settings(
+            import_path_denylist=["*"],
+            import_path_allowlist=[*_TRAINER_PARTS, *typed],
+            instantiate_subclass_spec_in_any=True,
+        )
+        yield
+    finally:
+        parsing_settings.update(before)
+
+
+def _parsed(parser: ArgumentParser, arguments: Sequence[str]) -> tuple[Any, str]:
+    config = parser.parse_args(list(arguments))
     check_version("The config", config.version, VERSION)
     # Later versions only add settings that have defaults, and further values of others.
     config.version = VERSION

@@ -12,8 +12,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from knoop_torch.data.dataset import filling
 from knoop_torch.data.facts import RowFacts
-from knoop_torch.data.frames import Column, describe_columns, encode_frame
+from knoop_torch.data.frames import Column, describe_columns, encode_frame, identities
 from knoop_torch.data.intake import Declared
+from knoop_torch.data.repeats import row_hashes
 from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.targets import Target
 from knoop_torch.data.tasks import check_class_count, resolve_task
@@ -30,9 +31,11 @@ from knoop_torch.runtime.messages import (
 )
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.selection.doubts.codes import codes_note
 from knoop_torch.selection.doubts.identifiers import identifier_note
 from knoop_torch.selection.doubts.neighbours import dependence_note
 from knoop_torch.training.encoding import Encoding
+from knoop_torch.training.internals.loading import building_nothing
 from knoop_torch.training.internals.packages import explain_the_other_package
 from knoop_torch.training.tables import read_training_table, split_rows
 
@@ -105,7 +108,7 @@ class TableDataModule(LightningDataModule):
         self.rows = split_rows(len(self._frame), strata, self.facts, validation, test, self.seed)
         train = self.rows["train"]
         frame, known = self._frame.iloc[train.numpy()], self._target.rows(train)
-        columns = _described(frame, known, self.facts.rows(train), self.task)
+        columns = _described(frame, known, self.facts.rows(train), self.task, task == "auto")
         encoding = Encoding.learn(frame, columns, known, classes)
         self._use(replace(encoding, labels=labels, spellings=spellings, missing=[*layout.missing]))
 
@@ -120,6 +123,13 @@ class TableDataModule(LightningDataModule):
         encoding = self.encoding
         return 1 if encoding.censored else len(encoding.classes or encoding.target_mean)
 
+    def batch_schema(self) -> Schema:
+        """Describe the batches' columns. They lack the identifiers that tell the rows apart."""
+        if (own := identities(self._frame, self.encoding.columns)) is None:
+            return self.encoding.schema
+        rows = own + row_hashes(self._tensors[0])
+        return replace(self.encoding.schema, distinct=len(rows.unique()) == len(rows))
+
     def train_dataloader(self) -> DataLoader:
         """Return the shuffled training batches."""
         return self._loader("train")
@@ -131,6 +141,8 @@ class TableDataModule(LightningDataModule):
     def test_dataloader(self) -> Any:
         """Return the test batches."""
         return self._loader("test") if len(self.rows["test"]) else []
+
+    load_from_checkpoint = building_nothing(LightningDataModule)
 
     def state_dict(self) -> dict[str, Any]:
         """Keep the encoding and scaling in every checkpoint."""
@@ -188,7 +200,9 @@ class _Rows(TensorDataset):
         return *super().__getitem__(index), {name: f[index] for name, f in self.facts.items()}
 
 
-def _described(frame: pd.DataFrame, target: Target, facts: RowFacts, task: str) -> list[Column]:
+def _described(
+    frame: pd.DataFrame, target: Target, facts: RowFacts, task: str, guessed: bool
+) -> list[Column]:
     """Decide how to read the columns, and which of them also say where a cell is missing."""
     columns = describe_columns(frame)
     if not any(column.width for column in columns):
@@ -197,6 +211,8 @@ def _described(frame: pd.DataFrame, target: Target, facts: RowFacts, task: str) 
     with full_precision(CPU):
         # The batches are shuffled, so their screening cannot see this.
         if not facts.dependent and (note := dependence_note(table, task, CPU)):
+            warn(note)
+        if guessed and task == "regression" and (note := codes_note(table)):
             warn(note)
         if note := identifier_note(table):
             warn(note)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchmetrics import MetricCollection
 
 from knoop_torch.data import TASKS
+from knoop_torch.data.targets import IGNORED
 from knoop_torch.files.layout import Layout, as_names
 from knoop_torch.gate import KnoopGate, check_fitted
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
@@ -17,6 +18,7 @@ from knoop_torch.streams.unpacking import as_parts
 from knoop_torch.training.data import TableDataModule
 from knoop_torch.training.experiment import log_hyperparameters
 from knoop_torch.training.internals.averaging import copy_masks_when_averaging
+from knoop_torch.training.internals.loading import building_nothing
 from knoop_torch.training.internals.packages import explain_the_other_package
 from knoop_torch.training.losses import LOSSES
 from knoop_torch.training.predictions import predictions
@@ -50,6 +52,7 @@ class GatedModel(LightningModule):
     """
 
     takes_missing_targets = True
+    load_from_checkpoint = building_nothing(LightningModule)
 
     def __init__(
         self,
@@ -63,7 +66,8 @@ class GatedModel(LightningModule):
         compact: bool = False,
         learning_rate: float = 3e-3,
         weight_decay: float = 1e-2,
-        encoding: dict[str, Any] | None = None,
+        # Under `Any`, LightningCLI would build whatever class a stored value names.
+        encoding: dict | None = None,
     ) -> None:
         super().__init__()
         explain_the_other_package()
@@ -93,7 +97,7 @@ class GatedModel(LightningModule):
         self._own_network = network is not None
         self.network = network if isinstance(network, nn.Module) else None
         self._build = None if isinstance(network, nn.Module) else network
-        metrics = metrics_for(task, self.outputs)
+        metrics = metrics_for(task)
         self.val_metrics, self.test_metrics = metrics.clone("val_"), metrics.clone("test_")
         self.configure_model()
 
@@ -223,6 +227,8 @@ class GatedModel(LightningModule):
         classes = self.task in ("classification", "ordinal")
         y = y.reshape(-1).long() if classes else y.reshape(len(x), -1).float()
         weights = outputs.new_ones(len(x)) if weights is None else weights.reshape(-1).float()
+        if classes:
+            weights, y = weights * (y != IGNORED), y.masked_fill(y == IGNORED, 0)
         loss = LOSSES[self.task](outputs, y, weights)
         self._report(stage, loss, metrics, outputs, y, weights)
         return loss
