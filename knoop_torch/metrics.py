@@ -43,7 +43,18 @@ def _as_mask(values: Tensor) -> Tensor:
     return values.bool()
 
 
-class _MeanOverRuns(Metric):
+class WideMetric(Metric):
+    """A metric whose sums keep their precision when its module is cast to 16 bits."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        def never_narrower(state: Tensor) -> Tensor:
+            moved = fn(state)
+            return state.to(moved.device) if moved.itemsize < min(4, state.itemsize) else moved
+
+        return super()._apply(never_narrower, *args, **kwargs)
+
+
+class _MeanOverRuns(WideMetric):
     is_differentiable = False
     full_state_update = False
     _formula: ClassVar[Callable[[Tensor, Tensor], Tensor]]

@@ -7,17 +7,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric, MetricCollection
+from torchmetrics import MetricCollection
 from torchmetrics.utilities import dim_zero_cat
+
+from knoop_torch.metrics import WideMetric
+from knoop_torch.runtime.precision import ROUNDING_32, TINY_32
 
 _PAIRS_AT_ONCE = 2**22
 
 
-def metrics_for(task: str, outputs: int) -> MetricCollection:
+def metrics_for(task: str) -> MetricCollection:
     """Return the metrics that a model logs."""
     metrics: dict[str, Any] = {"accuracy": Accuracy()}
     if task == "regression":
-        metrics = {"mse": SquaredError(), "r2": R2(outputs)}
+        metrics = {"mse": SquaredError(), "r2": R2()}
     elif task == "ordinal":
         metrics["mae"] = LevelError()
     elif task == "survival":
@@ -26,7 +29,7 @@ def metrics_for(task: str, outputs: int) -> MetricCollection:
     return MetricCollection(metrics, compute_groups=[[name] for name in metrics])
 
 
-class _Mean(Metric):
+class _Mean(WideMetric):
     """A weighted mean. `MeanMetric` either hides a NaN or, told not to, ignores the weights."""
 
     full_state_update = False
@@ -34,7 +37,7 @@ class _Mean(Metric):
 
     def __init__(self) -> None:
         super().__init__()
-        self.add_state("sums", torch.zeros(2), dist_reduce_fx="sum")
+        self.add_state("sums", torch.zeros(2, dtype=torch.float32), dist_reduce_fx="sum")
 
     def _add(self, values: Tensor, weights: Tensor) -> None:
         self.sums = self.sums + torch.stack([(values * weights).sum(), weights.sum()])
@@ -74,31 +77,38 @@ class SquaredError(_Mean):
         self._add((outputs - y.nan_to_num()).square(), ~y.isnan() * weights[:, None])
 
 
-class R2(Metric):
-    """The share of each output's variance that is explained, averaged over those that vary."""
+class R2(WideMetric):
+    """The share of each output's variance that is explained, averaged over those that vary.
+
+    Squares are taken about each batch's own mean, as those about zero cancel far from it.
+    """
 
     higher_is_better, full_state_update = True, False
-    sums: Tensor
+    batches: list[Tensor]
 
-    def __init__(self, outputs: int) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.add_state("sums", torch.zeros(4, outputs), dist_reduce_fx="sum")
+        self.add_state("batches", [], dist_reduce_fx="cat")
 
     def update(self, outputs: Tensor, y: Tensor, weights: Tensor) -> None:
         """Add a batch."""
         weights, y = ~y.isnan() * weights[:, None], y.nan_to_num()
-        terms = torch.stack([torch.ones_like(y), y, y.square(), (outputs - y).square()])
-        self.sums = self.sums + (terms * weights).sum(dim=1)
+        mass = weights.sum(dim=0)
+        mean = (weights * y).sum(dim=0) / mass.clamp_min(TINY_32)
+        squares = [(weights * (y - other).square()).sum(dim=0) for other in (mean, outputs)]
+        self.batches.append(torch.stack([mass, mean, *squares]).detach()[None])
 
     def compute(self) -> Tensor:
         """Return the score, or zero if no output varies."""
-        mass, total, squares, errors = self.sums
-        spread = squares - total.square() / mass.clamp_min(1e-30)
-        varies = spread > 1e-6 * squares
-        return (1 - errors / spread).where(varies, 0).sum() / varies.sum().clamp_min(1)
+        masses, means, within, errors = dim_zero_cat(self.batches).unbind(1)
+        mass = masses.sum(dim=0)
+        mean = (masses * means).sum(dim=0) / mass.clamp_min(TINY_32)
+        spread = (within + masses * (means - mean).square()).sum(dim=0)
+        varies = spread > mass * (ROUNDING_32 * mean).square()
+        return (1 - errors.sum(dim=0) / spread).where(varies, 0).sum() / varies.sum().clamp_min(1)
 
 
-class Concordance(Metric):
+class Concordance(WideMetric):
     """Harrell's C: of pairs where one row's event surely came first, the share that it leads."""
 
     higher_is_better, full_state_update = True, False

@@ -146,7 +146,7 @@ def test_losses_and_metrics_against_plain_loops():
         for j in rows
         if event[i] and (time[j] > time[i] or (time[j] == time[i] and not event[j]))
     ]
-    found = metrics_for("survival", 1)(outputs[:, :1], both, weights)["concordance"]
+    found = metrics_for("survival")(outputs[:, :1], both, weights)["concordance"]
     torch.testing.assert_close(
         found, sum(w * right for w, right in pairs) / sum(w for w, _ in pairs)
     )
@@ -157,7 +157,7 @@ def test_losses_and_metrics_against_plain_loops():
         r2_score(y[s, k].numpy(), outputs[s, k].numpy(), sample_weight=weights[s].numpy())
         for k, s in enumerate(seen)
     ]
-    found = metrics_for("regression", 4)(outputs, y, weights)
+    found = metrics_for("regression")(outputs, y, weights)
     assert found["r2"] == pytest.approx(np.mean(scores), abs=1e-5)
     errors, mass = (outputs - y).square() * weights[:, None], (seen * weights).sum()
     torch.testing.assert_close(found["mse"], errors.nansum() / mass)
