@@ -12,6 +12,7 @@ bounds = (re.match(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement) for requiremen
 lowest = {found[1]: found[2] for found in bounds if found}
 tested = dict(re.findall(r"^([\w-]+)==(.+)$", (ROOT / "constraints.txt").read_text(), re.MULTILINE))
 # These must suit the lower bound of another package.
-for name in ("pytorch-lightning", "onnx-ir", "datasets", "fsspec"):
+of_datasets = ("dill", "fsspec", "huggingface_hub", "multiprocess")
+for name in ("pytorch-lightning", "onnx-ir", *of_datasets):
     del tested[name]
 print(*(f"{name}=={version}" for name, version in (tested | lowest).items()), sep="\n")

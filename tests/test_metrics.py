@@ -52,5 +52,5 @@ def test_r2_does_not_depend_on_the_targets_offset(offset):
     for rows in torch.arange(500).split(64):
         metrics.update(outputs[rows], y[rows], torch.ones(len(rows)))
     assert metrics.compute()["r2"] == pytest.approx(
-        r2_score(y.double(), outputs.double()), abs=2e-3
+        r2_score(y.double().numpy(), outputs.double().numpy()), abs=2e-3
     )

@@ -1,7 +1,7 @@
 """Files that a careless reader gets wrong without noticing."""
 
 import zipfile
-from datetime import timedelta
+from datetime import datetime
 
 import numpy as np
 import openpyxl
@@ -101,15 +101,15 @@ def workbook(path, rows):
 
 @pytest.mark.parametrize("error", ["#N/A", "#DIV/0!", "#SPILL!", "NA"])
 def test_a_workbooks_errors_are_missing_cells(tmp_path, error):
-    hour = timedelta(hours=1)
-    rows = [["a", "wait", "y"], [error, hour, "no"], [2, error, "yes"], [3, 2 * hour, error]]
+    day = datetime(2020, 1, 2)
+    rows = [["a", "when", "y"], [error, day, "no"], [2, error, "yes"], [3, day, error]]
     book = openpyxl.load_workbook(path := workbook(tmp_path / "t.xlsx", rows))
     for at in ("A2", "B3", "C4"):
         book.active[at].data_type = "e" if "#" in error else "s"
     book.save(path)
     found = read(path, "a")
     assert found.isna().to_numpy().tolist() == np.eye(3, dtype=bool).tolist()
-    assert [dtype.kind for dtype in found.dtypes[:2]] == ["f", "m"]
+    assert [dtype.kind for dtype in found.dtypes[:2]] == ["f", "M"]
 
 
 def with_values(path, value):
