@@ -1,11 +1,11 @@
 """The settings of `knoop train`: their format, their defaults, and the data that they describe."""
 
-import os
 import re
 from argparse import ArgumentError
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Literal
 
 from jsonargparse import ArgumentParser, set_parsing_settings
@@ -102,8 +102,9 @@ def read_config(arguments: Sequence[str]) -> tuple[Any, str]:
 @contextmanager
 def _importing_only(arguments: Sequence[str]) -> Iterator[None]:
     """Let a file name the parts of a Trainer, and whatever the user's own flags name."""
-    values = (argument.partition("=")[2] or argument for argument in arguments)
-    typed = [name for v in values if not os.path.exists(v) for name in _IMPORT_PATH.findall(v)]  # noqa: PTH110
+    words = [word for argument in arguments for word in argument.split("=", 1)]
+    values = (value for flag, value in pairwise(words) if flag.startswith("--trainer."))
+    typed = [name for value in values for name in _IMPORT_PATH.findall(value)]
     # The settings are global, and there is no call that takes one back.
     before = dict(parsing_settings)
     try:
