@@ -25,7 +25,7 @@ _MUCH = 0.5
 # A smaller swing counts if it is no chance, and a monotone curve misses this share of the variance.
 _MISFIT = 0.03
 
-_BLOCK_CELLS = 2**23
+_BLOCK_CELLS = 2**22
 
 Measured = tuple[Component, Any]
 

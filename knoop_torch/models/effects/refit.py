@@ -55,7 +55,7 @@ class Refit:
         )
         variances = gram.new_tensor([(x.variances + [0] * self.size)[: self.size] for x in layouts])
         ridge, added = variances.reciprocal().clamp_max(_SHUT_OUT), variances == 0
-        root = inverse_factor(gram + ridge.diag_embed())
+        root = inverse_factor((gram + ridge.diag_embed()).squeeze(0)).view_as(gram)
         inverse = root.mT @ root
         found, shares = inverse @ products, 1 - inverse.diagonal(0, -2, -1) * ridge
         squares = regression.total + (found * (gram @ found - 2 * products)).sum(dim=(1, 2))
