@@ -111,7 +111,8 @@ def _importing_only(arguments: Sequence[str]) -> Iterator[None]:
         set_parsing_settings(
             import_path_denylist=["*"],
             import_path_allowlist=[*_TRAINER_PARTS, *typed],
-            instantiate_subclass_spec_in_any=True,
+            validate_subclass_spec_in_any=True,
+            instantiate_subclass_spec_in_any=False,
         )
         yield
     finally:
