@@ -56,6 +56,11 @@ class Target:
             labels = [self.labels[int(code)] for code in labels]
         return labels, codes, counts
 
+    def counts(self) -> dict[Label, int]:
+        """Return how often each distinct value occurs."""
+        labels, _, sizes = self.classes()
+        return dict(zip(labels, sizes.tolist(), strict=True))
+
     def has_classes(self, task: str) -> bool:
         """Tell whether the resolved task makes this one column of classes."""
         return task == "classification" and self.values.shape[1] == 1

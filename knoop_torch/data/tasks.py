@@ -33,8 +33,7 @@ def resolve_task(target: Target, task: str) -> str:
         return target.kind
     if not target.could_be_classes(task):
         return "regression" if task == "auto" else task
-    labels, _, counts = target.classes()
-    return task_for_counts(dict(zip(labels, counts.tolist(), strict=True)), task)
+    return task_for_counts(target.counts(), task)
 
 
 def task_for_counts(counts: Mapping[Label, int], task: str) -> str:

@@ -25,8 +25,7 @@ def with_effects(batch: Sequence[Findings], rule: Rule, counts: Counts = None) -
         return list(batch)
     data = fits[0].data
     if data.whole and data.whole[0].may_be_balanced(data.task):
-        labels, _, sizes = data.whole[0].target.classes()
-        counts = dict(zip(labels, sizes.tolist(), strict=True))
+        counts = data.whole[0].target.counts()
     counts = counts if data.given_target.has_classes(data.task) else None
     with without_bookkeeping(batch[0].scores.device):
         effects = estimate(fits, _requests(batch, rule), counts)

@@ -61,10 +61,7 @@ def picked(table: Table, size: int, balanced: bool, generator: torch.Generator) 
     if table.facts.times is not None:
         # Every k-th row of a series is again one, with even steps.
         return table.facts.order()[:: -(-len(table.values) // size)]
-    counts = None
-    if balanced:
-        labels, _, sizes = table.target.classes()
-        counts = dict(zip(labels, sizes.tolist(), strict=True))
+    counts = table.target.counts() if balanced else None
     return priorities(table.target, random_keys(table, generator), counts).argsort(stable=True)[
         :size
     ]

@@ -12,8 +12,8 @@ from knoop_torch.data.table import Table
 from knoop_torch.data.tasks import resolve_task
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.streams.plan import Plan
-from knoop_torch.streams.reduction import from_tall_rows, reduced_rows
-from knoop_torch.streams.sampling import Counts, picked, sample_size, sampled
+from knoop_torch.streams.reduction import from_tall_rows, reduced_rows, rows_kept
+from knoop_torch.streams.sampling import Counts, picked, sampled
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,8 @@ def standardised(source: Source, plan: Plan, keep: Sequence[int | str] = ()) -> 
         return replace(source.reduced, schema=keeping(source.reduced.schema, keep), rows=table)
     assert table is not None
     rows, width = table.values.shape
-    most = reduced_rows(plan.copies, width, table.target.values.shape[1])
-    size = max(most, sample_size(width))
+    shape = plan.copies, width, table.target.values.shape[1]
+    most, size = reduced_rows(*shape), rows_kept(*shape)
     generator = make_generator(plan.seed, "sample", table.values.device)
     if plan.pilot:
         table = in_order(table)
