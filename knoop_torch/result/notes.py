@@ -24,11 +24,13 @@ def notes_on(source: Source, data: Dataset, found: Findings, method: Method) -> 
     head, table, device = source.head, source.table, source.device
     notes: list[str | None] = [*data.notes()]
     notes += [note for part in (head, table) if part for note in part.notes]
-    few = data.rows or head
-    few = few and sampled(few, _FEW_ROWS, False, make_generator(0, "doubts", few.values.device))
-    notes.append(leak_note(data, few and few.to(device)))
-    if few and (method.task, data.task) == ("auto", "regression"):
-        notes.append(codes_note(few.to(device)))
+    few, rows = None, data.rows or head
+    guessed = (method.task, data.task) == ("auto", "regression")
+    if rows and (guessed or (data.reduced and data.task != "classification")):
+        generator = make_generator(0, "doubts", rows.values.device)
+        few = sampled(rows, _FEW_ROWS, False, generator).to(device)
+    notes.append(leak_note(data, few))
+    notes.append(codes_note(few) if few and guessed else None)
     notes.append(identifier_note(head, data.schema.keep) if head else None)
     if not (table or head or data).facts.dependent:
         if data.rows and data.rows.target.has_classes(data.task):
