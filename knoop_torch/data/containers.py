@@ -47,14 +47,13 @@ def unwrapped(value: Any) -> Any:
 
 
 def _unmasked(array: Any) -> np.ndarray:
-    if not np.ma.is_masked(array) and not array.dtype.names:
-        return np.asarray(array)
     if array.dtype.names:
         return array.astype([(name, float) for name in array.dtype.names]).filled(np.nan)
-    kind = (
-        array.dtype if array.dtype.kind in "fc" else float if array.dtype.kind in "biu" else object
-    )
-    return np.asarray(array.astype(kind).filled(np.nan))
+    if not np.ma.is_masked(array):
+        return np.asarray(array)
+    if array.dtype.kind not in "fc":
+        array = array.astype(float if array.dtype.kind in "biu" else object)
+    return np.asarray(array.filled(np.nan))
 
 
 def _of_anndata(data: Any) -> Any:
