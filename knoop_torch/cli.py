@@ -179,7 +179,7 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--delimiter", metavar="CHAR", help="the character between cells, or 'tab'")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--header", type=int, metavar="LINE", help="the line with the names, or 0 for none")
-    add("--sheet", metavar="NAME", help="the worksheet")
+    add("--sheet", metavar="NAME", help="the worksheet, or a MATLAB file's struct")
     add("--transpose", action="store_true", help="each row is a feature, with its name first")
     add(
         "--missing",

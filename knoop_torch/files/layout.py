@@ -20,7 +20,7 @@ class Layout:
         delimiter: The character between cells, or "tab".
         decimal: The decimal mark: "." or ",".
         header: The line that holds the column names, counted from 1, or 0 if there is none.
-        sheet: The name of the worksheet.
+        sheet: The name of the worksheet, or of a MATLAB file's struct.
         missing: Further words that mark a missing cell.
         categorical: Columns to read as categories, whatever they hold.
         transpose: Whether the file has a row for each feature, with its name first.
