@@ -9,7 +9,6 @@ import pandas as pd
 from knoop_torch.files.formats import failing_as, refuse
 from knoop_torch.files.grid import as_laid_out
 from knoop_torch.files.layout import Cells, Layout, Request
-from knoop_torch.files.text import Text
 from knoop_torch.runtime.messages import listing, warn
 
 _DATA = re.compile(rb"^[ \t]*@data\b.*\n?", re.IGNORECASE | re.MULTILINE)
@@ -26,7 +25,7 @@ _TOKEN = re.compile(
 _WEIGHT = re.compile(rb"(?m),?[ \t]*\{[-+.\deE ]+\}$")
 
 
-def read_arff(data: Text, source: str, layout: Layout, request: Request) -> Cells:
+def read_arff(data: bytes, source: str, layout: Layout, request: Request) -> Cells:
     """Read numbers, nominal attributes as categories, and strings and dates as text."""
     from scipy.io.arff import loadarff
 

@@ -11,17 +11,16 @@ from knoop_torch.data.cells import plain_number
 from knoop_torch.files.dialect import find_delimiter, usual_mark
 from knoop_torch.files.head import Head
 from knoop_torch.files.layout import Cells, Layout, Request
-from knoop_torch.files.lines import Lines
+from knoop_torch.files.lines import Lines, each_line
 from knoop_torch.files.parsing import Parser, ParserFault
 from knoop_torch.files.sample import Sample
-from knoop_torch.files.text import Text, count_of, each_line
 from knoop_torch.files.transposing import transposed
 from knoop_torch.runtime.messages import counted, warn
 
 _DECLARED = re.compile(rb'"?sep=(.)"?[^\n\w]*\n')
 
 
-def read_delimited(data: Text, source: str, layout: Layout, request: Request) -> Cells:
+def read_delimited(data: bytes, source: str, layout: Layout, request: Request) -> Cells:
     """Read UTF-8 text."""
     delimiter = "\t" if layout.delimiter in ("tab", "\\t") else layout.delimiter
     if declared := _DECLARED.match(data):
@@ -154,4 +153,4 @@ def _all_full(lines: Lines, rows: int, width: int) -> bool:
     """Tell from one count that no row is short. Quotes and runs of spaces would upset that."""
     if width == 1 or lines.delimiter not in "\t;|," or lines.data.find(b'"', lines.start) >= 0:
         return False
-    return count_of(lines.data, lines.delimiter, lines.start) == rows * (width - 1)
+    return lines.data.count(lines.delimiter.encode(), lines.start) == rows * (width - 1)

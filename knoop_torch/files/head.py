@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from knoop_torch.files.lines import Row, records, split_plainly
-from knoop_torch.files.text import Text, each_line
+from knoop_torch.files.lines import Row, each_line, records, split_plainly
 
 _MOST_LINES, _FEWEST_LINES, _ENOUGH_BYTES = 300, 6, 2**19
 _LAST_COMMENTS = 5
@@ -23,7 +22,7 @@ class Head:
     comments: int
 
     @classmethod
-    def of(cls, data: Text, header: int | None) -> "Head":
+    def of(cls, data: bytes, header: int | None) -> "Head":
         """Take lines from the given header on, or else from near the end of any comments."""
         preamble = 0 if header else _PREAMBLE.match(data)[0].count(b"\n")  # type: ignore[index]
         skipped = header - 1 if header else max(0, preamble - _LAST_COMMENTS)

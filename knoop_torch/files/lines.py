@@ -10,9 +10,27 @@ from functools import cached_property
 import numpy as np
 
 from knoop_torch.data.numerals import is_word
-from knoop_torch.files.text import Text, blocks, each_line
 
 Row = tuple[int, list[str]]
+
+_LONE_RETURN = re.compile(rb"\r(?!\n)")
+_LINE_END = re.compile(rb"\r+\n|\r")
+_QUOTED_OR_END = re.compile(rb'((?<![^,;|\t \r\n])(?:"[^"]*")+)|\r+\n|\r')
+
+
+def with_line_feeds(data: bytes) -> bytes:
+    """End every line in a line feed. A carriage return within quotes belongs to its cell."""
+    if b"\r" not in data or not _LONE_RETURN.search(data):
+        return data
+    if b'"' not in data or b"\n" not in data:
+        return _LINE_END.sub(b"\n", data)
+    return _QUOTED_OR_END.sub(lambda found: found[1] or b"\n", data)
+
+
+def each_line(data: bytes, start: int = 0) -> Iterator[bytes]:
+    """Iterate over the lines from the byte `start` on, with their ends."""
+    (file := io.BytesIO(data)).seek(start)
+    return file
 
 
 def records(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
@@ -50,7 +68,7 @@ class Lines:
     Lines count from 0 at the byte `start`, which is on line `first` of the file.
     """
 
-    data: Text
+    data: bytes
     start: int
     delimiter: str
     width: int
@@ -60,9 +78,9 @@ class Lines:
     @cached_property
     def starts(self) -> np.ndarray:
         """Where each line begins, and where the last one ends."""
-        ends = [np.flatnonzero(b == ord("\n")) + at + 1 for at, b in blocks(self.data, self.start)]
+        feeds = np.frombuffer(self.data, np.uint8)[self.start :] == ord("\n")
         unended = [] if self.data[-1:] == b"\n" else [[len(self.data)]]
-        return np.concatenate([[self.start], *ends, *unended])
+        return np.concatenate([[self.start], np.flatnonzero(feeds) + self.start + 1, *unended])
 
     def __len__(self) -> int:
         return len(self.starts) - 1

@@ -12,8 +12,8 @@ from knoop_torch.files.delimited import read_delimited
 from knoop_torch.files.formats import HEAD_BYTES, identify, identify_archive, refuse
 from knoop_torch.files.layout import Cells, Layout, Request
 from knoop_torch.files.limits import check_room
+from knoop_torch.files.lines import with_line_feeds
 from knoop_torch.files.records import read_json_lines
-from knoop_torch.files.text import contents
 from knoop_torch.files.unpacking import STREAMS, expanded, members, only_table
 from knoop_torch.files.workbook import read_workbook
 
@@ -47,7 +47,7 @@ def read_cells(path: Path, layout: Layout, request: Request) -> Cells:
         held = size if isinstance(file, io.BytesIO) else 0
         check_room(size, source, file.read(HEAD_BYTES), held)
         file.seek(0)
-        text = as_utf8(contents(file, size), layout.encoding, source)
+        text = with_line_feeds(as_utf8(file.read(), layout.encoding, source))
         file.close()
     return _OF_TEXT[kind](text, source, layout, request)
 

@@ -1,4 +1,7 @@
-"""Letting pandas parse the rows of a text table, piece by piece on several threads."""
+"""Letting pandas parse the rows of a text table, piece by piece on several threads.
+
+On one thread, reading would take more than twice as long as a plain `read_csv`.
+"""
 
 import io
 import warnings

@@ -7,10 +7,10 @@ import pandas as pd
 from knoop_torch.files.grid import as_laid_out
 from knoop_torch.files.layout import Cells, Layout, Request
 from knoop_torch.files.limits import check_cells
-from knoop_torch.files.text import Text, each_line
+from knoop_torch.files.lines import each_line
 
 
-def read_json_lines(data: Text, source: str, layout: Layout, request: Request) -> Cells:
+def read_json_lines(data: bytes, source: str, layout: Layout, request: Request) -> Cells:
     """Read an object from each line. pandas' reader would turn the label "007" into a number."""
     rows = {}
     for number, line in enumerate(each_line(data), 1):

@@ -14,15 +14,14 @@ from knoop_torch.data.numerals import is_word
 from knoop_torch.files.grid import turned
 from knoop_torch.files.head import Head, usual_width
 from knoop_torch.files.layout import Cells
-from knoop_torch.files.lines import records
-from knoop_torch.files.text import Text, each_line
+from knoop_torch.files.lines import each_line, records
 from knoop_torch.runtime.messages import counted, listing, warn
 
 # So many features show which of the file's columns describe them.
 _FEATURES_SEEN = 300
 
 
-def transposed(data: Text, head: Head, delimiter: str, source: str) -> bytes:
+def transposed(data: bytes, head: Head, delimiter: str, source: str) -> bytes:
     """Swap rows and columns, without comments and titles. The parser is fastest on text."""
     first = head.first + head.comments
     text = (line.decode() for line in islice(each_line(data), first - 1, None))

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from knoop_torch.data.numerals import parse
-from knoop_torch.files import parsing, text
+from knoop_torch.files import parsing
 from tests.files.helpers import CLEAN, TEXT, assert_same, cells, read, saved
 
 
@@ -279,8 +279,6 @@ def test_a_file_reads_alike_in_pieces_and_whole(tmp_path, monkeypatch, late):
     whole = read(path)
     monkeypatch.setattr(parsing, "_PIECE_BYTES", 3000)
     monkeypatch.setattr(parsing, "_PIECE_BYTES_FOR_A_COLUMN", 0)
-    monkeypatch.setattr(text, "_LARGE", 0)
-    monkeypatch.setattr(text, "_BLOCK", 1001)
     pd.testing.assert_frame_equal(read(path), whole, check_dtype=False)
     assert_same(whole[:80])
     assert whole["area"].dtype == float and len(whole) == 401 + {TEXT: 80}.get(late, len(late) > 2)
