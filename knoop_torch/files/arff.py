@@ -1,4 +1,7 @@
-"""Weka's ARFF. SciPy reads the header and pandas the rows, as SciPy's must be ASCII."""
+"""Weka's ARFF, whose rows pandas parses.
+
+SciPy's reader takes only ASCII and no strings, and liac-arff no dates, weights or end comments.
+"""
 
 import io
 import re
@@ -12,10 +15,10 @@ from knoop_torch.files.layout import Cells, Layout, Request
 from knoop_torch.runtime.messages import listing, warn
 
 _DATA = re.compile(rb"^[ \t]*@data\b.*\n?", re.IGNORECASE | re.MULTILINE)
-_ATTRIBUTE = re.compile(r"""(?im)^[ \t]*@attribute\s+(?:'(.*?)(?<!\\)'|"(.*?)"|([^\s{]+))[ \t]*""")
-# SciPy refuses or misreads these types, so it is shown one that it takes for a date.
-_TEXT_TYPE = re.compile(r"(?im)^(@attribute \w+ )(?:string|date)\b.*")
-_NOMINAL = re.compile(r"(?m)^@attribute a(\d+) \{(.*)")
+_ATTRIBUTE = re.compile(
+    r"""(?im)^[ \t]*@attribute\s+(?:'(.*?)(?<!\\)'|"(.*?)"|([^\s{]+))[ \t]*(\{|\w*)(.*)"""
+)
+_NUMERIC, _TEXT, _NOMINAL = {"numeric", "real", "integer", "int"}, {"string", "date"}, "{"
 _TOKEN = re.compile(
     rb"""(?P<start>(?:^|,)[ \t]*)(?:(?P<single>'(?:[^'\\\n]|\\.)*')"""
     rb"""|"(?P<double>(?:[^"\\\n]|\\.)*)")"""
@@ -27,30 +30,28 @@ _WEIGHT = re.compile(rb"(?m),?[ \t]*\{[-+.\deE ]+\}$")
 
 def read_arff(data: bytes, source: str, layout: Layout, request: Request) -> Cells:
     """Read numbers, nominal attributes as categories, and strings and dates as text."""
-    from scipy.io.arff import loadarff
-
     if not (mark := _DATA.search(data)):
         raise ValueError(f"{source} is an ARFF file without a @data line. Copy it again.")
     header, body = data[: mark.end()].decode(), data[mark.end() :]
     if re.search(rb"^[ \t]*\{", body, re.MULTILINE):
         refuse("a sparse ARFF file", source)
-    # SciPy stumbles over some names too, so it gets numbers in their place.
-    names = ["".join(parts).replace("\\'", "'") for parts in _ATTRIBUTE.findall(header)]
-    places = iter(range(len(names)))
-    header = _ATTRIBUTE.sub(lambda _: f"@attribute a{next(places)} ", header)
-    header = _TEXT_TYPE.sub(r"\1date yyyy", re.sub(r"(?m)^[ \t]+", "", header))
-    with failing_as("ARFF", source):
-        declared = {int(at): _levels(rest) for at, rest in _NOMINAL.findall(header)}
-        header = _NOMINAL.sub(r"@attribute a\1 {x,y}", header)
-        types = loadarff(io.StringIO(header))[1].types()
+    attributes = _ATTRIBUTE.findall(header)
+    names = ["".join(name).replace("\\'", "'") for *name, _, _ in attributes]
+    types = [kind.lower() for *_, kind, _ in attributes]
     if "relational" in types:
         refuse("an ARFF file with relational attributes", source)
+    if unknown := set(types) - {*_NUMERIC, *_TEXT, _NOMINAL}:
+        raise ValueError(
+            f"{source} declares the unknown ARFF type {min(unknown)!r}. Use numeric, string, date, "
+            "or a list of levels in braces."
+        )
     if _WEIGHT.search(body := _TOKEN.sub(_plain, body)):
         body = _WEIGHT.sub(b"", body)
         warn(f"{source} gives some rows a weight, which was not used. To use it, make it a column.")
     with failing_as("ARFF", source):
-        frame = _rows(body, {at: object for at, kind in enumerate(types) if kind != "numeric"})
-    if frame.shape[1] != len(names) or (types[-1] != "date" and frame.iloc[:, -1].eq("").any()):
+        frame = _rows(body, {at: object for at, kind in enumerate(types) if kind not in _NUMERIC})
+        declared = {at: _levels(a[-1]) for at, a in enumerate(attributes) if types[at] == _NOMINAL}
+    if frame.shape[1] != len(names) or (types[-1] not in _TEXT and frame.iloc[:, -1].eq("").any()):
         raise ValueError(
             f"{source} declares {len(names):,} attributes, but some of its rows have another "
             "number of cells. Check that the ARFF file is whole."

@@ -63,6 +63,12 @@ def test_an_arff_row_is_read_as_weka_does(tmp_path, row, cells):
     assert found == [[1, "b c", "no"], *[cells] * any(cells), [3, "a", "no"]]
 
 
+def test_an_unknown_arff_type_is_named(tmp_path):
+    (path := tmp_path / "t.arff").write_text(ARFF.replace("numeric", "money"))
+    with pytest.raises(ValueError, match="unknown ARFF type 'money'"):
+        read(path)
+
+
 @pytest.mark.parametrize("weight", [" {5}", ",{0.5}", ", {5} % heavy"])
 def test_an_arff_weight_and_an_undeclared_level_are_named(tmp_path, weight):
     (path := tmp_path / "t.arff").write_text(f"{ARFF}2,a,yes{weight}\n")
