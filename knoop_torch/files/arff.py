@@ -16,9 +16,10 @@ from knoop_torch.runtime.messages import listing, warn
 
 _DATA = re.compile(rb"^[ \t]*@data\b.*\n?", re.IGNORECASE | re.MULTILINE)
 _ATTRIBUTE = re.compile(
-    r"""(?im)^[ \t]*@attribute\s+(?:'(.*?)(?<!\\)'|"(.*?)"|([^\s{]+))[ \t]*(\{|\w*)(.*)"""
+    r"""(?im)^[ \t]*@attribute\s+(?:'(.*?)(?<!\\)'|"(.*?)"|([^\s{]+))[ \t]*"""
+    r"(\{|numeric|real|int|string|date|\w*)(.*)"
 )
-_NUMERIC, _TEXT, _NOMINAL = {"numeric", "real", "integer", "int"}, {"string", "date"}, "{"
+_NUMERIC, _TEXT, _NOMINAL = {"numeric", "real", "int"}, {"string", "date"}, "{"
 _TOKEN = re.compile(
     rb"""(?P<start>(?:^|,)[ \t]*)(?:(?P<single>'(?:[^'\\\n]|\\.)*')"""
     rb"""|"(?P<double>(?:[^"\\\n]|\\.)*)")"""
