@@ -21,13 +21,30 @@ from knoop_torch.runtime.messages import check_choice, check_integer, listing, w
 from knoop_torch.statistics import STATISTICS
 from knoop_torch.statistics.base import Statistic
 from knoop_torch.statistics.custom import CustomStatistic
+from knoop_torch.training.copies import (
+    hand_masks_to_copies,
+    restore_averaging,
+    stop_averaging_masks,
+)
 from knoop_torch.training.experiment import log_hyperparameters, of_callback
-from knoop_torch.training.fitting import Fitting
-from knoop_torch.training.gates import gates_in, set_open, waiting_gates
-from knoop_torch.training.internals.averaging import copy_masks_when_averaging
-from knoop_torch.training.internals.order import take_over
+from knoop_torch.training.fitting import Fitting, Lender
+from knoop_torch.training.gates import (
+    gates_in,
+    has_unsized_gate,
+    set_open,
+    share_masks,
+    waiting_gates,
+)
+from knoop_torch.training.internals.packages import stop_explaining
 from knoop_torch.training.internals.spawning import hand_back
+from knoop_torch.training.internals.takeover import (
+    averages_unbuilt_layers,
+    early_batches,
+    take_over,
+)
+from knoop_torch.training.loaders import training_batches
 from knoop_torch.training.saving import described_gates, save
+from knoop_torch.training.startup import starting
 
 Init = TypeVar("Init", bound=Callable[..., None])
 if TYPE_CHECKING:
@@ -89,7 +106,7 @@ class KnoopCallback(Callback):
         progress: Whether to show progress bars. By default on long work in a terminal or notebook.
     """
 
-    # These belong to a run of a trainer, and are neither copied nor pickled.
+    # These belong to a run, and are not pickled. `_held` has the hooks of an unfinished start-up.
     _held: ExitStack | None = None
     _fitting: Fitting | None = None
     _screened = _restored = False
@@ -140,34 +157,46 @@ class KnoopCallback(Callback):
         self.screening: Screening | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Have the gates fitted or restored before anything needs their masks."""
+        """Prepare to fit or restore the gates. Only a compact one needs that before the model."""
+        stop_explaining()
         if stage == "fit":
             self._screened = self._restored = False
             hand_back(trainer, self)
-            self._held = take_over(trainer, self, partial(self._fit, trainer))
+            share_masks(trainer)
+            self._held = ExitStack()
+            if has_unsized_gate(pl_module) or averages_unbuilt_layers(trainer):
+                self._take_over(trainer, self)
+            else:
+                self._held.enter_context(starting(pl_module, partial(self._take_over, trainer)))
         elif not self.enabled:
             set_open(waiting_gates(pl_module), True)
-        elif any(gate.compact for gate in waiting_gates(pl_module).values()):
+        elif has_unsized_gate(pl_module):
             self._held = take_over(trainer, self, lambda: None)
         elif self.at_epoch:
             set_open(waiting_gates(pl_module), True)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Fit any gate that has appeared since, and save the screening."""
+        """Fit the gates that the checkpoint has not, and save the screening."""
         if not gates_in(pl_module):
             raise ValueError(
                 f"KnoopCallback found no KnoopGate in {type(pl_module).__name__}. Add one in "
                 "front of the network: self.gate = KnoopGate(in_features)."
             )
-        self._fit(trainer)
-        copy_masks_when_averaging(trainer)
         if not trainer.strategy.restore_checkpoint_after_setup:
+            self._finish_start(trainer)
             self._save(trainer)
         # TensorBoard writes hparams.yaml once, right after this hook.
         self._log_hyperparameters(trainer, None if self._opened else self.screening)
 
+    def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Fit the gates now if the strategy restores late, or if a tuner's trial comes first."""
+        if self._held is not None:
+            self._finish_start(trainer)
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Save a screening that was restored late, drop one that is outdated, and log the size."""
+        if self._held is not None:
+            self._finish_start(trainer)
         outdated = self.screening and not described_gates(self.screening, trainer)
         done = self._restored and self.screening and not outdated
         if self.at_epoch and self.enabled:
@@ -211,12 +240,19 @@ class KnoopCallback(Callback):
         if fitting is not None:
             fitting.conclude()
 
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Remove all hooks, and fit again the gates that a tuner has reset after its trial."""
+        self._release()
+        restore_averaging(trainer)
+        if stage == "fit" and self._screened:
+            self._fit(trainer, training_batches)
+
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
         """Leave nothing of the callback's on the module or the trainer."""
-        if self._held is not None:
-            self._held.close()
+        self._release()
+        restore_averaging(trainer)
         if self._fitting is not None:
             self._fitting.pause()
         if not self.at_epoch:
@@ -236,7 +272,24 @@ class KnoopCallback(Callback):
         options = on_host(self.screen_options)
         return vars(self) | {"_held": None, "_fitting": None, "screen_options": options}
 
-    def _fit(self, trainer: Trainer) -> None:
+    def _take_over(self, trainer: Trainer, caller: Callback | None = None) -> None:
+        assert self._held is not None
+        fit = partial(self._fit, trainer, early_batches)
+        self._held.enter_context(take_over(trainer, caller, fit))
+
+    def _release(self) -> None:
+        held, self._held = self._held, None
+        if held is not None:
+            held.close()
+
+    def _finish_start(self, trainer: Trainer) -> None:
+        self._release()
+        share_masks(trainer)
+        self._fit(trainer, training_batches)
+        hand_masks_to_copies(trainer)
+        stop_averaging_masks(trainer)
+
+    def _fit(self, trainer: Trainer, lend: Lender) -> None:
         """Fit the waiting gates that can be fitted before training, and open the others."""
         if not (gates := waiting_gates(trainer.lightning_module)):
             return
@@ -254,7 +307,7 @@ class KnoopCallback(Callback):
             self._fitting = Fitting(self.unpack, self.screen_options, self.cache)
             self._screened = True
         if not self.at_epoch:
-            gates = self._fitting.before_training(trainer, gates)
+            gates = self._fitting.before_training(trainer, gates, lend)
             self.screening = next(iter(self._fitting.screenings.values()), None)
         set_open(gates, True)
         self._opened = {*self._opened, *gates}

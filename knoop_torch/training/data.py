@@ -36,7 +36,7 @@ from knoop_torch.selection.doubts.identifiers import identifier_note
 from knoop_torch.selection.doubts.neighbours import dependence_note
 from knoop_torch.training.encoding import Encoding
 from knoop_torch.training.internals.loading import building_nothing
-from knoop_torch.training.internals.packages import explain_the_other_package
+from knoop_torch.training.internals.packages import explain_the_other_package, stop_explaining
 from knoop_torch.training.tables import read_training_table, split_rows
 
 
@@ -129,6 +129,10 @@ class TableDataModule(LightningDataModule):
             return self.encoding.schema
         rows = own + row_hashes(self._tensors[0])
         return replace(self.encoding.schema, distinct=len(rows.unique()) == len(rows))
+
+    def setup(self, stage: str) -> None:
+        """Note that a trainer has accepted this data module."""
+        stop_explaining()
 
     def train_dataloader(self) -> DataLoader:
         """Return the shuffled training batches."""

@@ -6,7 +6,7 @@ recorded from the module's own steps.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
@@ -31,11 +31,7 @@ from knoop_torch.streams.unpacking import Arrangement
 from knoop_torch.training.cache import cached_screen
 from knoop_torch.training.gates import input_mask, share_out
 from knoop_torch.training.inputs import PlainBatches, copied
-from knoop_torch.training.internals.loaders import (
-    batch_transfer,
-    takes_an_iterator,
-    training_loader,
-)
+from knoop_torch.training.loaders import batch_transfer, takes_an_iterator, training_batches
 from knoop_torch.training.recording import Recorder
 from knoop_torch.training.steps import rehearsing
 from knoop_torch.training.table_options import for_table, keeps_columns, table_of, with_facts
@@ -43,6 +39,7 @@ from knoop_torch.training.wiring import Wiring, fits, may_hold_codes
 from knoop_torch.training.witness import Witness
 
 Gates = Mapping[str, KnoopGate]
+Lender = Callable[[Trainer], AbstractContextManager[Any]]
 Value = TypeVar("Value")
 # These options describe the first gates' features, and say nothing of a later layer's.
 _OF_THE_FIRST = ("categorical", "feature_names", "keep", "covariance", "sampler")
@@ -58,23 +55,26 @@ class Fitting:
         self._plain: tuple[Tensor, Callable[[Any], list[Tensor]]] | None = None
         self._witnesses: list[tuple[Witness, Callable[[Any], list[Tensor]]]] = []
 
-    def before_training(self, trainer: Trainer, gates: Gates) -> dict[str, KnoopGate]:
+    def before_training(self, trainer: Trainer, gates: Gates, lend: Lender) -> dict[str, KnoopGate]:
         """Fit the gates on X and the compact ones. Return those that can wait for the model."""
-        if not self.screenings:
-            self._screen_plain(trainer, gates)
+        if not self.screenings and any(gate.dim == -1 for gate in gates.values()):
+            with lend(trainer) as loader:
+                self._screen_plain(trainer, gates, loader)
         waiting = dict(gates)
         for name, gate in gates.items():
             if self._plain and gate.dim == -1 and gate.in_features == len(self._plain[0]):
                 set_mask(waiting.pop(name), self._plain[0])
                 self._check(trainer, name, gate, self._plain[1])
         while any(gate.compact for gate in waiting.values()):
-            waiting = self._screen_recorded(trainer, waiting)
+            with lend(trainer) as loader:
+                waiting = self._screen_recorded(trainer, waiting, loader)
         return waiting
 
     def in_training(self, trainer: Trainer, gates: Gates) -> None:
         """Fit open gates on what they get. One that is behind another comes after it."""
         while gates:
-            gates = self._screen_recorded(trainer, gates)
+            with training_batches(trainer) as loader:
+                gates = self._screen_recorded(trainer, gates, loader)
 
     def watch(self, batch: Any) -> None:
         """Begin a training step."""
@@ -98,10 +98,9 @@ class Fitting:
         for witness, _ in self._witnesses:
             witness.conclude()
 
-    def _screen_plain(self, trainer: Trainer, gates: Gates) -> None:
+    def _screen_plain(self, trainer: Trainer, gates: Gates, loader: Any) -> None:
         """Screen the loader's X, if the batches are plain and that fits some gate."""
-        if not (on_columns := {name: gate for name, gate in gates.items() if gate.dim == -1}):
-            return
+        on_columns = {name: gate for name, gate in gates.items() if gate.dim == -1}
         options, transfer = self._for_screen(trainer), batch_transfer(trainer)
         widths = {gate.in_features for gate in on_columns.values()}
         inputs = PlainBatches(self._unpack, transfer, widths)
@@ -114,7 +113,7 @@ class Fitting:
                     return found[0]
             return ""
 
-        batches, name = _started(trainer, options, first_gate)
+        batches, name = _started(trainer, loader, options, first_gate)
         if not name:
             return
         batches, table = replace(batches, unpack=inputs), table_of(trainer)
@@ -135,12 +134,12 @@ class Fitting:
         with rehearsing(trainer, gates):
             return 1 in Wiring.of(trainer, gates, _arrived(trainer)(batch)).inputs
 
-    def _screen_recorded(self, trainer: Trainer, gates: Gates) -> dict[str, KnoopGate]:
+    def _screen_recorded(self, trainer: Trainer, gates: Gates, loader: Any) -> dict[str, KnoopGate]:
         """Screen the inputs of the gates that are behind no other, and return the rest."""
         options, arrive = self._for_screen(trainer), _arrived(trainer)
         with rehearsing(trainer, gates):
             batches, wiring = _started(
-                trainer, options, lambda batch: Wiring.of(trainer, gates, arrive(batch))
+                trainer, loader, options, lambda batch: Wiring.of(trainer, gates, arrive(batch))
             )
             if not wiring.feeds:
                 raise ValueError(
@@ -197,10 +196,10 @@ class Fitting:
 
 
 def _started(
-    trainer: Trainer, options: Mapping[str, Any], look: Callable[[Any], Value]
+    trainer: Trainer, loader: Any, options: Mapping[str, Any], look: Callable[[Any], Value]
 ) -> tuple[Batches, Value]:
     """Start the training batches, and `look` at the first. All ranks get the first rank's view."""
-    loader, rest = training_loader(trainer), iter(())
+    rest: Iterator[Any] = iter(())
     first: list[Any] = []
 
     def start() -> list[Value]:

@@ -24,6 +24,11 @@ def waiting_gates(module: nn.Module) -> dict[str, KnoopGate]:
     return {name: gate for name, gate in gates_in(module).items() if not gate.fitted}
 
 
+def has_unsized_gate(module: nn.Module) -> bool:
+    """Tell whether some compact gate has no mask, and so no width for the layers behind it."""
+    return any(gate.compact for gate in waiting_gates(module).values())
+
+
 def set_open(gates: Mapping[str, KnoopGate], passing: bool) -> None:
     """Let the gates pass everything, or leave them without a mask."""
     for gate in gates.values():

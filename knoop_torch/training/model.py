@@ -15,11 +15,11 @@ from knoop_torch.files.layout import Layout, as_names
 from knoop_torch.gate import KnoopGate, check_fitted
 from knoop_torch.runtime.messages import check_choice, check_integer, check_number, check_version
 from knoop_torch.streams.unpacking import as_parts
+from knoop_torch.training.copies import restore_averaging, stop_averaging_masks
 from knoop_torch.training.data import TableDataModule
 from knoop_torch.training.experiment import log_hyperparameters
-from knoop_torch.training.internals.averaging import copy_masks_when_averaging
 from knoop_torch.training.internals.loading import building_nothing
-from knoop_torch.training.internals.packages import explain_the_other_package
+from knoop_torch.training.internals.packages import explain_the_other_package, stop_explaining
 from knoop_torch.training.losses import LOSSES
 from knoop_torch.training.predictions import predictions
 from knoop_torch.training.scores import metrics_for
@@ -181,8 +181,13 @@ class GatedModel(LightningModule):
 
     def on_fit_start(self) -> None:
         """Keep the mask out of weight averaging and log the settings, also without the callback."""
-        copy_masks_when_averaging(self.trainer)
+        stop_explaining()
+        stop_averaging_masks(self.trainer)
         log_hyperparameters(self.trainer, {})
+
+    def on_fit_end(self) -> None:
+        """Give the averaging callbacks their own update back."""
+        restore_averaging(self.trainer)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Record the format's version."""

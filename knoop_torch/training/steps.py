@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from knoop_torch.gate import KnoopGate
 from knoop_torch.runtime.evaluation import evaluating, replaced, tensors_in, uncompiled
 from knoop_torch.training.gates import opened
-from knoop_torch.training.internals.loaders import call_training_step
+from knoop_torch.training.loaders import call_training_step
 
 # A tensor of the batch by its number, a gate by its name, or None for a trainable parameter.
 Source = int | str | None

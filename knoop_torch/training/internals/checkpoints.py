@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.gate import KnoopGate
-from knoop_torch.training.internals.overriding import is_one_of
+from knoop_torch.training.internals import is_one_of
 
 # What compiling, sharding and activation checkpointing put into a module's name.
 _WRAPPERS = re.compile(r"\b_(orig_mod|forward_module|(fsdp|checkpoint)_wrapped_module)\.")

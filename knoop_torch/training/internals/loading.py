@@ -1,8 +1,7 @@
 """Loading a checkpoint without building any class that it names."""
 
+import inspect
 from typing import Any
-
-from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 
 
 def building_nothing(base: Any) -> Any:
@@ -19,4 +18,5 @@ def building_nothing(base: Any) -> Any:
         )
         return base.load_from_checkpoint.__func__(cls, *args, **safe | kwargs)
 
-    return _restricted_classmethod(load_from_checkpoint)
+    # Lightning's kind of class method refuses to be called on an instance.
+    return type(inspect.getattr_static(base, "load_from_checkpoint"))(load_from_checkpoint)

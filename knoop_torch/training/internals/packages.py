@@ -1,20 +1,28 @@
-"""A clear error from the Trainer of `pytorch_lightning`, which has base classes of its own."""
+"""A clear error from the Trainer of `pytorch_lightning`, which rejects our modules unexplained."""
 
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
-from typing import Any
+
+from knoop_torch.runtime.evaluation import replaced
 
 _CHECKING = ("pytorch_lightning.utilities.compile", "pytorch_lightning.utilities.model_helpers")
+_CHECK = "_check_mixed_imports"
+_patches = ExitStack()
 
 
 def explain_the_other_package() -> None:
-    """Extend the check that it makes, if it is loaded, just before it rejects an object."""
-    for name in _CHECKING:
-        module: Any = sys.modules.get(name)
-        check = getattr(module, "_check_mixed_imports", None)
-        if check is not None and not isinstance(check, partial):
-            module._check_mixed_imports = partial(_check, check)
+    """If it is loaded, extend the check before its rejection, until some fit starts."""
+    stop_explaining()
+    for module in map(sys.modules.get, _CHECKING):
+        if check := getattr(module, _CHECK, None):
+            _patches.enter_context(replaced(module, _CHECK, partial(_check, check)))
+
+
+def stop_explaining() -> None:
+    """Put the package's own check back."""
+    _patches.close()
 
 
 def _check(usual: Callable[[object], None], instance: object) -> None:

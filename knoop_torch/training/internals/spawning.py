@@ -14,6 +14,7 @@ from lightning import Callback, Trainer
 from knoop_torch.runtime.evaluation import replaced
 from knoop_torch.runtime.messages import listing, warn
 from knoop_torch.training.gates import gates_in
+from knoop_torch.training.internals import unknown_release
 
 _RECOVER = "_recover_results_in_main_process"
 
@@ -21,7 +22,13 @@ _RECOVER = "_recover_results_in_main_process"
 def hand_back(trainer: Trainer, callback: Callback) -> None:
     """In a spawned rank, add the callback's state and the masks to what the parent receives."""
     launcher: Any = trainer.strategy.launcher
-    if not hasattr(launcher, _RECOVER):
+    if not hasattr(launcher, "get_extra_results"):
+        return
+    if version := unknown_release(trainer):
+        warn(
+            f"With lightning {version}, callback.screening stays in the spawned processes. Load "
+            "screening.json from the checkpoints' folder."
+        )
         return
     usual = launcher.get_extra_results
 
