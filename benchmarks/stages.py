@@ -17,7 +17,7 @@ _SITES = {
     "standardise": "knoop_torch.screening.mended knoop_torch.screening.standardised",
     "the default's model": "knoop_torch.selection.default._fitted",
     "the default's test": "knoop_torch.statistics.crt.ConditionalTest.__call__",
-    "groups": "knoop_torch.statistics.draws.Grouping knoop_torch.selection.default.grouped",
+    "groups": "knoop_torch.selection.drawn.Grouping knoop_torch.selection.default.grouped",
     "covariance": "knoop_torch.knockoffs.copies.estimated_model",
     "choice of S": "knoop_torch.knockoffs.gaussian.maximum_entropy",
     "sampling": "knoop_torch.knockoffs.copies.gaussian_copies",
@@ -29,7 +29,7 @@ _SITES = {
     "held-out scores": "knoop_torch.screening.is_worth_scoring "
     "knoop_torch.screening.held_out_scores",
     "effects": "knoop_torch.screening.with_effects",
-    "test and ranking": "knoop_torch.selection.routes.conclude",
+    "test and ranking": "knoop_torch.selection.drawn.conclude",
 }
 # Operations per n³, for a square input.
 _FACTORISATIONS = {"linalg_cholesky_ex": 1 / 3, "cholesky_inverse": 2 / 3, "_linalg_eigh": 4 / 3}

@@ -27,8 +27,8 @@ from knoop_torch.runtime.progress import reporting, stage, track
 from knoop_torch.runtime.seeding import borrowed_global_generators, make_generator
 from knoop_torch.selection.default import closed_form_tests
 from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.method import CLOSED_FORM, PERMUTATION
 from knoop_torch.selection.rules import Rule
-from knoop_torch.statistics.method import CLOSED_FORM, PERMUTATION
 from knoop_torch.statistics.permutation import evidence, rises
 from knoop_torch.streams.held import Held
 

@@ -11,10 +11,9 @@ import torch
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.features import Described
 from knoop_torch.data.intake import Declared, read_table
-from knoop_torch.data.mending import as_declared, without_copies
+from knoop_torch.data.mending import without_copies
 from knoop_torch.data.table import Table
 from knoop_torch.knockoffs.recursion import Sampler
-from knoop_torch.models.gaps import with_telling_gaps
 from knoop_torch.models.summaries import summarised, without_wide_features
 from knoop_torch.options import OPTIONS, as_code, checked
 from knoop_torch.result.notes import notes_on
@@ -27,13 +26,15 @@ from knoop_torch.runtime.messages import as_notes, warn
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import reporting, stage
 from knoop_torch.selection.cross_validation import cross_validate
+from knoop_torch.selection.default import ClosedForm
+from knoop_torch.selection.drawn import DrawnKnockoffs
 from knoop_torch.selection.effects import with_effects
 from knoop_torch.selection.findings import Findings
-from knoop_torch.selection.routes import infer
+from knoop_torch.selection.method import Method
 from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.scoring import held_out_scores, is_worth_scoring
+from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.custom import CustomStatistic
-from knoop_torch.statistics.method import Method
 from knoop_torch.streams.batches import as_batches
 from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.ranks import from_first_rank, world_size
@@ -153,7 +154,11 @@ class Call:
     def of(cls, arguments: Mapping[str, Any]) -> "Call":
         """Take the arguments of `screen`. Those that are left out have their defaults."""
         rule, options = checked({name: o.default for name, o in OPTIONS.items()} | dict(arguments))
-        method = Method(**{field.name: options[field.name] for field in fields(Method)})
+        estimated = options["covariance"] is None and options["sampler"] is None
+        kind = (
+            ClosedForm if estimated and isinstance(options["statistic"], Auto) else DrawnKnockoffs
+        )
+        method = kind(**{field.name: options[field.name] for field in fields(Method)})
         features = Described(arguments.get("dim"), options["feature_names"], options["categorical"])
         weights, clusters = options["sample_weight"], options["clusters"]
         plan = method.plan(Declared(weights, clusters, options["series"], features=features))
@@ -187,7 +192,7 @@ class Call:
         with stage("Preparing the columns"):
             data = standardised(source, self.plan, self.method.keep)
         with as_notes() as notes:
-            found = self.described(source, data, infer(data, self.method))
+            found = self.described(source, data, self.method.infer(data))
         found = replace(found, notes=(*notes, *found.notes))
         return with_effects([found], self.rule, source.counts)[0]
 
@@ -196,7 +201,7 @@ class Call:
         rule, method, plan = self.rule, self.method, replace(self.plan, task=data.task)
 
         def rank(fold: Table) -> torch.Tensor:
-            return infer(standardised(Source.of(fold, source.device), plan), method).ranking
+            return method.infer(standardised(Source.of(fold, source.device), plan)).ranking
 
         if rule.top_k == "auto" or is_worth_scoring(data, found, method, rule):
             found = replace(found, held_out=held_out_scores(data, found, rule, rank, method.seed))
@@ -220,17 +225,13 @@ def mended(source: Source, method: Method) -> Source:
     """Apply what was declared, count copied rows once, summarise wide features, and mark gaps."""
     if source.table is None:
         return source
-    table = as_declared(source.table, method.keep, method.reads_order)
-    method.check_support(table)
-    table = without_copies(table)
+    table = without_copies(method.accepted(source.table))
     if table.schema.has_wide_features:
         table = summarised(table, method.task, method.seed)
         in_order = source.kind == "table"
         head = table if in_order else source.head and without_wide_features(source.head)
         source = replace(source, head=head)
-    if not method.fixes_width:
-        table = with_telling_gaps(table, method.task, method.seed, source.device)
-    return source.mended_to(table)
+    return source.mended_to(method.with_gaps(table, source.device))
 
 
 def on_first_rank(work: Callable[[], Findings], device: torch.device) -> Findings:

@@ -23,9 +23,10 @@ from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.sharing import is_shared, sharing
 from knoop_torch.screening import SHORTAGE, Call, mended
 from knoop_torch.selection.batched import batch_size, by_default_together
+from knoop_torch.selection.default import ClosedForm
 from knoop_torch.selection.effects import with_effects
 from knoop_torch.selection.findings import Findings
-from knoop_torch.selection.routes import completed
+from knoop_torch.selection.method import completed
 from knoop_torch.streams.ranks import gathered, rank, world_size
 from knoop_torch.streams.sampling import sample_size
 from knoop_torch.streams.source import Source
@@ -145,7 +146,9 @@ class _Work:
         table, method = source.table, self.call.method
         assert table is not None
         rows, width = table.values.shape
-        plain = method.checks_fit and not (table.facts or isinstance(method.top_k, str))
+        plain = isinstance(method, ClosedForm) and not (
+            table.facts or isinstance(method.top_k, str)
+        )
         small = rows <= max(sample_size(width), min(_MOST_ROWS, _MOST_CELLS // width))
         if not (plain and small and is_shared(table.values) and table.target.values.shape[1] == 1):
             return None

@@ -15,7 +15,6 @@ from knoop_torch.knockoffs import copies, groups
 from knoop_torch.models import terms
 from knoop_torch.runtime.factorisations import inverse_factor
 from knoop_torch.runtime.sharing import once, sharing
-from knoop_torch.selection import routes
 from tests.helpers import autoregressive, average, batches, false_share, normal, route
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -68,7 +67,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_a_batch_has_the_p_values_of_a_loop(case):
     X, Y, options = CASES[case](*linear())
-    with spying(routes, "by_default") as alone:
+    with spying(default, "by_default") as alone:
         found = screen_each(X, Y, **options)
     assert alone.call_count <= 1
     for result, y in zip(found.values(), Y.T, strict=True):
@@ -80,7 +79,7 @@ def test_a_batch_has_the_p_values_of_a_loop(case):
 def test_a_batch_controls_for_relatives_as_a_loop_does():
     draws = [problems.relatives(np.random.default_rng(1), 1000, curve) for curve in (0.05, 0.07)]
     X, Y = draws[0][0], np.stack([y for _, y, _ in draws], axis=1)
-    with spying(routes, "by_default") as alone:
+    with spying(default, "by_default") as alone:
         found = screen_each(X, Y)
     assert not alone.called
     with patch("knoop_torch.statistics.controls.TURNS", 0):

@@ -9,8 +9,8 @@ from knoop_torch.selection.doubts.interpolation import interpolation_note
 from knoop_torch.selection.doubts.leaks import leak_note
 from knoop_torch.selection.doubts.neighbours import dependence_note
 from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.method import Method
 from knoop_torch.selection.scoring import scored_rows
-from knoop_torch.statistics.method import Method
 from knoop_torch.streams.sampling import sampled
 from knoop_torch.streams.source import Source
 

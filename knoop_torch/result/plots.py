@@ -9,8 +9,8 @@ from knoop_torch.result import effect_plots, tables
 from knoop_torch.result.wording import printable
 from knoop_torch.runtime.messages import check_choice, check_integer, import_extra
 from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.method import CLOSED_FORM
 from knoop_torch.selection.rules import Rule
-from knoop_torch.statistics.method import CLOSED_FORM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,8 +8,8 @@ import torch
 
 from knoop_torch import __version__
 from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.method import PERMUTATION
 from knoop_torch.selection.rules import Rule
-from knoop_torch.statistics.method import PERMUTATION
 
 _DEFAULTS = {"statistic": "auto", "test": "calibrated", "layers": 3, "draws": 1, "series": False}
 

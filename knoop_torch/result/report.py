@@ -18,8 +18,8 @@ from knoop_torch.result.repeating import python_call
 from knoop_torch.result.text import WORDS, listing_of
 from knoop_torch.runtime.messages import counted, escaped, import_extra
 from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.method import PERMUTATION
 from knoop_torch.selection.rules import Rule
-from knoop_torch.statistics.method import PERMUTATION
 
 _CURVES, _ROWS, _LEADERS, _LONGEST_NAME = 24, 24, 20, 200
 # The page may load nothing, and run nothing.

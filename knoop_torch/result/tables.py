@@ -8,7 +8,7 @@ from knoop_torch.models.effects.layout import MOST_ADDED
 from knoop_torch.models.effects.record import Effect, Effects, Interaction
 from knoop_torch.runtime.messages import listing, warn
 from knoop_torch.selection.findings import Findings
-from knoop_torch.statistics.method import PERMUTATION
+from knoop_torch.selection.method import PERMUTATION
 
 if TYPE_CHECKING:
     import pandas as pd

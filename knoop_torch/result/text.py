@@ -11,8 +11,8 @@ from knoop_torch.result.tables import output_title, selected_effects, selected_i
 from knoop_torch.result.wording import LONGEST_NAME, printable
 from knoop_torch.runtime.messages import counted
 from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.method import PERMUTATION
 from knoop_torch.selection.rules import Rule
-from knoop_torch.statistics.method import PERMUTATION
 
 SHORT = 10
 WORDS = ("target", "feature", "features", "class", "output", "direction", "group")

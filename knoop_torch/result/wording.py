@@ -9,8 +9,8 @@ from torch import Tensor
 from knoop_torch.models.effects.record import Effect, Interaction, Output
 from knoop_torch.runtime.messages import counted
 from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.method import PERMUTATION
 from knoop_torch.selection.rules import Rule
-from knoop_torch.statistics.method import PERMUTATION
 
 LONGEST_NAME = 40
 _ROUTES = {

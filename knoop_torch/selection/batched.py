@@ -28,14 +28,14 @@ from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.sharing import once
 from knoop_torch.selection import levels, rivals
-from knoop_torch.selection.default import EXPLAINED, closed_form_tests, grouped
+from knoop_torch.selection.default import closed_form_tests, grouped
 from knoop_torch.selection.elimination import LINE_CHARGE, as_numbers
 from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.method import EXPLAINED, Method
 from knoop_torch.selection.ranking import by_lines, with_signals
 from knoop_torch.statistics.batched_crt import BatchedTest
 from knoop_torch.statistics.crt import EXAMINED
 from knoop_torch.statistics.lack_of_fit import lacks_fit
-from knoop_torch.statistics.method import Method
 
 # A target's lists hold about this many terms, or two for each examined column if that is more.
 _LISTED = 600

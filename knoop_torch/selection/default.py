@@ -2,33 +2,65 @@
 
 import math
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from knoop_torch.data.dataset import Dataset, from_sample
+from knoop_torch.data.intake import Declared
 from knoop_torch.knockoffs.adjustment import adjusted, check_target
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.models.blocks import TallTable
 from knoop_torch.models.effects.layout import Fit
 from knoop_torch.models.model import Model
 from knoop_torch.models.pilot import misses_a_curve, streamed_totals
-from knoop_torch.models.problem import Problem
+from knoop_torch.models.problem import Problem, require_room_for_model
 from knoop_torch.models.totals import Totals, refitted
+from knoop_torch.runtime.memory import require_memory
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.sharing import once
 from knoop_torch.selection.anomaly import benjamini_hochberg
 from knoop_torch.selection.elimination import as_numbers
 from knoop_torch.selection.findings import Findings, set_aside
 from knoop_torch.selection.levels import idle_levels
+from knoop_torch.selection.method import CLOSED_FORM, EXPLAINED, Method, in_inference_mode
 from knoop_torch.selection.ranking import by_lines, ranked
 from knoop_torch.selection.rivals import with_rivals_joined
 from knoop_torch.selection.testing import Tests
+from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.crt import ConditionalTest
-from knoop_torch.statistics.method import Method
+from knoop_torch.statistics.piloting import pilot_for
+from knoop_torch.streams.plan import Plan
 
-EXPLAINED = "follows from those in keep"
+# Bytes per feature and copy in a result, temporaries included.
+_RESULT_BYTES = 80
+
+
+@dataclass(frozen=True)
+class ClosedForm(Method):
+    """The default statistic with an estimated law of X, for which no knockoffs are drawn."""
+
+    def plan(self, declared: Declared) -> Plan:
+        return Plan(
+            self.task, self.copies, self.seed, sample=True, moments=True,
+            check_size=self.check_size, balanced=self.top_k != "cv", declared=declared,
+            learns=True, pilot=partial(pilot_for, task=self.task),
+        )  # fmt: skip
+
+    def check_size(self, rows: int, width: int, device: torch.device) -> None:
+        what = f"A result of {width:,} columns with layers={self.layers}"
+        require_memory(
+            _RESULT_BYTES * float(self.copies * width), device, what, "Use fewer layers."
+        )
+        require_room_for_model(rows, width, device)
+
+    def find(self, data: Dataset) -> Findings:
+        return in_inference_mode(partial(by_default, data, self), data.columns.device)
+
+    def names(self) -> tuple[str, str]:
+        return Auto.name, CLOSED_FORM
 
 
 def by_default(data: Dataset, method: Method) -> Findings:

@@ -9,11 +9,12 @@ from knoop_torch.data.table import Table
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.selection import leftover
+from knoop_torch.selection.default import ClosedForm
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.judgement import FEWEST_ROWS, judge, model_rank
+from knoop_torch.selection.method import Method
 from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import HeldOut
-from knoop_torch.statistics.method import Method
 from knoop_torch.streams.sampling import sample_size, sampled
 
 # Outside these bounds the screening is so quick, or the networks so large, that scores must be
@@ -36,7 +37,7 @@ def scored_rows(data: Dataset, seed: int, most: int | None = None) -> Table:
 def is_worth_scoring(data: Dataset, found: Findings, method: Method, rule: Rule) -> bool:
     """Tell whether an FDR mask seems to lose signal, which only the scores can confirm."""
     table, task = data.rows, data.task
-    if not method.checks_fit or rule.top_k == "cv" or table is None or not _is_plain(table):
+    if not isinstance(method, ClosedForm) or table is None or not _is_plain(table):
         return False
     rows, width = table.values.shape
     if rows * width < _FEWEST_CELLS or rows < FEWEST_ROWS or width > _MOST_COLUMNS:

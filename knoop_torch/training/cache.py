@@ -20,8 +20,8 @@ from knoop_torch.runtime.files import PathLike
 from knoop_torch.runtime.messages import warn
 from knoop_torch.screening import Call, on_first_rank
 from knoop_torch.selection.findings import Findings
+from knoop_torch.selection.method import Method
 from knoop_torch.selection.rules import Rule
-from knoop_torch.statistics.method import Method
 from knoop_torch.streams.batches import Batches, as_batches
 from knoop_torch.streams.digest import Digest
 from knoop_torch.streams.reading import read_stream
