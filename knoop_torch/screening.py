@@ -13,10 +13,10 @@ from knoop_torch.data.features import Described
 from knoop_torch.data.intake import Declared, read_table
 from knoop_torch.data.mending import without_copies
 from knoop_torch.data.table import Table
+from knoop_torch.diagnostics.notes import notes_on
 from knoop_torch.knockoffs.recursion import Sampler
 from knoop_torch.models.summaries import summarised, without_wide_features
 from knoop_torch.options import OPTIONS, as_code, checked
-from knoop_torch.result.notes import notes_on
 from knoop_torch.result.repeating import provenance
 from knoop_torch.result.screening import Screening, selected
 from knoop_torch.runtime.devices import working_device

@@ -8,8 +8,8 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "knoop_torch"
 ORDER = [
     "runtime", "data", "files", "streams", "knockoffs", "models", "statistics", "selection",
-    "result", "options", "screening", "target_screening", "model_screening", "gate", "metrics",
-    "sklearn", "training", "commands", "cli", "__main__", "__init__",
+    "diagnostics", "result", "options", "screening", "target_screening", "model_screening", "gate",
+    "metrics", "sklearn", "training", "commands", "cli", "__main__", "__init__",
 ]  # fmt: skip
 MODULES = {
     path.relative_to(PACKAGE): [*ast.walk(ast.parse(path.read_text("utf-8")))]

@@ -18,6 +18,9 @@ from knoop_torch.data.repeats import row_hashes
 from knoop_torch.data.table import Schema, Table
 from knoop_torch.data.targets import Target
 from knoop_torch.data.tasks import check_class_count, resolve_task
+from knoop_torch.diagnostics.class_codes import codes_note
+from knoop_torch.diagnostics.dependence import dependence_note
+from knoop_torch.diagnostics.identifiers import identifier_note
 from knoop_torch.files.layout import Layout
 from knoop_torch.models.gaps import plain_gaps, telling_gaps, with_gaps
 from knoop_torch.options import check
@@ -31,9 +34,6 @@ from knoop_torch.runtime.messages import (
 )
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import make_generator
-from knoop_torch.selection.doubts.codes import codes_note
-from knoop_torch.selection.doubts.identifiers import identifier_note
-from knoop_torch.selection.doubts.neighbours import dependence_note
 from knoop_torch.training.encoding import Encoding
 from knoop_torch.training.internals.loading import building_nothing
 from knoop_torch.training.internals.packages import explain_the_other_package, stop_explaining

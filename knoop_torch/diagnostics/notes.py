@@ -1,13 +1,13 @@
-"""The notes on a screening: what was done to its table, and every doubt about it."""
+"""The notes on a screening: what was done to its table, and what the diagnostics found."""
 
 from knoop_torch.data.dataset import Dataset
+from knoop_torch.diagnostics.class_codes import codes_note
+from knoop_torch.diagnostics.dependence import dependence_note
+from knoop_torch.diagnostics.identifiers import identifier_note
+from knoop_torch.diagnostics.interpolation import interpolation_note
+from knoop_torch.diagnostics.leaks import leak_note
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
-from knoop_torch.selection.doubts.codes import codes_note
-from knoop_torch.selection.doubts.identifiers import identifier_note
-from knoop_torch.selection.doubts.interpolation import interpolation_note
-from knoop_torch.selection.doubts.leaks import leak_note
-from knoop_torch.selection.doubts.neighbours import dependence_note
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.method import Method
 from knoop_torch.selection.scoring import scored_rows
