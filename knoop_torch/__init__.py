@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from knoop_torch.model_screening import screen_model
     from knoop_torch.result import Screening
     from knoop_torch.screening import screen
-    from knoop_torch.selection.anomaly import anomaly_test
+    from knoop_torch.selection.testing import anomaly_test
     from knoop_torch.statistics.neural import Neural
     from knoop_torch.statistics.reweighted import Reweighted
     from knoop_torch.statistics.ridgeless import Ridgeless
@@ -38,7 +38,7 @@ _HOMES = {
     "Reweighted": "statistics.reweighted",
     "Ridgeless": "statistics.ridgeless",
     "Screening": "result",
-    "anomaly_test": "selection.anomaly",
+    "anomaly_test": "selection.testing",
     "sample_knockoffs": "knockoffs.copies",
     "screen": "screening",
     "screen_each": "target_screening",

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 from knoop_torch import __version__
 from knoop_torch.options import OPTIONS
 from knoop_torch.runtime.messages import escaped
-from knoop_torch.selection.rules import DEFAULT_FDR
+from knoop_torch.selection import DEFAULT_FDR
 
 _TRAIN_HELP = """\
 Screen a table, then train and test a gated network on it. With no data given, the paper's

@@ -1,4 +1,5 @@
 import ast
+from graphlib import TopologicalSorter
 
 import pytest
 from torch.utils._device import _device_constructors
@@ -53,6 +54,16 @@ def test_imports_run_one_way(name):
     for path in (path for path in MODULES if part(path) == name):
         for used, *_ in imported(MODULES[path]):
             assert ORDER.index(used) <= ORDER.index(name), f"{path} imports {used}"
+
+
+def test_no_modules_import_each_other():
+    """Imports for type checkers count too."""
+    names = {path.with_suffix("").parts: nodes for path, nodes in MODULES.items()}
+    graph = {
+        name: {(*used[:end],) for used in imported(nodes) for end in (-1, None)} & names.keys()
+        for name, nodes in names.items()
+    }
+    assert len([*TopologicalSorter(graph).static_order()]) == len(names)
 
 
 def test_no_module_uses_anothers_underscore_names():

@@ -6,9 +6,10 @@ from torch import Tensor
 
 from knoop_torch.knockoffs.covariance import is_wide
 from knoop_torch.runtime.messages import counted
+from knoop_torch.selection import DEFAULT_FDR
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.method import CLOSED_FORM, PERMUTATION
-from knoop_torch.selection.rules import DEFAULT_FDR, Rule
+from knoop_torch.selection.rules import Rule
 
 _NO_GAIN = "on held-out rows, no number of features clearly beats none."
 _ESTIMATED = "gaussian, estimated covariance"

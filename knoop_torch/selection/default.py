@@ -21,8 +21,8 @@ from knoop_torch.models.totals import Totals, refitted
 from knoop_torch.runtime.memory import require_memory
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.sharing import once
-from knoop_torch.selection.anomaly import benjamini_hochberg
 from knoop_torch.selection.elimination import as_numbers
+from knoop_torch.selection.fdr import benjamini_hochberg
 from knoop_torch.selection.findings import Findings, set_aside
 from knoop_torch.selection.levels import idle_levels
 from knoop_torch.selection.method import CLOSED_FORM, EXPLAINED, Method, in_inference_mode

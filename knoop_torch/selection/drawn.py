@@ -21,8 +21,7 @@ from knoop_torch.models.terms import columns_of
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import derive_seed
 from knoop_torch.runtime.sharing import once
-from knoop_torch.selection.anomaly import benjamini_hochberg
-from knoop_torch.selection.fdr import contest
+from knoop_torch.selection.fdr import benjamini_hochberg, contest
 from knoop_torch.selection.findings import Findings, conclude
 from knoop_torch.selection.method import EXPLAINED, Method, in_inference_mode
 from knoop_torch.selection.ranking import ranked

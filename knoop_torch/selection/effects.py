@@ -8,8 +8,9 @@ import torch
 from knoop_torch.models.effects.estimation import estimate
 from knoop_torch.models.effects.layout import Request
 from knoop_torch.runtime.precision import TINY_64, without_bookkeeping
+from knoop_torch.selection import DEFAULT_FDR
 from knoop_torch.selection.findings import Findings
-from knoop_torch.selection.rules import DEFAULT_FDR, Rule
+from knoop_torch.selection.rules import Rule
 from knoop_torch.streams.sampling import Counts
 
 # So many further features are described, for a later `select` with a wider rule.

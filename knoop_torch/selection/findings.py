@@ -12,8 +12,8 @@ from knoop_torch.knockoffs.groups import Grouping, numbered
 from knoop_torch.models.effects.layout import Fit
 from knoop_torch.models.effects.record import Effects
 from knoop_torch.runtime.precision import TINY_64
+from knoop_torch.selection import DEFAULT_FDR
 from knoop_torch.selection.cross_validation import Curve
-from knoop_torch.selection.rules import DEFAULT_FDR
 from knoop_torch.selection.size import HeldOut
 from knoop_torch.selection.testing import Tests
 from knoop_torch.statistics.base import Evidence

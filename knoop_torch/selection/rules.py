@@ -5,14 +5,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from knoop_torch.runtime.messages import check_integer, check_share, counted
+from knoop_torch.selection import DEFAULT_FDR
 
 if TYPE_CHECKING:
     from torch import Tensor
 
     from knoop_torch.selection.findings import Findings
-
-# The usual level of the knockoff literature, and the one at which the FDR is measured.
-DEFAULT_FDR = 0.1
 
 
 def _level(name: str, value: Any) -> float | None:

@@ -1,14 +1,21 @@
 """From the evidence of the knockoff draws to a p-value and a q-value for each group."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from knoop_torch.selection.aggregation import aggregated_q_values
-from knoop_torch.selection.anomaly import anomaly_test, benjamini_hochberg
-from knoop_torch.selection.fdr import knockoff_q_values, pooled_p_values
+from knoop_torch.data.arrays import as_tensor
+from knoop_torch.runtime.precision import working_dtype
+from knoop_torch.selection.fdr import (
+    aggregated_q_values,
+    benjamini_hochberg,
+    knockoff_q_values,
+    pooled_p_values,
+)
 from knoop_torch.statistics.base import Evidence
 
 # A whitening is fitted to the same rows, and leaves a little dependence. With a right model of it
@@ -54,3 +61,28 @@ def _calibrated(evidences: Sequence[Evidence]) -> Tests:
     p_values = torch.stack([pooled_p_values(strength) for strength in strengths]).mean(dim=0)
     q_values = aggregated_q_values(strengths) if strengths[1:] else knockoff_q_values(strengths[0])
     return Tests(strengths[0], p_values, q_values, torch.stack(merits).mean(dim=0))
+
+
+def anomaly_test(coefficients: Any) -> tuple[Tensor, Tensor]:
+    """Return `(z, p_values)` for `(copies, features)` coefficients whose row 0 is the originals.
+
+    z is the knockoffs' mean minus the original, over the knockoffs' standard deviation, and the
+    p-value is 2Φ(-|z|). That spread is estimated from few values, so the p-values are too small:
+    they rank well, but do not hold an FDR.
+
+    >>> anomaly_test(torch.tensor([[4.0], [1.0], [2.0], [3.0]]))
+    (tensor([-2.]), tensor([0.0455]))
+    """
+    values = as_tensor(coefficients, "coefficients")
+    if values.ndim != 2 or len(values) < 3:
+        raise ValueError(
+            "coefficients must have shape (copies, features), with the originals and at least "
+            f"two knockoff copies to take a spread from, but the shape is {tuple(values.shape)}."
+        )
+    if not values.isfinite().all():
+        raise ValueError("coefficients holds NaN or infinite values. All must be finite.")
+    values = values.to(working_dtype(values))
+    spread, mean = torch.std_mean(values[1:], dim=0)
+    # With no spread, an equal original has z = 0, and any other the largest finite z.
+    z = ((mean - values[0]) / spread).nan_to_num(0)
+    return z, torch.special.erfc(z.abs() / math.sqrt(2))
