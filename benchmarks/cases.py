@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from benchmarks import tables
-from knoop_torch.commands.simulation import simulate
+from knoop_torch.commands.examples import simulate
 
 Draw = tuple[np.ndarray, np.ndarray, np.ndarray]
 

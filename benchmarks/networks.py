@@ -14,7 +14,7 @@ from benchmarks import harness, tables
 from benchmarks.methods import Outcome
 from knoop_torch import screen
 from knoop_torch.commands.config import read_config
-from knoop_torch.commands.digits import digits_with_decoys
+from knoop_torch.commands.examples import digits_with_decoys
 from knoop_torch.commands.train import fit_and_test
 from knoop_torch.gate import set_mask
 from knoop_torch.training import TableDataModule

@@ -12,8 +12,7 @@ if TYPE_CHECKING:
     from knoop_torch.selection.testing import anomaly_test
     from knoop_torch.statistics.neural import Neural
     from knoop_torch.statistics.reweighted import Reweighted
-    from knoop_torch.statistics.ridgeless import Ridgeless
-    from knoop_torch.statistics.solvers import solve_ridgeless
+    from knoop_torch.statistics.ridgeless import Ridgeless, solve_ridgeless
     from knoop_torch.target_screening import screen_each
 
 __version__ = "0.1.0"
@@ -43,7 +42,7 @@ _HOMES = {
     "screen": "screening",
     "screen_each": "target_screening",
     "screen_model": "model_screening",
-    "solve_ridgeless": "statistics.solvers",
+    "solve_ridgeless": "statistics.ridgeless",
 }
 
 

@@ -14,8 +14,7 @@ from knoop_torch.data.dataset import check_row_count
 from knoop_torch.data.features import check_own_names, checked_names
 from knoop_torch.data.inputs import Inputs, are_several
 from knoop_torch.data.ordering import sorted_by
-from knoop_torch.models.row_losses import Loss, row_losses, usual_loss
-from knoop_torch.models.trained import Network, find_layer
+from knoop_torch.models.trained import Loss, Network, find_layer, row_losses, usual_loss
 from knoop_torch.options import check
 from knoop_torch.result.repeating import provenance
 from knoop_torch.result.screening import Screening, selected

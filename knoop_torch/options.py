@@ -102,7 +102,7 @@ def _groups(name: str, value: Any) -> str | list[int] | None:
 
 
 def _cv_model(name: str, value: Any) -> Any:
-    from knoop_torch.selection.models import is_estimator
+    from knoop_torch.selection.cross_validation import is_estimator
 
     if isinstance(value, type) or not (value is None or is_estimator(value) or callable(value)):
         raise TypeError(

@@ -11,7 +11,7 @@ import torch
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.features import Described
 from knoop_torch.data.intake import Declared, read_table
-from knoop_torch.data.mending import without_copies
+from knoop_torch.data.preprocessing import without_copies
 from knoop_torch.data.table import Table
 from knoop_torch.diagnostics.notes import notes_on
 from knoop_torch.knockoffs.recursion import Sampler

@@ -27,10 +27,10 @@ from knoop_torch.selection.default import ClosedForm
 from knoop_torch.selection.effects import with_effects
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.method import completed
+from knoop_torch.streams.many_targets import Study, read_study
 from knoop_torch.streams.ranks import gathered, rank, world_size
 from knoop_torch.streams.sampling import sample_size
 from knoop_torch.streams.source import Source
-from knoop_torch.streams.study import Study, read_study
 
 # A batch works on all rows at once. Beyond these sizes, a search on a sample of them is quicker.
 _MOST_ROWS, _MOST_CELLS = 2**15, 2**26

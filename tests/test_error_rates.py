@@ -1,7 +1,7 @@
 import pytest
 
 from knoop_torch import screen
-from knoop_torch.commands.simulation import simulate
+from knoop_torch.commands.examples import simulate
 from knoop_torch.metrics import FalseDiscoveryProportion, Power, RankingAUROC
 from tests.helpers import autoregressive, average, normal
 

@@ -11,7 +11,7 @@ import torch
 
 from knoop_torch import Ridgeless, Screening, screen, screen_model
 from knoop_torch.cli import main
-from knoop_torch.result.remedies import remedy_for
+from knoop_torch.result.remarks import remedy_for
 from tests.helpers import SAMPLES, curved, normal, planted
 
 

@@ -15,6 +15,7 @@ from knoop_torch.knockoffs import copies, groups
 from knoop_torch.models import terms
 from knoop_torch.runtime.factorisations import inverse_factor
 from knoop_torch.runtime.sharing import once, sharing
+from knoop_torch.selection import default
 from tests.helpers import autoregressive, average, batches, false_share, normal, route
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -12,8 +12,7 @@ from jsonargparse import ArgumentParser, set_parsing_settings
 from jsonargparse._common import parsing_settings
 from lightning import Trainer
 
-from knoop_torch.commands.digits import digits_with_decoys
-from knoop_torch.commands.simulation import simulate
+from knoop_torch.commands.examples import digits_with_decoys, simulate
 from knoop_torch.files.layout import Layout
 from knoop_torch.options import OPTIONS
 from knoop_torch.runtime.messages import check_version

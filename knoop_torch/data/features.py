@@ -89,6 +89,7 @@ def _from_frame(X: Any, said: Described, roles: Mapping[str, str]) -> Features:
         describe_columns,
         encode_frame,
         identities,
+        schema_of,
         with_codes,
     )
 
@@ -99,7 +100,7 @@ def _from_frame(X: Any, said: Described, roles: Mapping[str, str]) -> Features:
     places, wanted = _places(roles, names), positions("categorical", said.categorical, names)
     columns = describe_columns(frame, {at: ROLES[role] for role, at in places.items()}, wanted)
     coded, columns, codes = with_codes(frame, columns, wanted)
-    schema = Schema.of(columns)
+    schema = schema_of(columns)
     if not schema.owners:
         raise ValueError(
             f"X has no usable column, but only these kinds: "

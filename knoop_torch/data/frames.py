@@ -18,8 +18,8 @@ from knoop_torch.data.cells import (
     numbers_in_text,
 )
 from knoop_torch.data.levels import OTHER, choose_levels, level_codes, level_names
-from knoop_torch.data.table import MOST_LEVELS, VECTORS
-from knoop_torch.data.units import Unit, find_unit, without_unit
+from knoop_torch.data.numerals import Unit, find_unit, without_unit
+from knoop_torch.data.table import MOST_LEVELS, ROLES, VECTORS, Schema, name_of_rest
 
 _DATE_KINDS = ("date", "datetime", "datetime64", "time", "period")
 _TELLING_APART = ("identifier", "date")
@@ -70,6 +70,22 @@ class Column:
                 "Check that this is the right table."
             )
         return numbers[:, None]
+
+
+def schema_of(columns: Sequence[Column]) -> Schema:
+    """Describe the columns of a frame."""
+    return Schema(
+        names=tuple(column.name for column in columns),
+        owners=tuple(at for at, column in enumerate(columns) for _ in range(column.width)),
+        named=True,
+        left_out={at: column.kind for at, column in enumerate(columns) if not column.width},
+        plain=all(column.kind in ("number", *ROLES.values()) for column in columns),
+        levels={
+            at: (name_of_rest(column.others or ()), *column.levels)
+            for at, column in enumerate(columns)
+            if column.kind == "category"
+        },
+    )
 
 
 def as_pandas(frame: Any) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,9 +10,6 @@ from knoop_torch.data.arrays import row_blocks
 from knoop_torch.data.facts import RowFacts, joined
 from knoop_torch.data.targets import Target, stacked
 from knoop_torch.runtime.sharing import once
-
-if TYPE_CHECKING:
-    from knoop_torch.data.frames import Column
 
 # Why a column of X is no feature, where the user has named it for something else.
 ROLES = {"clusters": "cluster labels", "sample_weight": "weights"}
@@ -79,22 +75,6 @@ class Schema:
     def screened_width(self) -> int:
         """About the number of columns once the vectors are summarised."""
         return len(self.owners) - sum(v.count * (v.size - COMPONENTS) for v in self.vectors)
-
-    @classmethod
-    def of(cls, columns: "Sequence[Column]") -> "Schema":
-        """Describe the columns of a frame."""
-        return cls(
-            names=tuple(column.name for column in columns),
-            owners=tuple(at for at, column in enumerate(columns) for _ in range(column.width)),
-            named=True,
-            left_out={at: column.kind for at, column in enumerate(columns) if not column.width},
-            plain=all(column.kind in ("number", *ROLES.values()) for column in columns),
-            levels={
-                at: (name_of_rest(column.others or ()), *column.levels)
-                for at, column in enumerate(columns)
-                if column.kind == "category"
-            },
-        )
 
     def with_columns(self, owners: Sequence[int]) -> "Schema":
         """Give some features one more column each, behind all others."""

@@ -183,7 +183,7 @@ def _read_column(y: Any, task: str) -> Target:
     import pandas as pd
 
     from knoop_torch.data.cells import are_identifiers, as_text, numbers_in_text
-    from knoop_torch.data.units import find_unit, without_unit
+    from knoop_torch.data.numerals import find_unit, without_unit
 
     cells = pd.Series(list(y) if isinstance(y, list | tuple) else array.tolist(), dtype=object)
     cells = cells.mask(cells.map(lambda cell: isinstance(cell, str) and not cell.strip()))

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from knoop_torch.data.cells import plain_number
-from knoop_torch.files.dialect import find_delimiter, usual_mark
-from knoop_torch.files.head import Head
+from knoop_torch.files.dialect import Head, find_delimiter, usual_mark
 from knoop_torch.files.layout import Cells, Layout, Request
 from knoop_torch.files.lines import Lines, each_line
 from knoop_torch.files.parsing import Parser, ParserFault

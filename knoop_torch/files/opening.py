@@ -10,10 +10,10 @@ from knoop_torch.files.arrow import read_feather, read_parquet, read_parquet_fol
 from knoop_torch.files.decoding import as_utf8
 from knoop_torch.files.delimited import read_delimited
 from knoop_torch.files.formats import HEAD_BYTES, identify, identify_archive, refuse
+from knoop_torch.files.json_lines import read_json_lines
 from knoop_torch.files.layout import Cells, Layout, Request
 from knoop_torch.files.limits import check_room
 from knoop_torch.files.lines import with_line_feeds
-from knoop_torch.files.records import read_json_lines
 from knoop_torch.files.unpacking import STREAMS, expanded, members, only_table
 from knoop_torch.files.workbook import read_workbook
 

@@ -6,8 +6,7 @@ from itertools import chain, filterfalse
 
 from knoop_torch.data.cells import MISSING_AMONG_NUMBERS, ZERO_PADDED, plain_number
 from knoop_torch.data.numerals import BARE
-from knoop_torch.files.dialect import DELIMITERS
-from knoop_torch.files.head import Head, usual_width
+from knoop_torch.files.dialect import DELIMITERS, Head, usual_width
 from knoop_torch.files.header import find_header, has_name
 from knoop_torch.files.layout import Layout, Request
 from knoop_torch.files.lines import Row, is_comment, records

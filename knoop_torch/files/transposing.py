@@ -11,8 +11,8 @@ import numpy as np
 from knoop_torch.data.cells import MISSING_AMONG_NUMBERS
 from knoop_torch.data.names import folded, listed_names
 from knoop_torch.data.numerals import is_word
+from knoop_torch.files.dialect import Head, usual_width
 from knoop_torch.files.grid import turned
-from knoop_torch.files.head import Head, usual_width
 from knoop_torch.files.layout import Cells
 from knoop_torch.files.lines import each_line, records
 from knoop_torch.runtime.messages import counted, listing, warn

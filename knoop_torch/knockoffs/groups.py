@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.dataset import Dataset
-from knoop_torch.knockoffs.dependences import related_groups
+from knoop_torch.knockoffs.collinearity import related_groups
 from knoop_torch.knockoffs.neighbours import linked_sets
 from knoop_torch.runtime.algebra import squared_norms
 from knoop_torch.runtime.progress import stage

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from knoop_torch.data.arrangement import in_order
 from knoop_torch.data.dataset import from_rows
+from knoop_torch.data.preprocessing import in_order
 from knoop_torch.data.repeats import row_hashes
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table

@@ -11,7 +11,7 @@ from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.survival import RiskSets
 from knoop_torch.data.whitening import Whitening
-from knoop_torch.knockoffs.dependences import negligible_variance
+from knoop_torch.knockoffs.collinearity import negligible_variance
 from knoop_torch.models.dependence import fit_whitening, inflation
 from knoop_torch.models.families import Cox, Family, LeastSquares
 from knoop_torch.models.model import Model, for_outputs, newton

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from knoop_torch.models.effects.record import Effect
 from knoop_torch.result import effect_plots, plots, tables, wording
-from knoop_torch.result.remedies import remedy_for
+from knoop_torch.result.remarks import remedy_for
 from knoop_torch.result.repeating import python_call
 from knoop_torch.result.text import WORDS, listing_of
 from knoop_torch.runtime.messages import counted, escaped, import_extra

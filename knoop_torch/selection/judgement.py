@@ -11,7 +11,7 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.scaling import standardise
-from knoop_torch.models.networks import constant_losses, held_out_losses, ridge_losses
+from knoop_torch.models.held_out import constant_losses, held_out_losses, ridge_losses
 from knoop_torch.models.perceptrons import Fold
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.search import family_of, fit_lines, search

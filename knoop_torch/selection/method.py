@@ -13,7 +13,7 @@ import torch
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.intake import Declared
-from knoop_torch.data.mending import as_declared
+from knoop_torch.data.preprocessing import as_declared
 from knoop_torch.data.table import Table
 from knoop_torch.knockoffs.copies import copies_of
 from knoop_torch.knockoffs.recursion import Sampler

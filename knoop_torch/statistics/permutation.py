@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from knoop_torch.models.row_losses import Loss, row_losses
-from knoop_torch.models.trained import Network
+from knoop_torch.models.trained import Loss, Network, row_losses
 from knoop_torch.runtime.devices import workable
 from knoop_torch.runtime.progress import track
 

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from knoop_torch.data.alignment import check_alignment
 from knoop_torch.data.arrays import as_tensor, column_names, is_frame
 from knoop_torch.data.containers import unwrapped
 from knoop_torch.data.inputs import are_several
+from knoop_torch.data.intake import check_alignment
 from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.progress import track
 from knoop_torch.streams.samplers import each_row_once

@@ -17,10 +17,9 @@ from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.streams.batches import Batches
-from knoop_torch.streams.moments import Moments
+from knoop_torch.streams.moments import Moments, from_gram, rows_kept
 from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.ranks import from_first_rank, gathered, rank, summed, world_size
-from knoop_torch.streams.reduction import from_gram, rows_kept
 from knoop_torch.streams.sampling import Counts, Keyed, in_canonical_order, merged, sample_size
 from knoop_torch.streams.shard import Shard, Summary
 from knoop_torch.streams.source import Source

@@ -15,10 +15,9 @@ from knoop_torch.data.targets import Label
 from knoop_torch.data.tasks import MOST_GUESSED_CLASSES, check_class_count
 from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.seeding import make_generator
-from knoop_torch.streams.moments import Moments
+from knoop_torch.streams.moments import Moments, reduced_rows, rows_kept
 from knoop_torch.streams.plan import Plan
 from knoop_torch.streams.ranks import rank, world_size
-from knoop_torch.streams.reduction import reduced_rows, rows_kept
 from knoop_torch.streams.sampling import Keyed, merged, priorities, random_keys, sample_size
 
 # Thinning the sample copies it, so it may first grow by this factor.

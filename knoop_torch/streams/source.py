@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from knoop_torch.data.arrangement import in_order, one_row_for_each_target
 from knoop_torch.data.dataset import Dataset, from_rows, lacks_labels, needs_modelling
 from knoop_torch.data.intake import keeping
+from knoop_torch.data.preprocessing import in_order, one_row_for_each_target
 from knoop_torch.data.table import Table
 from knoop_torch.data.tasks import resolve_task
 from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.streams.moments import from_tall_rows, reduced_rows, rows_kept
 from knoop_torch.streams.plan import Plan
-from knoop_torch.streams.reduction import from_tall_rows, reduced_rows, rows_kept
 from knoop_torch.streams.sampling import Counts, picked, sampled
 
 

@@ -26,7 +26,6 @@ from knoop_torch.training.copies import (
     restore_averaging,
     stop_averaging_masks,
 )
-from knoop_torch.training.experiment import log_hyperparameters, of_callback
 from knoop_torch.training.fitting import Fitting, Lender
 from knoop_torch.training.gates import (
     gates_in,
@@ -43,7 +42,7 @@ from knoop_torch.training.internals.takeover import (
     take_over,
 )
 from knoop_torch.training.loaders import training_batches
-from knoop_torch.training.saving import described_gates, save
+from knoop_torch.training.outputs import described_gates, log_hyperparameters, of_callback, save
 from knoop_torch.training.startup import starting
 
 Init = TypeVar("Init", bound=Callable[..., None])

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from knoop_torch.data.dataset import filling
 from knoop_torch.data.facts import RowFacts
-from knoop_torch.data.frames import Column, describe_columns, encode_frame, identities
+from knoop_torch.data.frames import Column, describe_columns, encode_frame, identities, schema_of
 from knoop_torch.data.intake import Declared
 from knoop_torch.data.repeats import row_hashes
 from knoop_torch.data.table import Schema, Table
@@ -211,7 +211,7 @@ def _described(
     columns = describe_columns(frame)
     if not any(column.width for column in columns):
         raise ValueError("The table has no usable feature. Pass numeric or categorical columns.")
-    table = Table(encode_frame(frame, columns), target, Schema.of(columns), 0, facts.simplified())
+    table = Table(encode_frame(frame, columns), target, schema_of(columns), 0, facts.simplified())
     with full_precision(CPU):
         # The batches are shuffled, so their screening cannot see this.
         if not facts.dependent and (note := dependence_note(table, task, CPU)):

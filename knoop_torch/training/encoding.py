@@ -9,9 +9,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from knoop_torch.data.arrays import is_frame
 from knoop_torch.data.cells import place, plain_number
 from knoop_torch.data.dataset import filling
-from knoop_torch.data.frames import Column, encode_frame
+from knoop_torch.data.frames import Column, as_pandas, encode_frame, schema_of
 from knoop_torch.data.levels import OTHER, UNSEEN, level_codes, level_names
 from knoop_torch.data.names import find_columns
 from knoop_torch.data.scaling import Scaling, check_finite, standardise
@@ -19,9 +20,9 @@ from knoop_torch.data.table import Schema
 from knoop_torch.data.targets import Label, Target
 from knoop_torch.runtime.devices import host_tensor
 from knoop_torch.runtime.messages import check_version, counted, listing, warn
-from knoop_torch.training.labels import Given, as_array, as_given
 
 VERSION = 3
+Given = bool | int | float | str
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Encoding:
         cls, frame: pd.DataFrame, columns: list[Column], target: Target, classes: list[Label] | None
     ) -> "Encoding":
         """Learn the scaling from training rows."""
-        _, features = standardise(encode_frame(frame, columns), Schema.of(columns))
+        _, features = standardise(encode_frame(frame, columns), schema_of(columns))
         _, outputs = standardise(target.values)
         return cls(
             columns, features.mean.tolist(), features.spread.tolist(),
@@ -70,7 +71,7 @@ class Encoding:
     @property
     def schema(self) -> Schema:
         """Which input column each of the network's inputs comes from."""
-        return Schema.of(self.columns)
+        return schema_of(self.columns)
 
     @property
     def class_names(self) -> list[str]:
@@ -182,3 +183,29 @@ def _place(label: Label, classes: list[Label]) -> int:
 def _scaling(mean: list[float], spread: list[float]) -> Scaling:
     centre, width = host_tensor([mean, spread], dtype=torch.float64)
     return Scaling(centre, width, 0 * centre)
+
+
+def first_cells(y: Any, rows: Tensor) -> list[Any]:
+    """Return the cells at `rows` of a target of one column, in whatever container it came."""
+    if isinstance(y, Tensor):
+        return y.detach().to_dense().reshape(-1)[rows.to(y.device)].tolist()
+    if is_frame(y):
+        y = as_pandas(y).iloc[:, 0]
+    if isinstance(y, pd.Series | pd.Categorical):
+        y = y.astype(object)
+    elif hasattr(y, "to_list"):
+        y = y.to_list()
+    cells = np.asarray(y.toarray() if hasattr(y, "toarray") else y, dtype=object).reshape(-1)
+    return [cell.item() if hasattr(cell, "item") else cell for cell in cells[rows.numpy()]]
+
+
+def as_given(cell: Any, label: Label) -> Given:
+    """Return a class's cell as a plain value that a checkpoint can hold, or else its label."""
+    plain = cell if type(cell) in (bool, int, float, str) else label
+    return int(plain) if isinstance(plain, float) and plain.is_integer() else plain
+
+
+def as_array(labels: list[Given]) -> np.ndarray:
+    """Return the labels in an array that changes none of them."""
+    kinds = {float if type(label) is int else type(label) for label in labels}
+    return np.array(labels, dtype=object if len(kinds) > 1 else None)

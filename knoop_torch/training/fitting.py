@@ -30,13 +30,13 @@ from knoop_torch.streams.ranks import gathered
 from knoop_torch.streams.unpacking import Arrangement
 from knoop_torch.training.cache import cached_screen
 from knoop_torch.training.gates import input_mask, share_out
+from knoop_torch.training.input_check import Witness
 from knoop_torch.training.inputs import PlainBatches, copied
 from knoop_torch.training.loaders import batch_transfer, takes_an_iterator, training_batches
 from knoop_torch.training.recording import Recorder
 from knoop_torch.training.steps import rehearsing
 from knoop_torch.training.table_options import for_table, keeps_columns, table_of, with_facts
 from knoop_torch.training.wiring import Wiring, fits, may_hold_codes
-from knoop_torch.training.witness import Witness
 
 Gates = Mapping[str, KnoopGate]
 Lender = Callable[[Trainer], AbstractContextManager[Any]]

@@ -17,10 +17,10 @@ from knoop_torch.runtime.messages import check_choice, check_integer, check_numb
 from knoop_torch.streams.unpacking import as_parts
 from knoop_torch.training.copies import restore_averaging, stop_averaging_masks
 from knoop_torch.training.data import TableDataModule
-from knoop_torch.training.experiment import log_hyperparameters
 from knoop_torch.training.internals.loading import building_nothing
 from knoop_torch.training.internals.packages import explain_the_other_package, stop_explaining
 from knoop_torch.training.losses import LOSSES
+from knoop_torch.training.outputs import log_hyperparameters
 from knoop_torch.training.predictions import predictions
 from knoop_torch.training.scores import metrics_for
 

@@ -11,8 +11,8 @@ from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.seeding import borrowed_global_generators
 from knoop_torch.statistics.base import Statistic
-from knoop_torch.training.correspondence import Comparison
 from knoop_torch.training.data import TableDataModule
+from knoop_torch.training.input_check import Comparison
 
 _ROWS_TO_COMPARE = 512
 _FACTS = {"sample_weight": "weights", "clusters": "clusters", "series": "times"}

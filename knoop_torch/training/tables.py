@@ -21,7 +21,7 @@ from knoop_torch.files.reading import read_file, split_target, without_columns
 from knoop_torch.runtime.devices import CPU, host_range
 from knoop_torch.runtime.messages import counted, warn
 from knoop_torch.runtime.seeding import make_generator
-from knoop_torch.training.labels import Given, as_given, first_cells
+from knoop_torch.training.encoding import Given, as_given, first_cells
 
 _PARTS = ("train", "validation", "test")
 

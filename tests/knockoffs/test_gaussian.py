@@ -5,9 +5,8 @@ from scipy import optimize, stats
 
 from knoop_torch import sample_knockoffs
 from knoop_torch.knockoffs import entropy
-from knoop_torch.knockoffs.covariance import estimated_model, shrinkage
+from knoop_torch.knockoffs.covariance import estimated_model, factor_model, shrinkage
 from knoop_torch.knockoffs.entropy import maximum_entropy
-from knoop_torch.knockoffs.factors import factor_model
 from knoop_torch.knockoffs.gaussian import DenseModel, FactorModel, gaussian_copies
 from tests.helpers import autoregressive, normal
 
@@ -69,8 +68,8 @@ def test_iterated_components_give_the_factor_model_of_the_exact_ones(monkeypatch
     X = normal(300, 3) @ normal(3, 200, seed=1).sign() + 2 * normal(300, 200, seed=2)
     X = (X - X.mean(0)) / X.std(0, correction=0)
     exact = factor_model(X)
-    monkeypatch.setattr("knoop_torch.knockoffs.factors._MOST_EXACT_ROWS", 100)
-    monkeypatch.setattr("knoop_torch.knockoffs.factors._LEADING", 20)
+    monkeypatch.setattr("knoop_torch.knockoffs.covariance._MOST_EXACT_ROWS", 100)
+    monkeypatch.setattr("knoop_torch.knockoffs.covariance._LEADING", 20)
     found = factor_model(X)
     assert found.loadings.shape == exact.loadings.shape == (200, 3)
     products = [model.loadings @ model.loadings.T for model in (found, exact)]

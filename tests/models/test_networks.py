@@ -5,9 +5,9 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from torch.nn.functional import cross_entropy
 
-from knoop_torch.models.networks import _errors, _row_losses, _stopped, held_out_losses
+from knoop_torch.models.held_out import _errors, _row_losses, _stopped, held_out_losses
 from knoop_torch.models.perceptrons import Fold, Perceptrons
-from knoop_torch.selection.leftover import loo_error
+from knoop_torch.selection.scoring import loo_error
 from tests.helpers import average, curved, normal
 
 ROWS = torch.arange(600)

@@ -15,7 +15,6 @@ from knoop_torch import (
     screen_model,
     solve_ridgeless,
 )
-from knoop_torch.knockoffs import factors
 from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.streams import sampling
 from tests.helpers import batches, curved, every_statistic, leaders, normal, planted, route
@@ -60,7 +59,7 @@ def check(device):
     with patch.object(sampling, "_MOST_ROWS", 200):
         nonlinear += [screen(Z, bent), screen(Z, bent > 0), screen(batches(Z, bent))]
         nonlinear.append(screen(Z, bent, sample_weight=1 + torch.arange(400) % 2))
-    with patch.multiple(factors, _MOST_EXACT_ROWS=50, _LEADING=8):
+    with patch.multiple("knoop_torch.knockoffs.covariance", _MOST_EXACT_ROWS=50, _LEADING=8):
         results.append(screen(*wide, statistic="reweighted"))
     assert all(route(result) == "nonlinear" for result in nonlinear)
     results += nonlinear

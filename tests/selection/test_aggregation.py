@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from knoop_torch import screen
-from knoop_torch.commands.simulation import simulate
+from knoop_torch.commands.examples import simulate
 from knoop_torch.selection.fdr import aggregated_q_values, e_values
 from tests.helpers import autoregressive, average, false_share, normal
 

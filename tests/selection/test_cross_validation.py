@@ -4,7 +4,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 from knoop_torch import screen
-from knoop_torch.selection.models import held_out_error
+from knoop_torch.selection.cross_validation import held_out_error
 from tests.helpers import normal, planted
 
 

@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_score
 
 from knoop_torch import Screening, screen
-from knoop_torch.models import ridge
+from knoop_torch.models import held_out
 from knoop_torch.models.perceptrons import Fold
 from knoop_torch.selection.size import HeldOut, Scored
 from tests.helpers import average, batches, curved, normal, planted
@@ -74,8 +74,8 @@ def test_the_ridge_regressions_match_a_dense_solve(width):
     X, y, weights = normal(30, 40), normal(30, 2, seed=1), normal(30, seed=2).abs()
     fold = Fold(torch.arange(20), torch.arange(20, 30), torch.arange(40).flip(0), [width])
     guess = weights[:20] @ y[:20] / weights[:20].sum()
-    found = ridge.ridge_outputs(X, y, fold, width, guess, weights)
-    for outputs, penalty in zip(found, ridge._PENALTIES, strict=True):
+    found = held_out.ridge_outputs(X, y, fold, width, guess, weights)
+    for outputs, penalty in zip(found, held_out._PENALTIES, strict=True):
         model = Ridge(20 * penalty).fit(X.flip(1)[:20, :width], y[:20], weights[:20].numpy())
         assert outputs.T.numpy() == pytest.approx(model.predict(X.flip(1)[20:, :width]), abs=2e-3)
 

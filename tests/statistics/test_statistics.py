@@ -5,7 +5,7 @@ from knoop_torch import Neural, Reweighted, Ridgeless, sample_knockoffs, screen
 from knoop_torch.knockoffs.design import Design
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.cavities import Regression
-from knoop_torch.statistics.network import Network, forward, gradients, shrink
+from knoop_torch.statistics.neural import Network, forward, gradients, shrink
 from tests.helpers import (
     assert_finds,
     average,

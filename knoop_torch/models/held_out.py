@@ -1,6 +1,8 @@
-"""Small networks on the leading columns of a ranking, all sizes and folds trained as one batch.
+"""Held-out losses of small models on the leading columns of a ranking.
 
-They start from the same weights and see the same rows, so that they differ by their inputs alone.
+The networks of all sizes and folds train as one batch. They start from the same weights and see the
+same rows, so they differ only by their inputs. Ridge regressions cover signals that are spread over
+hundreds of columns, which a briefly trained network cannot fit.
 """
 
 import math
@@ -12,7 +14,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from knoop_torch.models.perceptrons import Fold, Layers, Perceptrons
-from knoop_torch.models.ridge import ridge_outputs
+from knoop_torch.runtime.algebra import gram
+from knoop_torch.runtime.factorisations import cholesky
 from knoop_torch.runtime.progress import track
 
 # The steps after which the held-out rows are predicted.
@@ -28,6 +31,10 @@ _BATCHES_AN_EPOCH, _SMALLEST_BATCH, _LARGEST_BATCH = 16, 32, 512
 _RATE, _MOMENTUM, _MEMORY, _EPSILON = 0.018, 0.9, 0.99, 1e-12
 # Predictions use the mean of the weights over about the last one in so many steps.
 _AVERAGING = 8
+# The penalties for each training row, on columns of unit variance.
+_PENALTIES = (0.01, 0.1, 0.4, 1.6, 6.4)
+# For classes, the fitted shares times one of these are added to the logits of the constant.
+_SHARPNESS = tuple(2 ** (half / 2) for half in range(2, 13))
 
 
 def held_out_losses(
@@ -176,3 +183,32 @@ def _shuffled(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Return `count` of the rows, one shuffled pass after another."""
     keys = torch.empty(-(-count // len(rows)), len(rows), device=rows.device)
     return rows[keys.uniform_(generator=generator).argsort(dim=1)].flatten()[:count]
+
+
+def ridge_outputs(
+    columns: Tensor, target: Tensor, fold: Fold, width: int, guess: Tensor, weights: Tensor | None
+) -> Tensor:
+    """Return the `(settings, outputs, held rows)` of a fold's first `width` columns.
+
+    The target is class numbers or `(rows, outputs)`, and `guess` its outputs without any feature.
+    """
+    values, classes = columns[:, fold.order[:width]], not target.is_floating_point()
+    y = target[fold.train]
+    y = (y[:, None] == torch.arange(len(guess), device=y.device)).float() if classes else y
+    own = torch.ones_like(y[:, :1]) if weights is None else weights[fold.train, None]
+    values = values - (own * values[fold.train]).sum(dim=0) / own.sum()
+    X, y = values[fold.train] * own.sqrt(), (y - (own * y).sum(dim=0) / own.sum()) * own.sqrt()
+    fitted = (values[fold.held] @ _slopes(X, y)).mT
+    if classes:
+        fitted = (fitted.new_tensor(_SHARPNESS)[:, None, None, None] * fitted).flatten(0, 1)
+    return guess[:, None] + fitted
+
+
+def _slopes(X: Tensor, y: Tensor) -> Tensor:
+    """Return (XᵀX + λI)⁻¹ Xᵀy for each penalty, through the smaller Gram matrix."""
+    wide = X.shape[1] > len(X)
+    inner = gram(X if wide else X.T)
+    systems = inner.repeat(len(_PENALTIES), 1, 1)
+    systems.diagonal(0, 1, 2).add_(len(X) * inner.new_tensor(_PENALTIES)[:, None])
+    solved = torch.cholesky_solve(y if wide else X.T @ y, cholesky(systems))
+    return X.T @ solved if wide else solved

@@ -10,9 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from knoop_torch.data.alignment import check_index
 from knoop_torch.data.containers import unwrapped
-from knoop_torch.data.intake import counted_rows, features_of, with_target
+from knoop_torch.data.intake import check_index, counted_rows, features_of, with_target
 from knoop_torch.data.many_targets import Targets, each_target
 from knoop_torch.data.repeats import row_hashes
 from knoop_torch.data.table import Schema, Table

@@ -1,10 +1,15 @@
-"""The paper's simulation (Algorithm 4)."""
+"""The built-in tables: the paper's simulation (Algorithm 4), and digits among decoys."""
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from knoop_torch.runtime.devices import CPU
-from knoop_torch.runtime.seeding import make_generator
+from knoop_torch.runtime.messages import import_extra
+from knoop_torch.runtime.seeding import derive_seed, make_generator
+
+DECOYS = 940
 
 
 def simulate(
@@ -35,3 +40,13 @@ def simulate(
     X = columns.T.contiguous()
     noise = noise_variance**0.5 * X.new_empty(rows).normal_(generator=generator)
     return X, X @ coefficients + noise, coefficients
+
+
+def digits_with_decoys(seed: int = 0) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return 64 pixels followed by decoys (pixels with their rows shuffled), and the digit."""
+    pixels, digit = import_extra("sklearn.datasets", "sklearn").load_digits(return_X_y=True)
+    generator = np.random.default_rng(derive_seed(seed, "decoys"))
+    varying = pixels[:, pixels.std(axis=0) > 0]
+    decoys = generator.permuted(varying[:, np.arange(DECOYS) % varying.shape[1]], axis=0)
+    names = [f"pixel_{at}" for at in range(64)] + [f"decoy_{at}" for at in range(DECOYS)]
+    return pd.DataFrame(np.hstack([pixels, decoys]), columns=names), digit
