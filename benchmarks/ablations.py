@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import cases, harness, problems, real, responses, tables
 from benchmarks.methods import knoop
-from knoop_torch.models.search import learn
+from knoop_torch.models.search import fit_model
 from knoop_torch.selection.ranking import ranked
 
 
@@ -64,7 +64,7 @@ PARTS = {
     "the saddlepoint": (rare, "statistics.calibration.saddlepoint", lambda z, *_: z),
     "more variance for a rough y": (
         partial(on_table, "elevators", "teacher"), "statistics.crt._overdispersion",
-        lambda _, deletion: deletion.information**0,
+        lambda _, loco: loco.information**0,
     ),
     "larger p-values for too few rows": (
         partial(setting, 12), "statistics.crt.crowding", lambda *_: 1
@@ -76,14 +76,14 @@ PARTS = {
     "less trust in heavy-tailed terms": (heavy, "models.search.heaviness_of", lambda *_: None),
     "the link": (
         partial(simulated, problems.activations, rows=2000, width=200, signals=100),
-        "models.search._LINK_PRICE", np.inf,
+        "models.search._LINK_PENALTY", np.inf,
     ),
-    "rivals": (
-        partial(on_table, "communities", "teacher"), "selection.default.with_rivals_joined",
+    "substitutable groups": (
+        partial(on_table, "communities", "teacher"), "selection.default.with_substitutes_joined",
         lambda _, *tested: tested,
     ),
     "the reweighted statistic for a line, with `covariance`": (
-        independent, "statistics.auto.learn", lambda *data: bent(learn(*data))
+        independent, "statistics.auto.fit_model", lambda *data: bent(fit_model(*data))
     ),
     "a ranking of its own for a line": (
         partial(setting, 6), "selection.default.ranked",

@@ -17,7 +17,7 @@ SETTINGS = {
 }  # fmt: skip
 # Real X with a planted y, as (rows, signals).
 PLANTED = {"crime": (300, 12), "superconductivity": (400, 12), "energy": (400, 6)}
-SHAPES = {
+BASES = {
     "x1·x2 + x3·x4 + 1.5·abs(x5) + 1.5·cos(2·x6)": (
         6, lambda x: x[0] * x[1] + x[2] * x[3] + 1.5 * abs(x[4]) + 1.5 * np.cos(2 * x[5])
     ),
@@ -89,7 +89,7 @@ def planted(name: str, options: argparse.Namespace, seed: int) -> Draw:
 
 def nonlinear(shape: str, seed: int, rows: int = 2000) -> Draw:
     """A nonlinear function of the first few of 100 features, with noise of spread 0.5."""
-    signals, function = SHAPES[shape]
+    signals, function = BASES[shape]
     X = gaussian(rows, 100, 0.3, seed)
     return (
         X,

@@ -67,12 +67,12 @@ def timing(options: argparse.Namespace, _: str, name: str, kind: str, seed: int)
     return {"auto": middle - start, "forest": time.perf_counter() - middle}
 
 
-def _report(results: harness.Results, names: tuple[str, ...], rivals: list[str]) -> None:
+def _report(results: harness.Results, names: tuple[str, ...], substitutes: list[str]) -> None:
     def logs(selector: str) -> np.ndarray:
         found = harness.values(results, selector, "Knoop" if selector in OURS else selector)
         return np.log(found).reshape(len(names), len(EXTRAS), -1)
 
-    selectors, clean = ("no gate", *rivals, *OURS), logs("clean")
+    selectors, clean = ("no gate", *substitutes, *OURS), logs("clean")
     rows = [
         [
             selector,

@@ -31,7 +31,7 @@ def work(options: argparse.Namespace, case: str, method: str, seed: int) -> dict
 def main() -> None:
     """Run and report."""
     options = harness.parser(__doc__, runs=20).parse_args()
-    shapes, seeds = list(cases.SHAPES)[: 1 if options.quick else None], harness.seeds(options)
+    shapes, seeds = list(cases.BASES)[: 1 if options.quick else None], harness.seeds(options)
     rankers = (*OURS, "random forest")
     jobs = [("madelon", method, seed) for seed in seeds[:5] for method in rankers]
     jobs += [(shapes[0], method, seed) for seed in seeds for method in OURS]

@@ -13,7 +13,7 @@ from knoop_torch import screen
 
 WIDE, SIZES = ("isolet", "pcmac", "pbmc", "prostate_ge", "splice"), (10, 30, 100)
 WIDE_METHODS = ("Knoop", "forest", "F-test", "lasso path")
-SHAPES, WIDTHS = ("RING", "XOR", "RING+XOR"), (32, 128, 512)
+BASES, WIDTHS = ("RING", "XOR", "RING+XOR"), (32, 128, 512)
 SHAPE_METHODS = ("Knoop", "LightGBM", "forest")
 # Its test set has 26 rows, so it gets this many times the splits.
 _REPEATS = {"prostate_ge": 4}
@@ -32,7 +32,7 @@ def wide(options: argparse.Namespace, method: str, name: str, seed: int) -> dict
     return {str(size): network_loss(split, ranked.best(size), seed) for size in SIZES}
 
 
-def shaped(options: argparse.Namespace, method: str, shape: str, width: int, seed: int) -> dict:
+def evaluated(options: argparse.Namespace, method: str, shape: str, width: int, seed: int) -> dict:
     """Return the share of the k true features in the top k, on a problem of Passemiers et al."""
     generator = np.random.default_rng(seed)
     X, order = generator.random((1000, width)), generator.permutation(width)
@@ -66,12 +66,12 @@ def main() -> None:
         rows.append([name, size, *(harness.mean(loss, error=True) for loss in losses), lead])
     harness.table("Test log loss", ["table", "k", *WIDE_METHODS, "lead on the best"], rows)
 
-    jobs = list(product(SHAPE_METHODS, SHAPES, widths, seeds))
-    results = harness.run("shapes", shaped, jobs, options)
+    jobs = list(product(SHAPE_METHODS, BASES, widths, seeds))
+    results = harness.run("shapes", evaluated, jobs, options)
     rows = [
         [*case]
         + [harness.mean(harness.values(results, "share", m, *case), 2, True) for m in SHAPE_METHODS]
-        for case in product(SHAPES, widths)
+        for case in product(BASES, widths)
     ]
     harness.table("The share of true features in the top k", ["y", "p", *SHAPE_METHODS], rows)
 

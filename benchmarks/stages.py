@@ -14,7 +14,7 @@ from benchmarks.counting import Observer
 
 # Each stage is the calls to one or more names.
 _SITES = {
-    "standardise": "knoop_torch.screening.mended knoop_torch.screening.standardised",
+    "standardise": "knoop_torch.screening.preprocessed knoop_torch.screening.standardised",
     "the default's model": "knoop_torch.selection.default._fitted",
     "the default's test": "knoop_torch.statistics.crt.ConditionalTest.__call__",
     "groups": "knoop_torch.selection.drawn.Grouping knoop_torch.selection.default.grouped",

@@ -85,7 +85,7 @@ class KnoopGate(nn.Module):
             screen_options["dim"] = -1
         if len(shape) > 1:
             check_shape(self.in_features, screen_options["dim"], shape)
-            doubt_axis(self.dim, shape)
+            warn_of_unclear_axis(self.dim, shape)
         set_mask(self, screen(X, y, **screen_options).mask)
         return self
 
@@ -108,7 +108,7 @@ class KnoopGate(nn.Module):
             if not isinstance(x, torch.fx.Proxy):
                 if not (self._seems_unchanged() or self._recount()):
                     return _gated_unread(x, self.mask, self.compact, self.dim, self._kept)
-                doubt_axis(self.dim, x.shape)
+                warn_of_unclear_axis(self.dim, x.shape)
                 if not self.mask.is_cpu:
                     return _gated_on_device(x, self.mask, self.compact, self.dim, self._kept)
         return _gated(x, self.mask, self.compact, self.dim)
@@ -228,7 +228,7 @@ def check_shape(in_features: int, dim: int, shape: list[int]) -> None:
         )
 
 
-def doubt_axis(dim: int, shape: Sequence[int]) -> None:
+def warn_of_unclear_axis(dim: int, shape: Sequence[int]) -> None:
     """Warn if the last axis, which is the default, cannot be told from that of channels."""
     if dim == -1 and len(shape) > 2 and shape[1] == shape[-1]:
         warn(

@@ -31,11 +31,11 @@ from knoop_torch.selection.rules import Rule
 from knoop_torch.statistics.permutation import evidence, rises
 from knoop_torch.streams.held import Held
 
-# One call of the network fills so many cells in its widest layer, but has at least so many rows.
+# The cells that one call of the network may fill in its widest layer, and its fewest rows.
 _CELLS, _FEWEST_ROWS = 2**20, 32
 # The rows of the first call. Few layers have this size, so it shows which axis is the rows'.
 _TRIAL_ROWS = 5
-# The result is plotted like that of `screen`, against as many copies.
+# The copies that the result's plot shows, as for `screen`.
 _COPIES = 8
 
 

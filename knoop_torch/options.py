@@ -123,7 +123,7 @@ def _device(name: str, value: Any) -> Any:
         raise ValueError(f"{name}={value!r} cannot be used: {cause}. Try 'cpu'.") from error
 
 
-# A result spells out a list of up to so many names, for the call that repeats it.
+# The longest list of names that a result spells out in the call that repeats it.
 _MOST_WRITTEN = 20
 # A result checks the first three again when it selects anew. Weights, clusters and a covariance can
 # be judged only beside X, where they are read.

@@ -179,7 +179,7 @@ class Call:
     def run(self, source: Source) -> Findings:
         """Take the rows as they were read through all stages."""
         with full_precision(source.device):
-            return checked_at_the_end(lambda: self.findings(mended(source, self.method)))
+            return checked_at_the_end(lambda: self.findings(preprocessed(source, self.method)))
 
     def result(self, findings: Findings, source: Source) -> Screening:
         """Apply the rule, and warn of every note."""
@@ -188,7 +188,7 @@ class Call:
         return selected(findings, self.rule, self.device or source.home)
 
     def findings(self, source: Source) -> Findings:
-        """Standardise the `mended` rows, and test the features."""
+        """Standardise the `preprocessed` rows, and test the features."""
         with stage("Preparing the columns"):
             data = standardised(source, self.plan, self.method.keep)
         with as_notes() as notes:
@@ -197,7 +197,7 @@ class Call:
         return with_effects([found], self.rule, source.counts)[0]
 
     def described(self, source: Source, data: Dataset, found: Findings) -> Findings:
-        """Measure the sizes, and say what was done."""
+        """Add the validation curves, the options and the notes."""
         rule, method, plan = self.rule, self.method, replace(self.plan, task=data.task)
 
         def rank(fold: Table) -> torch.Tensor:
@@ -221,7 +221,7 @@ class Call:
 
 
 @stage("Preparing the columns")
-def mended(source: Source, method: Method) -> Source:
+def preprocessed(source: Source, method: Method) -> Source:
     """Apply what was declared, count copied rows once, summarise wide features, and mark gaps."""
     if source.table is None:
         return source
@@ -231,7 +231,7 @@ def mended(source: Source, method: Method) -> Source:
         in_order = source.kind == "table"
         head = table if in_order else source.head and without_wide_features(source.head)
         source = replace(source, head=head)
-    return source.mended_to(method.with_gaps(table, source.device))
+    return source.with_table(method.with_gaps(table, source.device))
 
 
 def on_first_rank(work: Callable[[], Findings], device: torch.device) -> Findings:

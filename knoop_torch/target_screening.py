@@ -21,13 +21,13 @@ from knoop_torch.runtime.messages import listing, suggestion, warn
 from knoop_torch.runtime.precision import full_precision, without_bookkeeping
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.sharing import is_shared, sharing
-from knoop_torch.screening import SHORTAGE, Call, mended
+from knoop_torch.screening import SHORTAGE, Call, preprocessed
 from knoop_torch.selection.batched import batch_size, by_default_together
 from knoop_torch.selection.default import ClosedForm
 from knoop_torch.selection.effects import with_effects
 from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.method import completed
-from knoop_torch.streams.many_targets import Study, read_study
+from knoop_torch.streams.many_targets import ManyTargets, read_many_targets
 from knoop_torch.streams.ranks import gathered, rank, world_size
 from knoop_torch.streams.sampling import sample_size
 from knoop_torch.streams.source import Source
@@ -62,16 +62,16 @@ def screen_each(X: Any, Y: Any = None, **options: Any) -> dict[str, Screening]:
         raise TypeError(f"screen_each has no option {unknown[0]!r}.{suggestion(unknown[0], known)}")
     call = Call.of(options)
     with call.running():
-        study = read_study(X, Y, call.plan, call.work_on)
-        call.rule.check_width(len(study.schema.names))
-        parts = gathered(partial(_own_share, study, call))
+        given = read_many_targets(X, Y, call.plan, call.work_on)
+        call.rule.check_width(len(given.schema.names))
+        parts = gathered(partial(_own_share, given, call))
     outcomes = {name: outcome for part in parts for name, outcome in part.items()}
     results, errors = {}, {}
-    for name in study.targets:
+    for name in given.targets:
         if isinstance(outcome := outcomes[name], Findings):
             outcome = replace(outcome, options={**outcome.options, "target": [name]})
             results[name] = Screening(
-                outcome.to(study.device), call.rule, call.device or study.home
+                outcome.to(given.device), call.rule, call.device or given.home
             )
         else:
             errors[name] = outcome
@@ -85,20 +85,20 @@ def screen_each(X: Any, Y: Any = None, **options: Any) -> dict[str, Screening]:
     return results
 
 
-def _own_share(study: Study, call: Call) -> Outcomes:
+def _own_share(given: ManyTargets, call: Call) -> Outcomes:
     """Screen this rank's targets, together wherever they are known in the same rows."""
     work, alike = _Work(call), dict[bytes, list[str]]()
-    for name in list(study.targets)[rank() :: world_size()]:
+    for name in list(given.targets)[rank() :: world_size()]:
         with work.on(name):
-            present = read_target(study.targets[name](), call.plan.task).present
+            present = read_target(given.targets[name](), call.plan.task).present
             alike.setdefault(sha256(present.cpu().numpy().tobytes()).digest(), []).append(name)
     queue = track([name for names in alike.values() for name in names], "Targets")
-    with full_precision(study.device):
+    with full_precision(given.device):
         for names in alike.values():
-            with sharing(study.values):
+            with sharing(given.values):
                 for _, name in zip(names, queue, strict=False):
                     with work.on(name):
-                        work.add(name, study.source(name))
+                        work.add(name, given.source(name))
                 work.finish()
     if world_size() == 1:
         return work.outcomes
@@ -126,7 +126,7 @@ class _Work:
 
     def add(self, name: str, source: Source) -> None:
         """Screen a target, or let it wait for its batch to fill."""
-        source = checked_at_the_end(partial(mended, source, self.call.method))
+        source = checked_at_the_end(partial(preprocessed, source, self.call.method))
         if (data := self._for_a_batch(source)) is None:
             self.outcomes[name] = checked_at_the_end(partial(self.call.findings, source))
             return
@@ -163,7 +163,8 @@ class _Work:
     def _screen(self, batch: Sequence[tuple[str, Source, Dataset]]) -> None:
         found: list[Findings | None] = [None] * len(batch)
         work = partial(by_default_together, [data for *_, data in batch], self.call.method)
-        # Whatever stops a batch is met again by the target that caused it, and named there.
+        # After such an error each target runs alone, so that the error is reported for its own
+        # target.
         failures = ValueError, torch.OutOfMemoryError, torch.linalg.LinAlgError
         with suppress(*failures), without_bookkeeping(batch[0][1].device):
             found = checked_at_the_end(work)

@@ -109,11 +109,11 @@ def test_whatever_bends_gets_the_whole_search():
 
 def test_rivals_and_idle_levels_get_the_whole_search():
     Z = normal(150, 12, seed=4)
-    rivals = torch.cat([Z[:, 4:5] + 0.62 * Z[:, :4], Z[:, 5:]], dim=1)
-    shared = 0.3 * rivals[:, :4].sum(1, True) + 1.3 * normal(150, 6, seed=13)
+    substitutes = torch.cat([Z[:, 4:5] + 0.62 * Z[:, :4], Z[:, 5:]], dim=1)
+    shared = 0.3 * substitutes[:, :4].sum(1, True) + 1.3 * normal(150, 6, seed=13)
     dummies = torch.cat([Z, torch.eye(10)[torch.arange(150) % 10]], dim=1)
     one_level = normal(150, 2, seed=1) + torch.stack([3 * dummies[:, 15], Z[:, 0]], dim=1)
-    for X, Y in ((rivals, shared), (dummies, one_level)):
+    for X, Y in ((substitutes, shared), (dummies, one_level)):
         found, loop = screen_each(X, Y), [screen(X, y) for y in Y.T]
         assert len({tuple(result.groups.tolist()) for result in loop}) > 1
         for result, expected in zip(found.values(), loop, strict=True):

@@ -18,11 +18,11 @@ MISSING_MARKS = frozenset(
 MISSING_AMONG_NUMBERS = MISSING_MARKS | {"none", "-", "--", ".", "\u2013", "\u2014"}
 
 ZERO_PADDED = re.compile(r"0[0-9]+")
-# So few distinct values are a category, whatever they look like.
+# A column with at most this number of distinct values is a category, whatever they look like.
 FEW_LEVELS = 20
-# Beyond so many columns, a new frame is quicker than replacing them one by one.
+# Beyond this number of changed columns, building a new frame is quicker than replacing each.
 _FEW_COLUMNS = 200
-# So many distinct values show whether a column holds dates. Less than this share are stray cells.
+# The distinct values that are tested for being dates, and the share of cells that may be strays.
 _DATES_TRIED, _STRAY_SHARE = 1000, 0.1
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = (

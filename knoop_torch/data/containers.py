@@ -1,4 +1,4 @@
-"""The one door for users' containers. Behind it there are only frames, arrays and tensors."""
+"""Converting other libraries' containers to frames, arrays and tensors."""
 
 from dataclasses import dataclass
 from typing import Any

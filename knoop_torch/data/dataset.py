@@ -19,7 +19,7 @@ from knoop_torch.runtime.sharing import is_shared, once
 
 # Centring and the fit take degrees of freedom, and fewer rows would leave none to test with.
 FEWEST_ROWS = 5
-# Up to this share of an output's cells, filling them with its mean does no harm.
+# An output with at most this share of gaps is filled with its mean. More are modelled.
 _FEW_GAPS = 0.02
 
 
@@ -189,7 +189,7 @@ def from_sample(sample: Table, task: str) -> Dataset | None:
 
 
 def lacks_labels(table: Table) -> bool:
-    """Tell whether so much of a target's outputs is missing that its mean is no fit filling."""
+    """Tell whether some output has too many gaps to be filled with its mean."""
     values = table.target.values
     return values.shape[1] > 1 and bool(values.isnan().sum(dim=0).max() > _FEW_GAPS * len(values))
 

@@ -90,7 +90,7 @@ class RowFacts:
         return self.times is not None and int(self.numbers().max()) + 1 < FEWEST_CLUSTERS
 
     def stretches(self, count: int) -> Tensor:
-        """Cut every cluster into so many stretches of time, and return each row's."""
+        """Cut every cluster into `count` stretches of time, and return each row's."""
         seat, size = self.seats()
         return seat * count // size
 

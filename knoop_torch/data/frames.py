@@ -1,6 +1,6 @@
 """Encoding the columns of a data frame as numbers, the same way on every later frame."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 

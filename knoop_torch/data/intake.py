@@ -89,7 +89,7 @@ def counted_rows(table: Table) -> Table:
 def read_rows(
     X: Any, y: Any, task: str, declared: Declared, is_batch: bool = False
 ) -> tuple[Target, RowFacts, list[str]]:
-    """Read the target and the facts of X's rows, with a note for each doubt about them."""
+    """Read the target and the facts of X's rows, with any warnings about them."""
     with as_notes() as notes:
         target = read_target(y, task)
     notes += check_alignment(X, y, len(target.values))
@@ -123,7 +123,7 @@ def keeping(schema: Schema, keep: Sequence[int | str]) -> Schema:
 
 
 def check_alignment(X: Any, y: Any, targets: int) -> list[str]:
-    """Raise unless there is one target per row, in the same order. Return any doubt about that."""
+    """Raise unless there is one target per row, in the same order. Return any warnings."""
     if len(X) != targets:
         raise ValueError(
             f"X has {len(X):,} rows but y has {targets:,}: their lengths must match. Pass one "
@@ -135,7 +135,7 @@ def check_alignment(X: Any, y: Any, targets: int) -> list[str]:
 def check_index(X: Any, other: Any, name: str) -> list[str]:
     """Raise if `other` has X's index labels in another order.
 
-    A default index may just have been made anew for rows that are right, so it gives only a doubt.
+    A default index may just have been reset on rows that are in order, so it gives only a warning.
     """
     ours, theirs = getattr(X, "index", None), getattr(other, "index", None)
     if not is_frame(X) or ours is None or theirs is None or callable(theirs):
@@ -152,7 +152,7 @@ def check_index(X: Any, other: Any, name: str) -> list[str]:
 
 
 def check_dates(X: Any, facts: RowFacts) -> list[str]:
-    """Return a doubt if a series has dates, and none of them follow its rows in every cluster."""
+    """Return a warning if a series has dates, and none follow its rows in every cluster."""
     if not is_frame(X):
         return []
     from knoop_torch.data.frames import as_pandas

@@ -26,7 +26,7 @@ _FORMS = {
 }
 # A number without any dressing or padding, for each decimal mark.
 BARE = {mark: re.compile(rf"-?(?:0|[1-9][0-9]*)(?:[{mark}][0-9]+)?") for mark in ".,"}
-# float64 holds every number of so many digits.
+# The significant digits that float64 always holds exactly.
 EXACT_DIGITS = 15
 _SEPARATORS = {mark: str.maketrans(mark, ".", other + _GAPS) for mark, other in (".,", ",.")}
 _QUANTITY = re.compile(

@@ -11,17 +11,17 @@ from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.runtime.sharing import is_shared, once
 
-# Most tables show in so many columns that no row repeats.
+# The columns that are hashed first. In most tables they already prove all rows distinct.
 _FIRST_LOOK = 8
-# A repeat is no chance if the row's probability is below this over the number of pairs of rows.
+# The significance level for a repeated row, before Bonferroni's correction for all pairs of rows.
 _CHANCE = 0.05
-# In a table of replicates, equal X come with other y. Among copies, less than this share of the
-# distinct rows do, relative to what chance gives.
+# Replicates have equal X with different y, and copies do not. Repeats count as copies only if such
+# conflicts are below this share of what chance would give.
 _MOST_CONFLICT = 0.1
-# The shares of the values are taken from a sample of these bounds, as a rough chance will do.
+# Bounds on the sample from which the values' frequencies are estimated.
 _FEWEST_ROWS, _MOST_ROWS, _CELLS = 64, 4000, 2**24
-# A cell's hash is times a random odd number below this. The shifts fold its high bits, where floats
-# differ, into the low ones.
+# Each cell's bits are multiplied by a random odd factor below this bound. The shifts fold the high
+# bits, where floats differ, into the low ones.
 _LARGEST_FACTOR, _SHIFTS = 2**62, (31, 29)
 
 

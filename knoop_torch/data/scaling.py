@@ -11,7 +11,7 @@ from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.precision import TINY_64
 
-# Blocks of so many cells stay in the cache, but with fewer columns each call is too small.
+# Cells per block, which stay in the cache, and the fewest columns for an efficient call.
 _IN_CACHE, _FEWEST_COLUMNS = 2**19, 64
 # A spread this small beside the mean is float64 rounding, not information.
 ROUNDING = 1e-15

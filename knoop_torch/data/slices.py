@@ -9,9 +9,9 @@ from torch.nn.functional import adaptive_avg_pool1d
 
 from knoop_torch.runtime.memory import cells_at_once, require_memory
 
-# A slice of so few values needs no summary of them, since each can be a column.
+# A slice with at most this number of values gets a column for each.
 _FEW_VALUES = 8
-# Slices are pooled to so many values in all, but each to a number within these bounds.
+# The pooled values of all slices together, and the least and the most for one slice.
 _POOLED_VALUES, _FEWEST_POOLED, _MOST_POOLED = 8192, 4, 128
 _MOST_BANDS = 32
 _BLOCK_CELLS = 2**21
@@ -63,8 +63,8 @@ def _described(slices: Tensor, shape: Sequence[int]) -> list[Tensor]:
 
 
 def _pooled(slices: Tensor, shape: Sequence[int], most: int) -> Tensor:
-    """Average neighbours along each axis, down to a grid of at `most` so many cells."""
-    # The short axes come first, so that the long ones get what those leave of the cells.
+    """Average neighbours along each axis, down to a grid of `most` cells or fewer."""
+    # Short axes are pooled first, so that the cells they do not need go to the long ones.
     for done, axis in enumerate(sorted(range(len(shape)), key=shape.__getitem__)):
         size = min(shape[axis], max(1, int(most ** (1 / (len(shape) - done)) + 1e-9)))
         most //= size

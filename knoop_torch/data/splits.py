@@ -32,7 +32,7 @@ def dependent_parts(
         )
     order = torch.randperm(len(sizes), generator=generator, device="cpu")
     if classes is not None:
-        # Clusters go by their rarest class, so that each part gets its turn at every class.
+        # Clusters are sorted by their rarest class, so that every part gets some of each class.
         seats = classes.cpu().bincount().argsort(stable=True).argsort()[classes.cpu()]
         rarest = torch.zeros_like(sizes).scatter_reduce_(
             0, numbers, seats, "amin", include_self=False

@@ -62,7 +62,7 @@ class RiskSets:
         rising, self._order = time.contiguous().sort(stable=True)
         self.event = event.double()
         weights = torch.ones_like(self.event) if weights is None else weights.to(self.event)
-        # So scaled, a weighted score has about the variance that its information says.
+        # With a largest weight of one, a weighted score's variance is about its Fisher information.
         weights = weights / weights.max()
         self.weights = weights * (weights @ self.event / (weights.square() @ self.event))
         self._first_tied = torch.searchsorted(rising, time.contiguous())

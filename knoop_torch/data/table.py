@@ -15,9 +15,9 @@ from knoop_torch.runtime.sharing import once
 ROLES = {"clusters": "cluster labels", "sample_weight": "weights"}
 # Why a column with a vector in each cell is left out.
 VECTORS = "vectors: give each value a column, or pass them as an input of their own"
-# Each level is a column of its own, so only so many of a category's get one.
+# The most levels of a category that get an indicator column.
 MOST_LEVELS = 100
-# A vector is screened through so many principal components, and any others that y calls for.
+# The leading principal components of a vector that are always screened.
 COMPONENTS = 2
 
 
@@ -85,9 +85,9 @@ class Schema:
 class Table:
     """Features `(rows, columns)` in the user's units, dense or sparse, with NaN where missing.
 
-    `notes` say what is in doubt about the table, or was done to it. `home` is the device on which
-    the user gave it. Rows whose `identities` differ, as hashes of their identifiers and dates, are
-    no copies of each other.
+    `notes` are the warnings about the table. `home` is the device on which the user gave it. Rows
+    whose `identities` differ, as hashes of their identifiers and dates, are no copies of each
+    other.
     """
 
     values: Tensor

@@ -10,7 +10,8 @@ from knoop_torch.data.targets import Label, Target
 from knoop_torch.runtime.memory import require_memory
 from knoop_torch.runtime.messages import LimitError
 
-# Whole numbers with few values are classes. Up to the most, they are if they look like codes.
+# Whole numbers with up to this number of distinct values are classes. Up to the second bound, they
+# are if they look like codes.
 FEW_CLASSES = 20
 MOST_GUESSED_CLASSES = 200
 # Each class is a column of the target, and the time grows with the square of their number.
@@ -20,8 +21,8 @@ _FEWER_CLASSES = (
 )
 # In a smaller class, any outlier would be a finding.
 _SMALLEST_CLASS = 3
-# Counts trail off: they have so many values, of which the largest are this many times rarer than
-# the commonest. Codes of classes come in like numbers, within the last factor.
+# y is a count if it has at least `_COUNT_VALUES` values, and the largest are `_RARE_TAIL` times
+# rarer than the commonest. It is class codes if the classes' sizes are within a factor `_BALANCE`.
 _COUNT_VALUES, _RARE_TAIL, _BALANCE = 6, 4, 5
 # In float64, and once as a boolean.
 _BYTES_OF_AN_INDICATOR = 9

@@ -11,14 +11,14 @@ from knoop_torch.runtime.algebra import LabelSums
 
 # The chance of a note where no column depends on y.
 _LEVEL = 0.01
-# Values are cut at so many standard deviations, or a rare one in a small class would decide.
+# Values are winsorised at these standard deviations, or an outlier in a small class would decide.
 _CLIP = 2.0
-# A trend is a polynomial of up to this degree, with at least so many values of y to a degree.
+# The highest degree of the polynomial trend, and the distinct values of y that each degree needs.
 _MOST_DEGREES, _VALUES_FOR_A_DEGREE = 4, 3
 
 
 def codes_note(rows: Table) -> str | None:
-    """Doubt a regression on y if a column's mean jumps between its values, more than it trends.
+    """Warn if a column's mean jumps between the values of y more than it trends.
 
     That is the lack-of-fit test of a one-way analysis of variance.
     """

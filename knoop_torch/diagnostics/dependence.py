@@ -12,26 +12,27 @@ from torch.nn.functional import pad
 from knoop_torch.data.dataset import from_sample
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
+from knoop_torch.models.basis_functions import ranks
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.search import family_of, fit_lines
-from knoop_torch.models.shapes import ranks
 from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.devices import host_range
 from knoop_torch.runtime.precision import EMPTY
 from knoop_torch.runtime.sharing import once
 
-# In fewer rows, only a resemblance that is plain to see would stand out of chance.
+# The fewest rows in which an autocorrelation can be told from chance.
 _FEWEST_ROWS = 40
-# The columns looked at: half as many in a table with so many rows that each column tells more.
+# The columns that are sampled, and the rows from which half of them are enough.
 _MOST_COLUMNS, _MANY_ROWS = 64, 1000
-# A long table is looked at in so many stretches of so many rows.
+# The number and the length of the stretches that are sampled from a long table.
 _STRETCHES, _STRETCH = 8, 500
-# A resemblance counts from so many standard errors, and from this size: unsorted, and sorted.
+# An autocorrelation must have these standard errors, and this size in an unsorted or a sorted
+# table.
 _STANDARD_ERRORS, _LEAST, _LEAST_IF_SORTED = 3.0, 0.1, 0.25
-# The noise is looked at only once the features have shown it.
+# The residual needs fewer standard errors, as it is tested only once the features have passed.
 _SECOND_ERRORS = 2.4
-# In a sorted file, a row is also compared with the one this share of all rows further on.
+# In a sorted table, neighbours are compared with rows this share of n apart, and at least this lag.
 _FURTHER, _LEAST_LAG = 1 / 40, 8
 
 
@@ -113,7 +114,7 @@ def _resembles(
     most: bool = False,
     errors: float = _STANDARD_ERRORS,
 ) -> bool:
-    """Judge 1 - E(step to the next row)² / E(step to the row `lag` on, or to any)², by column.
+    """Test 1 - E(step to the next row)² / E(step to the row `lag` on, or to any)², by column.
 
     Only the steps in `pairs` count. Sorting by a feature shows in its relatives too, so there
     `most` columns must show it clearly.

@@ -9,17 +9,17 @@ from knoop_torch.data.table import Schema, Table
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.sharing import once
 
-# In fewer rows any column can look like a count. The first rows rule most columns out quickly.
+# The fewest rows to judge by, and the first rows that rule most columns out quickly.
 _FEWEST_ROWS, _FIRST_ROWS = 10, 32
-# An id differs in this share of the first rows, and of all, as a few rows may be repeated.
+# The share of distinct values that an id has: in the first rows, and in all.
 _DISTINCT_AT_FIRST, _DISTINCT = 0.8, 0.95
 # Row numbers still fill this share of their range after some rows were filtered out.
 _DENSE = 0.5
-# No count or price has so many digits in every row.
+# A number with these digits in every row is a serial number, and no count or price.
 _SERIAL_DIGITS = 8
-# Of a column that is named as an id, only these few values would be a category's codes.
+# A column that is named as an id holds category codes if it has at most this number of values.
 _FEW_CODES = 20
-# More columns than this that each hold 1 to n are ranks.
+# Beyond this number of columns that are permutations of 1 to n, they are ranks and not ids.
 _MOST_SHUFFLED = 3
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|#")
 _ID_WORDS = frozenset({"id", "uid", "pid", "eid", "identifier", "userid", "seqn", "mrn"})

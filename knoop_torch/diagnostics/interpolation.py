@@ -8,17 +8,18 @@ from knoop_torch.data.table import Table
 from knoop_torch.runtime.precision import TINY_32
 from knoop_torch.runtime.sharing import once
 
-# So many rows are compared with so many neighbours in so many columns, which bounds the time.
+# The rows that are probed, the neighbours of each, and the most columns that are compared.
 _PROBES, _NEIGHBOURS, _MOST_COLUMNS = 128, 12, 256
-# A row is between two others at this cosine, if they differ in so many columns. Real rows on a
-# grid are too, but then in every class.
+# A row is between two others if the directions to them have this cosine, and it differs from each
+# in these columns at least. Real rows on a grid are too, but then in every class.
 _STRAIGHT, _FEWEST_COLUMNS = -1 + 2e-5, 3
-# So a class needs so many such rows and this share, and another at most this part of that share.
+# A class is oversampled with these hits and this share of its probes, if some other class has at
+# most the last share of that rate.
 _FEWEST_HITS, _SHARE, _CLEAN_SHARE = 4, 0.1, 0.1
 
 
 def interpolation_note(table: Table) -> str | None:
-    """Say if some class has such rows, in a table with one column of classes."""
+    """Warn if one class has many interpolated rows, and another has next to none."""
     n_rows, width = table.values.shape
     if n_rows <= 2 * _NEIGHBOURS or width < _FEWEST_COLUMNS:
         return None

@@ -1,4 +1,4 @@
-"""Features that are the target over again."""
+"""Target leakage: features that are copies of y."""
 
 import torch
 from torch import Tensor
@@ -6,13 +6,14 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset, from_sample
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
-from knoop_torch.models.shapes import ranks
+from knoop_torch.models.basis_functions import ranks
 from knoop_torch.runtime.messages import listing
 from knoop_torch.runtime.precision import EMPTY, ROUNDING_32
 
-# A copy shares this much of its variance with y. With fewer rows, chance can do that.
+# The R² with y from which a feature is a copy, and the fewest rows at which that is no chance.
 _COPY, _FEWEST_ROWS = 0.998, 20
-# So many of the columns that follow y best are compared by rank, which shows a copy in other units.
+# The columns most correlated with y are compared by rank too, which shows a monotone copy: their
+# number, and the R² that the best must have.
 _RANKED, _WORTH_RANKING = 4, 0.05
 
 

@@ -14,7 +14,7 @@ from knoop_torch.selection.scoring import scored_rows
 from knoop_torch.streams.sampling import sampled
 from knoop_torch.streams.source import Source
 
-# So many rows show what y is.
+# The rows that are sampled for the diagnostics of y.
 _FEW_ROWS = 4000
 
 

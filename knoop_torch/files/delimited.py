@@ -37,13 +37,14 @@ def read_delimited(data: bytes, source: str, layout: Layout, request: Request) -
     text = words | _wanted_as_text(sample, request)
     start = sum(map(len, islice(each_line(data), sample.line)))
     if mark is None and max(data.find(b".", start), data.find(b",", start)) >= 0:
-        # While the mark is in doubt, all cells are kept as text.
+        # While the decimal mark is unknown, all cells are kept as text.
         text = set(range(width))
     lines = Lines(data, start, delimiter, len(sample.names), numeric, sample.line + 1)
     parser = Parser(width, mark or ".", text, layout.missing)
     frame, lines, spans = _parse(lines.replaced(lines.comments()), parser, sample.quoted, source)
     if late := {at for at in set(range(width)) - text - numeric if frame[at].dtype.kind == "O"}:
-        # The first rows had only marks of missing cells there. Among words, NA may be a level.
+        # These columns were empty in the first rows and hold words later, among which NA may be a
+        # level.
         frame = replace(parser, text=text | late).parse(lines, whole=spans.max() > 1)
     firsts = spans.cumsum() - spans
     bare = _check_lengths(frame, lines, firsts, spans, sample.names, source)
@@ -53,7 +54,7 @@ def read_delimited(data: bytes, source: str, layout: Layout, request: Request) -
 
 
 def _wanted_as_text(sample: Sample, request: Request) -> set[int]:
-    """Add to those that are asked for a target that may be classes, as its spelling counts."""
+    """Return the columns to keep as text: those requested, and a target that may be classes."""
     text = {at for at, name in enumerate(sample.names) if request.wants_text(name)}
     if request.every_row or len(request.expected) != 1:
         return text
@@ -75,12 +76,13 @@ def _parse(
             return frame, lines, np.ones(len(frame), dtype=int)
     except ParserFault:
         pass
-    if not trusted and (mended := lines.stray_quotes()):
+    if not trusted and (requoted := lines.stray_quotes()):
         warn(
-            f"{source} has a quote without a partner on {counted(len(mended), 'line')}, first on "
-            f"line {min(mended) + lines.first}. Each was read as a row, with its quote as a letter."
+            f"{source} has a quote without a partner on {counted(len(requoted), 'line')}, first on "
+            f"line {min(requoted) + lines.first}. Each was read as a row, with its quote as a "
+            "letter."
         )
-        lines = lines.replaced(mended)
+        lines = lines.replaced(requoted)
     try:
         frame = parser.parse(lines, whole=True)
     except ParserFault as error:

@@ -97,11 +97,11 @@ def find_delimiter(head: Head, request: Request, source: str) -> str:
         raise ValueError(
             f"{source} seems to have one column only. If it has more, pass its --delimiter."
         )
-    for rival, fit in fits.items():
-        alike = fit.width == fits[best].width and fit.share_of_equal_rows == 1 and rival != " "
+    for other, fit in fits.items():
+        alike = fit.width == fits[best].width and fit.share_of_equal_rows == 1 and other != " "
         if alike and fit.share_of_numbers == 1 and fits[best].share_of_numbers < 0.5:
             raise ValueError(
-                f"{source} has {best!r} between its names, but seems to have {rival!r} between its "
+                f"{source} has {best!r} between its names, but seems to have {other!r} between its "
                 "numbers. Use one for both, or pass the --delimiter."
             )
     return best

@@ -106,12 +106,12 @@ class Lines:
         """Return the lines with an unpaired quote, properly quoted, if all of them are rows."""
         if not all(map(self.is_row, self._unpaired)):
             return {}
-        mended = {}
+        requoted = {}
         for at in self._unpaired:
             writer = csv.writer(text := io.StringIO(), delimiter=self.delimiter)
             writer.writerow(split_plainly(self.text(at), self.delimiter))
-            mended[at] = text.getvalue()
-        return mended
+            requoted[at] = text.getvalue()
+        return requoted
 
     def comments(self) -> dict[int, str]:
         """Return the comment lines cut down to their mark, so that none has too many cells."""

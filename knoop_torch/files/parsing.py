@@ -21,8 +21,8 @@ from knoop_torch.files.lines import Lines
 
 # Each piece costs some time for each column, so a wide table gets fewer pieces.
 _PIECE_BYTES, _PIECE_BYTES_FOR_A_COLUMN = 2**23, 2**14
-# Text is parsed to a number for each distinct cell, far beyond any mark of a missing one, so that
-# NA stays a word there. To give pandas the marks for each column apart is slow in a wide table.
+# In a text column, each distinct cell is parsed to a code from here on, and mapped back later. That
+# keeps pandas from taking the word NA for a gap, and is faster than per-column `na_values`.
 _FIRST_CODE = 2**52 + 1
 ParserFault = (pd.errors.ParserError, pd.errors.ParserWarning)
 

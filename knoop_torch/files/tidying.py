@@ -50,7 +50,7 @@ def _data_rows(
     if request.every_row and not cells.by_hand:
         return frame
     first, bare = frame.iloc[:, used[0]], frame.index.isin(cells.bare)
-    # Whether all cells but the first are missing, and whether that one is too.
+    # `alone` marks the rows with no cell but the first, and `blank` those without that one too.
     alone = _without_cells(frame, used[1:])
     blank, remarks = alone & first.isna().to_numpy(), np.zeros(len(frame), dtype=bool)
     if first.dtype.kind == "O" and cells.by_hand and len(used) > 1:
@@ -109,9 +109,10 @@ def _repeated_names(
 def _notes(
     first: pd.Series, alone: np.ndarray, known: np.ndarray, doubtful: np.ndarray, spaced: bool
 ) -> np.ndarray:
-    """Find comments and a footer by their `first` cell, among `doubtful` rows that are not `known`.
+    """Find comment rows and a footer by their `first` cell.
 
-    Where a lone word could well be a row, a note must be `spaced`: of several words.
+    Only `doubtful` rows can be notes, and `known` ones are dropped already. If `spaced`, a note
+    must have several words, as a lone word could be data.
     """
     notes = np.zeros(len(first), dtype=bool)
     for at in (alone & doubtful & ~known).nonzero()[0]:

@@ -17,7 +17,7 @@ from knoop_torch.files.layout import Cells
 from knoop_torch.files.lines import each_line, records
 from knoop_torch.runtime.messages import counted, listing, warn
 
-# So many features show which of the file's columns describe them.
+# The features that are sampled to tell annotation columns from samples.
 _FEATURES_SEEN = 300
 
 

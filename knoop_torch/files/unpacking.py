@@ -14,14 +14,14 @@ from knoop_torch.runtime.messages import listing
 
 STREAMS = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _STEP = 2**22
-# From here on, the rate of expansion so far is taken to hold for the rest of the file.
+# Once these bytes are decompressed, their ratio is extrapolated to the whole file.
 _TELLING = 2**25
 _PAPERS = ("readme", "license", "licence", "index")
 _ENDINGS = (".csv", ".tsv", ".data", ".parquet", ".feather", ".jsonl", ".arff", ".mat", ".xlsx")
 
 
 class _Sips(io.RawIOBase):
-    """Hands out few bytes at a time, so that the file's position shows how many were expanded."""
+    """Reads in small pieces, so that the file's position gives the compression ratio early."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file

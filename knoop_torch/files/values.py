@@ -141,7 +141,7 @@ def is_text(cells: pd.Series) -> bool:
 
 
 def _are_words(found: np.ndarray) -> bool:
-    """Spare the work on each cell where the first ones leave no doubt."""
+    """Tell from the first distinct cells that a column is text, without parsing all of them."""
     first = found[:_FIRST_CELLS]
     words = [cell for cell in first if is_word(cell) and plain_number(cell) is None]
     return len(words) == len(first) and (len(found) == len(first) > 0 or len(words) > FEW_LEVELS)

@@ -14,7 +14,8 @@ from knoop_torch.data.ordering import sorted_by
 from knoop_torch.runtime.algebra import LabelSums, eigh
 from knoop_torch.runtime.precision import ROUNDING_32
 
-# Correlations are tilted by about this share: far above rounding, far below what the rows can tell.
+# The relative perturbation that breaks ties between eigenvalues: far above rounding, and far below
+# sampling error.
 _TILT = 1e-4
 
 

@@ -14,15 +14,16 @@ from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.runtime.algebra import gram
 from knoop_torch.runtime.precision import ROUNDING_32
 
-# A combination is as good as constant with less variance than so many rows hold, and this share.
+# A combination of columns counts as constant if its variance is below min(`_ROWS` / n, this bound).
 _ROWS, _LARGEST_VARIANCE = 10.0, 0.02
 # As the columns near the rows in number, chance alone makes relations.
 _MOST_COLUMNS_PER_ROW = 0.8
-# An exact relation has no variance, so against rounding a column needs this share of the bound.
+# A column belongs to a relation only if its share exceeds this part of that bound, since rounding
+# puts a little of every column into an exact relation.
 _LEAST_SHARE = 0.01
 # A larger group would be too vague a discovery, so its relation is released.
 _LARGEST_SET = 12
-# Beyond so many rows, the least variance that counts nears the rounding of float32's sums.
+# Beyond these rows the correlations take float64, as the bound nears the rounding of float32.
 _MOST_SINGLE_ROWS = 20_000
 
 

@@ -29,10 +29,9 @@ from knoop_torch.runtime.precision import full_precision, working_dtype
 from knoop_torch.runtime.progress import reporting, stage
 from knoop_torch.runtime.sharing import can_keep, once
 
-# No memory holds so many. Counting no further keeps the size of the refusal a finite number.
+# Layers are capped at this in the memory estimate, which must stay a finite float.
 _MOST_LAYERS = 200
-# A given standard deviation is wrong if it is off by this factor, plus so much over the rows, which
-# lets a small sample stray further.
+# A given standard deviation is rejected if it is off by more than `_MISFIT` + `_CHANCE_MISFIT` / n.
 _MISFIT, _CHANCE_MISFIT = 1.5, 100
 # Bytes for each cell of the design with its temporaries, each of its columns, each cell of the data
 # in its several forms, and each cell of a dense covariance with its factors.

@@ -12,10 +12,10 @@ from knoop_torch.runtime.algebra import gram, squared_norms
 from knoop_torch.runtime.messages import warn
 from knoop_torch.runtime.seeding import make_generator
 
-# A dense covariance is cheap up to this width, and cannot be learned beyond so many columns a row.
+# A factor model replaces the dense covariance beyond both this width and these columns per row.
 _WIDEST_DENSE, _COLUMNS_PER_ROW = 512, 4
-# Directions with less variance than this many rows' worth cannot tell copies apart. Without the
-# floor, one linear dependence among the columns would leave all of them untestable.
+# The shrinkage is at least this over n. Without that floor, one linear dependence among the columns
+# would leave all of them untestable.
 _FLOOR_ROWS = 6
 # Up to this condition number, an inverse in float32 keeps three digits or more.
 _SINGLE_CONDITION = 1e4
@@ -23,10 +23,10 @@ _SINGLE_CONDITION = 1e4
 _LOGITS = (-14, 5, 96)
 # At a mean leverage of one, the rows are fitted exactly and the weight must lose.
 _LEAST_UNEXPLAINED = 1e-12
-# A given covariance may have been rounded. Relative to its scale, this much asymmetry passes, and
-# this negative an eigenvalue, and one below the last counts as zero.
+# Tolerances for a given covariance, relative to its scale: the largest asymmetry, the most negative
+# eigenvalue, and the eigenvalue below which it counts as singular.
 _ASYMMETRY, _NEGATIVE, _SINGULAR = 1e-4, -1e-5, 1e-7
-# Beyond so many rows, only so many leading components are found, by rounds of subspace iteration.
+# Beyond `_MOST_EXACT_ROWS`, subspace iteration finds only the `_LEADING` components.
 _MOST_EXACT_ROWS, _LEADING, _ROUNDS = 2560, 256, 3
 # Each factor costs a degree of freedom, so most of the rows are left to the residual variances.
 _ROWS_PER_FACTOR = 4

@@ -12,7 +12,7 @@ from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.runtime.algebra import scrambled, squared_norms
 from knoop_torch.runtime.precision import ROUNDING_32, working_dtype
 
-# Outputs are whitened in full up to so many, or up to one for so many rows.
+# All outputs are whitened if they are at most `_FEWEST_OUTPUTS`, or n / `_ROWS_PER_OUTPUT`.
 _FEWEST_OUTPUTS, _ROWS_PER_OUTPUT = 4, 8
 
 
@@ -76,7 +76,7 @@ def whitened(standardised: Tensor, n_rows: int) -> Tensor:
     variances, vectors = torch.linalg.eigh(target.T @ target / n_rows)
     kept = variances > ROUNDING_32
     if len(variances) > (most := max(_FEWEST_OUTPUTS, n_rows // _ROWS_PER_OUTPUT)):
-        # Whitening all of so many outputs would leave no direction standing out. Keep those
+        # With many outputs, whitening all would leave no direction standing out. Keep those
         # above the Marchenko-Pastur edge, or failing that the largest.
         shared = variances > (1 + (len(variances) / n_rows) ** 0.5) ** 2
         kept &= shared | ~shared.any()

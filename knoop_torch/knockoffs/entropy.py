@@ -9,16 +9,17 @@ from knoop_torch.runtime.progress import stage
 
 # A few steps are the rule. This bounds the time where rounding keeps the search from ending.
 _MOST_STEPS = 30
-# A step takes the first of these lengths that brings this share of its promise (Armijo's rule).
+# Armijo's rule: the step lengths to try, and the share of the predicted gain that one must bring.
 _LENGTHS, _SUFFICIENT = (1.0, 0.7, 0.5, 0.35, 0.25, 0.12, 0.06, 0.02, 0.005), 0.3
 # A step leaves each s this share of its value at least, which keeps it positive.
 _LEAST_KEPT = 0.1
-# So many power steps put the start near the edge. One that lands beyond it shrinks by this factor.
+# The power iterations that put the start near the feasible set's edge, and the factor by which an
+# infeasible start shrinks.
 _POWER_STEPS, _RETREAT = 16, 0.8
 # The search ends once a step promises less entropy than this for each column.
 _TOLERANCE = 2e-3
-# With many columns a step is dear. One that promises less than this is then the last, and so is a
-# full one that promises twice as much. That leaves s within a few percent, and any s is valid.
+# Beyond `_MANY_COLUMNS`, the search also ends after a step whose predicted gain is below
+# `_LAST_GAIN`, or a full step below twice that. s is then within a few percent, and any s is valid.
 _MANY_COLUMNS, _LAST_GAIN = 48, 0.3
 
 

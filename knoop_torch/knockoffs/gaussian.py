@@ -35,8 +35,8 @@ class DenseModel:
         root, mean = s.sqrt(), noise.mean(dim=1)
         shared = torch.addmm(mean, mean, slack.to(mean).T, beta=-1, alpha=(knockoffs + 1) ** 0.5)
         shared = shared * root
-        pull = (self.precision * s).float()
-        shared[: len(columns)].add_(columns).addmm_(columns, pull, alpha=-1)
+        slopes = (self.precision * s).float()
+        shared[: len(columns)].add_(columns).addmm_(columns, slopes, alpha=-1)
         torch.addcmul(shared[:, None], noise, root, out=noise)
 
 
@@ -61,8 +61,8 @@ class FactorModel:
         information = weighted.double().T @ self.loadings.double()
         information.diagonal().add_(1)
         factor = torch.linalg.cholesky(information)
-        pulls = (columns @ weighted).double().T
-        whitened = torch.linalg.solve_triangular(factor, pulls, upper=False)
+        scores = (columns @ weighted).double().T
+        whitened = torch.linalg.solve_triangular(factor, scores, upper=False)
         draw = columns.new_empty(whitened.shape).normal_(generator=generator)
         factors = torch.linalg.solve_triangular(factor.T, whitened + draw.double(), upper=True)
         shared = factors.T.to(columns) @ self.loadings.T

@@ -13,13 +13,13 @@ from knoop_torch.runtime.algebra import squared_norms
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.seeding import make_generator
 
-# Two columns are near-duplicates if what sets them apart, 1 - r², amounts to less than so many
-# rows. The least |r| for that is kept between two bounds.
+# Two columns are near-duplicates if n (1 - r²) is below this. The least |r| is kept within bounds.
 _DISTINCT_ROWS = 150.0
 NEAR_DUPLICATE, _ALWAYS_CLOSE = 0.8, 0.95
-# Ties and hubs allow one merge a round. After so many, random preferences finish in a few more.
+# Tied similarities can limit the linkage to one merge a round. After these rounds, ties are broken
+# at random, which finishes in a few more.
 _GREEDY_ROUNDS = 12
-# Small sets are clustered together, up to so many columns, as a call costs more than their sums.
+# Small sets are clustered in chunks of this number of columns, to save calls.
 _FEWEST_AT_ONCE = 1024
 
 
@@ -90,7 +90,7 @@ class Grouping:
 
 
 def closeness(n_rows: int) -> float:
-    """Return the |r| from which so many rows can hardly tell two columns apart."""
+    """Return the |r| from which two columns count as near-duplicates."""
     return min(_ALWAYS_CLOSE, math.sqrt(max(NEAR_DUPLICATE**2, 1 - _DISTINCT_ROWS / n_rows)))
 
 

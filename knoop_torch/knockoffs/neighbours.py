@@ -9,10 +9,10 @@ from knoop_torch.runtime.seeding import make_generator
 
 # Up to about here, comparing all pairs is no slower than hashing.
 EXACT_WIDTH = 12_288
-# A hash is the nearest of so many random directions, and a table sorts by so many hashes. Each of
-# the tables is one more chance for a pair to land in the same window.
+# Locality-sensitive hashing: the random directions for a hash, the hashes for a table, the number
+# of tables, and the width of the window within which sorted columns are compared.
 _DIRECTIONS, _HASHES, _TABLES, _WINDOW = 32, 3, 24, 128
-# This many columns are compared with all at a time, and at least this many are hashed.
+# The columns per block of the exact comparison, and the fewest columns that are worth hashing.
 _BLOCK, _FEWEST_HASHED = 256, 4096
 
 
@@ -74,7 +74,7 @@ def _roots(parent: Tensor) -> Tensor:
 
 
 def _join(parent: Tensor, ours: Tensor, theirs: Tensor, close: Tensor) -> None:
-    """Hang each of our sets under the lowest label among its close neighbours."""
+    """Give each column's set the lowest label among its near-duplicates."""
     own, other = parent[parent[ours]], parent[parent[theirs]]
     lowest = torch.where(close, other.int().unsqueeze(-2), len(parent) - 1).amin(dim=-1).long()
     parent.scatter_reduce_(0, own.flatten(), lowest.flatten(), "amin")

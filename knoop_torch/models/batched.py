@@ -44,7 +44,7 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class Lines:
-    """A `Model` without curves for each target of the rows' family, whose y is `(targets, 1, n)`.
+    """A `Model` without curves for each target of a batch, whose y is `(targets, 1, n)`.
 
     The tensors are `(targets, width + 1)`, with an entry for every column and a last one for the
     constant, or `(targets,)`. A column that is not in a model has the variance zero.
@@ -139,8 +139,8 @@ class Lines:
     def _refit(self, steps: int, means: bool = False) -> "Lines":
         """Refit the priors of each model's own lines, and of those that its residual points to."""
         columns, here = self.rows.columns, self.fitted
-        pulls = self.rows.unseen(here.residual, here.roots)[:, 0]
-        scores = torch.cat([pulls @ columns.values.T, pulls.sum(1, True)], dim=1)
+        gradients = self.rows.unseen(here.residual, here.roots)[:, 0]
+        scores = torch.cat([gradients @ columns.values.T, gradients.sum(1, True)], dim=1)
         listed = torch.ones_like(self.given)
         if columns.width > 2 * search.LINES:
             gains = scores[:, :-1].square()
@@ -153,7 +153,7 @@ class Lines:
         if regression.dispersed:
             heaviness = heaviness_of(_kurtosis(columns)[at], here.residual)
         scaled = regression.scaled(mean[:, None]) if means else None
-        # The padding passes for terms that are out, and have no price at which to come in.
+        # The padding is marked as in-or-out terms. Without costs, none of those can come in.
         priors, inclusion = refitted_priors(
             Priors(variance, scaled, self.share, self.slab, self.searched), regression,
             real & ~given, ~real, columns.width, steps, heaviness,

@@ -17,7 +17,7 @@ from knoop_torch.models.model import Model
 from knoop_torch.models.posterior import Regression
 from knoop_torch.models.problem import Problem, cluster_means, declared, hazard
 from knoop_torch.models.rows import Rows, Sums
-from knoop_torch.models.search import best_shapes, normal_scores
+from knoop_torch.models.search import best_bases, normal_scores
 from knoop_torch.models.terms import Columns, Term, distinct, line, parts
 from knoop_torch.models.totals import Totals
 from knoop_torch.runtime.devices import host_range
@@ -25,9 +25,9 @@ from knoop_torch.runtime.memory import available_memory, cells_at_once
 from knoop_torch.runtime.precision import EMPTY
 from knoop_torch.runtime.progress import track
 
-# The Gram matrix of all rows has this many curves, beside the model's terms and their controls.
+# The curves that are summed over all rows, beside the model's terms and their controls.
 _CURVES = 64
-# A whitening is fitted to each block, and needs this many rows and clusters there.
+# The fewest rows and clusters in a block, each of which gets a whitening of its own.
 _FEWEST_ROWS, _FEWEST_CLUSTERS = 8192, 20
 
 
@@ -77,7 +77,7 @@ class TallTable:
         ) ** 0.5
         alone, given = scans.coarse_gains(moments)
         lines = map(line, range(model.rows.columns.width))
-        found = best_shapes(given, _CURVES), best_shapes(alone - alone[:, :1], _CURVES // 2)
+        found = best_bases(given, _CURVES), best_bases(alone - alone[:, :1], _CURVES // 2)
         terms = distinct(model.terms, lines, parts(model.terms), *found, *controls.values())
         sums = Sums.of(rows.around(terms, coefficients) for rows in track(blocks, "Summing"))
         regression = Regression.of(sums, coefficients, model.rows)

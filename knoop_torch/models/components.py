@@ -18,13 +18,13 @@ from knoop_torch.runtime.factorisations import inverse_factor
 from knoop_torch.runtime.precision import ROUNDING_32, TINY_32
 from knoop_torch.runtime.seeding import make_generator
 
-# Each block of components ends this many times as far out as the last.
+# The ratio between the ends of consecutive blocks of components.
 _GROWTH = 4
-# The chance that any block joins in vain.
+# The family-wise level for adding a block.
 _LEVEL = 0.02
-# The added columns may take this share of the rows' degrees of freedom, up to a number.
+# The most components to add: as a share of the rows, and as a number.
 _SHARE_OF_ROWS, _MOST_ADDED = 0.25, 1024
-# So many vectors of noise measure how much of a block the fit has left.
+# The random probes that estimate how much of a block's variance the fit leaves.
 _PROBES = 64
 
 

@@ -15,11 +15,11 @@ from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.precision import TINY_32
 from knoop_torch.runtime.seeding import make_generator
 
-# The χ² that a longer past, or a shared noise, must bring. A needless one costs next to nothing.
+# The χ² that one more lag must bring. It is low, as a needless lag costs almost no power.
 _COST = 3.0
-# A past is looked at if this many times as many rows have it, and at least so many.
+# A lag is tried if it is known for `_ROWS_PER_LAG` rows per step, and for `_FEWEST_ROWS` at least.
 _ROWS_PER_LAG, _FEWEST_ROWS = 4, 10
-# Single lags are chosen on the first outputs alone, to bound the memory.
+# The longest single lag, their number, and the outputs on which they are chosen.
 _LONGEST_LAG, _MOST_LAGS, _MOST_OUTPUTS = 64, 8, 4
 # Against a series that its past predicts exactly, float32's rounding would pass for its noise.
 _LEAST_VARIANCE = 1e-10
@@ -46,7 +46,7 @@ def fit_whitening(facts: RowFacts, residual: Tensor, leverage: Tensor | None) ->
             reflection = None
     whitening = Whitening(scale, None, innovations, reflection)
     if whitening.mixes:
-        # In these units T keeps the size of independent noise, so only slow vectors shrink.
+        # Scale T so that it keeps the variance of white noise.
         probe = ones.clone().normal_(generator=make_generator(0, "whitening", ones.device))
         whitening = replace(whitening, scale=scale * (probe.norm() / whitening(probe).norm()))
     if facts.weights is None:
@@ -147,7 +147,7 @@ def _shared_ratio(reflection: Reflection, residual: Tensor, leverage: Tensor | N
     ratios[0] = 0
     spreads = 1 + ratios[:, None] * masses
     totals = within[:, None] + between @ spreads.reciprocal().T
-    # One cluster's worth of the likelihood went into the mean.
+    # As in REML, the mean takes one cluster's degree of freedom.
     widths = spreads.log().sum(dim=1) * (1 - 1 / len(firsts))
     deviance = squares.shape[1] * totals.log().mean(dim=0) + widths
     least, at = deviance.min(dim=0)

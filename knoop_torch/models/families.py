@@ -11,9 +11,9 @@ from torch.nn.functional import softplus
 from knoop_torch.data.survival import RiskSets
 from knoop_torch.runtime.precision import ROUNDING_32
 
-# A row that is confidently wrong has almost no Fisher information, so a term that singled it out
-# would look decisive. The information is moved this far towards the squared gradient, which has
-# the same mean, and raised by this share of its mean.
+# A confidently wrong row has almost no Fisher information, so a term that singled it out would look
+# decisive. Each row's information is therefore mixed with its squared gradient at the first weight,
+# and raised by the second share of its mean.
 _OBSERVED_SHARE, _LEAST_SHARE = 0.35, 0.05
 
 

@@ -19,7 +19,7 @@ from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.runtime.sharing import once
 from knoop_torch.streams.sampling import sample_size, sampled
 
-# With fewer gaps, or fewer filled cells, any outlier among them would be a finding.
+# The fewest gaps, and filled cells, for an indicator. With fewer, any outlier would be a finding.
 _FEWEST_CELLS = 3
 
 

@@ -20,20 +20,20 @@ from knoop_torch.runtime.progress import track
 
 # The steps after which the held-out rows are predicted.
 _CHECKS = (4, 8, 16, 30, 50, 80, 120, 170, 240)
-# A network is wide with more than an input for every so many rows, within these bounds. It is then
-# at its best early. Beyond so many inputs, the folds train one at a time to save memory.
+# A network is wide beyond n / `_ROWS_PER_INPUT` inputs, kept within the next two bounds. Beyond
+# `_INPUTS_AT_ONCE`, the folds train one at a time to save memory.
 _ROWS_PER_INPUT, _NEVER_WIDE, _ALWAYS_WIDE, _INPUTS_AT_ONCE = 8, 80, 300, 2000
-# So a wide network is checked earlier, and stops after so many passes over the rows.
+# A wide network overfits early, so it is checked earlier, and trains for few epochs.
 _WIDE_CHECKS, _WIDE_EPOCHS = (2, *_CHECKS[:6]), 15
-# The steps are fixed in number, so batches grow with the rows, until they would cost too much.
+# The batch is n / `_BATCHES_AN_EPOCH` rows, within the two bounds.
 _BATCHES_AN_EPOCH, _SMALLEST_BATCH, _LARGEST_BATCH = 16, 32, 512
 # Adam's step, β₁, β₂ and ε². The step is large and the memory short, as there are few steps.
 _RATE, _MOMENTUM, _MEMORY, _EPSILON = 0.018, 0.9, 0.99, 1e-12
-# Predictions use the mean of the weights over about the last one in so many steps.
+# Predictions use the weights' running mean over about the last 1 / `_AVERAGING` of the steps.
 _AVERAGING = 8
-# The penalties for each training row, on columns of unit variance.
+# The ridge penalties to try, per training row, on columns of unit variance.
 _PENALTIES = (0.01, 0.1, 0.4, 1.6, 6.4)
-# For classes, the fitted shares times one of these are added to the logits of the constant.
+# The inverse temperatures to try, which turn a ridge's fitted class shares into logits.
 _SHARPNESS = tuple(2 ** (half / 2) for half in range(2, 13))
 
 
@@ -113,12 +113,12 @@ def _checked(
 
 
 def _capped(losses: Tensor, target: Tensor) -> Tensor:
-    """No class counts as less likely than one in all rows, or one wrong label would decide."""
+    """Cap the log loss at log n, or one wrong label would decide."""
     return losses if target.is_floating_point() else losses.clamp_max(math.log(len(target)))
 
 
 def _stopped(losses: Tensor, units: Tensor | None = None) -> Tensor:
-    """Give each half of the rows, or of their units, the check that is best on the other half."""
+    """Stop early without bias: score each half of the rows at the other half's best step."""
     half = (torch.arange(losses.shape[2], device=losses.device) if units is None else units) % 2
     best = (losses @ torch.stack([half, 1 - half], dim=1).to(losses)).argmin(dim=0)
     return losses.gather(0, best[None, :, half])[0]
@@ -165,7 +165,9 @@ def _train(
     velocity, power = torch.zeros_like(networks.start), torch.zeros_like(networks.start)
     size = min(_LARGEST_BATCH, max(_SMALLEST_BATCH, len(folds[0].train) // _BATCHES_AN_EPOCH))
     batches = torch.stack([_shuffled(fold.train, size * checks[-1], generator) for fold in folds])
-    for step, rows in enumerate(track(batches.split(size, dim=1), "Judging sizes"), 1):
+    for step, rows in enumerate(
+        track(batches.split(size, dim=1), "Training the validation networks"), 1
+    ):
         passed, own = networks.forward(weights, rows), rows.index_select(0, networks.fold_of)
         errors = _errors(passed[-1], target[own])
         errors = errors if row_weights is None else errors * row_weights[own][:, None]

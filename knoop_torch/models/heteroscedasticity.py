@@ -14,7 +14,8 @@ from knoop_torch.models.rows import Rows
 from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.sharing import once
 
-# Up to this correlation of the noise with the rows' sizes, the test's sandwich variance is enough.
+# The correlation of log |residual| with log |row| from which weights are used. Below it, the test's
+# sandwich variance is enough.
 _UNEVEN = 0.2
 
 

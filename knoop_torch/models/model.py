@@ -8,16 +8,17 @@ from functools import cached_property
 
 from torch import Tensor
 
+from knoop_torch.models.basis_functions import BASES
 from knoop_torch.models.families import Logistic, SingleIndex
 from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.rows import Linearised, Rows, Sums
 from knoop_torch.models.scans import coarse_moments
-from knoop_torch.models.shapes import SHAPES
 from knoop_torch.models.terms import Columns, Term, columns_in, curves, line
 from knoop_torch.runtime.factorisations import solve
 from knoop_torch.runtime.precision import EMPTY, ROUNDING_32
 
-# Newton's method ends after so many steps, or at one worth less than a χ² of one.
+# The most Newton steps, and the most halvings of one. A step that gains under 1 in deviance is the
+# last.
 NEWTON_STEPS, HALVINGS = 8, 8
 # The quantiles of the predictor at which a link may bend.
 _LINK_KNOTS = (0.03, 0.15, 0.38, 0.62, 0.85, 0.97)
@@ -27,10 +28,10 @@ _LINK_KNOTS = (0.03, 0.15, 0.38, 0.62, 0.85, 0.97)
 class Model:
     """η = Σ `coefficients` · `terms` on some `rows`. The first `given` terms are in every model.
 
-    Each term has a prior of some `mean` and `variance`, and a χ² `gain` given the others. A line is
-    relevant with the chance `share`, and then has the variance `slab`. The `chosen` terms are more
-    likely relevant than not. `searched` degrees of freedom went into finding the priors.
-    A logistic model has `separated` the classes if any fit on the way to it did.
+    Each term has a Gaussian prior with a `mean` and a `variance`, and a Wald statistic `gain` given
+    the others. A line is relevant with the probability `share`, and then has the variance `slab`.
+    The `chosen` terms are more likely relevant than not. The search took `searched` degrees of
+    freedom. A logistic model is `separated` if any fit on the way separated the classes.
     """
 
     rows: Rows
@@ -80,7 +81,7 @@ class Model:
         return len(curves(self.terms)) + link * len(_LINK_KNOTS)
 
     @cached_property
-    def worth(self) -> Tensor:
+    def largest_wald(self) -> Tensor:
         """The largest gain among each column's terms."""
         pairs = [(at, column) for at, term in enumerate(self.terms) for column, _ in term]
         places, owners = self.rows.columns.index(pairs).view(-1, 2).T
@@ -105,12 +106,11 @@ def first_guess(columns: Columns) -> tuple[float, float]:
     return expected / columns.width, 2 * columns.n_rows / max(1, expected)
 
 
-class Prices:
-    """The χ² that a curve or a product must bring: twice the log odds against it.
+class Penalties:
+    """The extended BIC's penalty of a curve or a product: twice the log prior odds against it.
 
-    It is one among all terms of its degree in the `used` columns, and the more of those the model
-    has, the likelier is another. The first curve costs most. A column that is not in use costs a
-    `newcomer`'s fee.
+    A term is one of all those of its degree in the `used` columns. The penalty falls as the model
+    gains terms of that degree. Each column that is not yet in use adds the `newcomer` penalty.
     """
 
     def __init__(self, model: Model, hints: Iterable[int] = ()) -> None:
@@ -120,14 +120,14 @@ class Prices:
 
     @staticmethod
     def of(width: int, used: int, found: Counter[int]) -> list[float]:
-        """Return the newcomer's fee, and the price of each degree given how many were `found`."""
+        """Return the penalty of a new column, and that of each degree given the terms `found`."""
         count, first = max(1, used), 2 + 8 / (1 + found.total()) ** 2
-        rivals = (math.comb(count + d - 1, d) / (1 + found[d]) for d in range(4))
+        candidates = (math.comb(count + d - 1, d) / (1 + found[d]) for d in range(4))
         newcomer = 2 * math.log(max(1, width / (1 + count)))
-        return [newcomer, *(first + 2 * math.log(max(1, each)) for each in rivals)]
+        return [newcomer, *(first + 2 * math.log(max(1, each)) for each in candidates)]
 
     def __call__(self, term: Term) -> float:
-        factors = (SHAPES[s].cost + self.newcomer * (c not in self.used) for c, s in term)
+        factors = (BASES[s].cost + self.newcomer * (c not in self.used) for c, s in term)
         return self._of_degree[len(term)] + sum(factors)
 
 
@@ -142,8 +142,8 @@ def for_outputs(costs: Tensor, outputs: int) -> Tensor:
 def newton(model: Model, norms: Tensor | None = None) -> Model:
     """Minimise the penalised loss, and refit any link. Steps are halved until they lower it.
 
-    A prior is for a term of norm one, so it widens as the rows lose weight, and without bound
-    where the classes are separated. Given the `norms` that they were fitted at, the priors stay.
+    The priors are for terms of unit weighted norm, so they widen without bound as the classes
+    separate. Given the `norms` at which they were fitted, they keep their width.
     """
     rows, coefficients, variance = model.rows, model.coefficients, model.variance
     values = rows.columns.terms(model.terms)

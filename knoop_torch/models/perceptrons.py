@@ -15,9 +15,9 @@ from torch.nn.functional import pad
 _FIRST, _SECOND = 48, 24
 # The biases start this far apart, so that the units bend at different places.
 _FIRST_BIAS, _SECOND_BIAS = 0.3, 0.1
-# Weights move less for inputs beyond this many, or one step of Adam would move a unit too far.
+# Beyond this number of inputs, the first layer's start and steps shrink as 1 / √inputs.
 _FEW_INPUTS = 16
-# A network is padded to the width of its block, and each block is this many times the last.
+# Networks of similar width are padded into one block. This is the ratio between the blocks' widths.
 _BLOCK_GROWTH = 5
 
 

@@ -11,11 +11,11 @@ from torch.nn.functional import pad
 
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.scaling import Scaling
+from knoop_torch.models.basis_functions import Distribution
 from knoop_torch.models.families import LeastSquares, SingleIndex
-from knoop_torch.models.model import Model, Prices, for_outputs
+from knoop_torch.models.model import Model, Penalties, for_outputs
 from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.rows import Rows, Sums
-from knoop_torch.models.shapes import Distribution
 from knoop_torch.models.terms import Columns, Term, curves, is_line, line
 from knoop_torch.models.totals import Totals
 
@@ -55,7 +55,7 @@ def _moved(tensors: Any, device: torch.device) -> Any:
 def renumbered(terms: Sequence[Term], numbers: Mapping[int, int]) -> list[Term]:
     """Give the terms' columns other numbers, and drop the terms that lack one."""
     known = (term for term in terms if all(column in numbers for column, _ in term))
-    return [tuple(sorted((numbers[column], shape) for column, shape in term)) for term in known]
+    return [tuple(sorted((numbers[column], basis) for column, basis in term)) for term in known]
 
 
 class _Piloted(Columns):
@@ -109,8 +109,8 @@ def streamed_totals(data: Dataset) -> tuple[Model, Totals]:
 def misses_a_curve(own: Model, totals: Totals) -> bool:
     """Tell whether the sample's `own` model clearly needs more than the terms that were summed.
 
-    The first rows of a sorted stream can mislead. All other rows are then given up, so a term must
-    bring more than any search could find by chance.
+    The first rows of a sorted stream can mislead. Falling back on the sample gives up all other
+    rows, so a term must exceed twice its penalty, and the largest χ² that chance gives.
     """
     if isinstance(own.rows.family, SingleIndex) or not (found := curves(own.terms)):
         return isinstance(own.rows.family, SingleIndex)
@@ -119,7 +119,7 @@ def misses_a_curve(own: Model, totals: Totals) -> bool:
     zeros = values.new_zeros(len(rows.family.y), 0).double()
     regression = Regression.of(Sums.of([rows.at(values, zeros)]), zeros, rows)
     variance = pad(regression.norms.new_full((len(totals.terms),), FLAT), (0, len(found)))
-    prices, chance = Prices(own), 2 * math.log(rows.columns.width)
-    costs = variance.new_tensor([2 * prices(term) + chance * len(term) for term in found])
+    penalties, chance = Penalties(own), 2 * math.log(rows.columns.width)
+    costs = variance.new_tensor([2 * penalties(term) + chance * len(term) for term in found])
     costs = for_outputs(costs, len(zeros))
     return bool((Posterior(regression, variance).gain[len(totals.terms) :] > costs).any())

@@ -12,20 +12,20 @@ from knoop_torch.data.scaling import standardise
 from knoop_torch.data.survival import RiskSets
 from knoop_torch.data.whitening import Whitening
 from knoop_torch.knockoffs.collinearity import negligible_variance
+from knoop_torch.models.basis_functions import Distribution
 from knoop_torch.models.dependence import fit_whitening, inflation
 from knoop_torch.models.families import Cox, Family, LeastSquares
 from knoop_torch.models.model import Model, for_outputs, newton
 from knoop_torch.models.posterior import Posterior
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.search import LINES, family_of, fit_lines, rows_needed, search, settled
-from knoop_torch.models.shapes import Distribution
 from knoop_torch.models.stepwise import forward
 from knoop_torch.models.terms import Columns, columns_in, columns_of, line
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.memory import require_memory
 from knoop_torch.runtime.progress import stage
 
-# The chance that a column is added in vain. It is chosen by y, so this can add to the FDR.
+# The family-wise level for adding a column. That choice uses y, so the level can add to the FDR.
 _LEVEL = 0.02
 # Bytes for each cell (standardised, beside its rank, and in one temporary), for each column's lists
 # and sums, and for each cell of a matrix that pairs the columns, with its factors.
@@ -62,7 +62,7 @@ class Problem:
         if data.facts.clusters is not None and self.rows.whitening and self.rows.whitening.mixes:
             self._add_means()
 
-    def learn(self) -> Model:
+    def fit_model(self) -> Model:
         """Fit the model. Once it has curves, its residual may show less dependence.
 
         A logistic fit that separates the classes leaves no row any weight, and no term any

@@ -9,31 +9,31 @@ from torch import Tensor
 
 from knoop_torch.knockoffs.design import whitened
 from knoop_torch.models import scans
+from knoop_torch.models.basis_functions import BASES, COARSE, FIXED, RANK, VALUE, ranks, sides
 from knoop_torch.models.families import Family, LeastSquares, Logistic, SingleIndex
 from knoop_torch.models.heteroscedasticity import grows_with_rows, weighted_by_size
-from knoop_torch.models.model import Model, Prices, for_outputs, newton, unfitted_link, with_link
+from knoop_torch.models.model import Model, Penalties, for_outputs, newton, unfitted_link, with_link
 from knoop_torch.models.posterior import LEAST_NOISE
 from knoop_torch.models.rows import Rows
-from knoop_torch.models.shapes import COARSE, FIXED, RANK, SHAPES, VALUE, ranks, sides
 from knoop_torch.models.stepwise import excess_kurtosis, heaviness_of, select
 from knoop_torch.models.terms import Columns, Term, curves, distinct, line, parts
 from knoop_torch.runtime.precision import EMPTY
 from knoop_torch.runtime.progress import track
 
 ROUNDS = 6
-# A round's time grows with its short list, which has this many places for each kind of term.
+# The candidates of each kind in a round's short list, with whose length its time grows.
 LINES, CURVES, PARENTS, PAIRS, TRIPLES = 384, 96, 24, 40, 12
-# Every shape is listed for this many of the leading columns, and this many products of a parent.
+# The leading columns for which every basis function is listed, and the products listed per parent.
 LEADERS, OFFSPRING = 8, 3
-# The steps of the priors in a fit of the lines, in a round, and in settling.
+# Updates of the priors: in a fit of the lines, in a round of the search, and before the test.
 LINE_STEPS, ROUND_STEPS, SETTLING_STEPS = 5, 3, 6
 # The χ² that a link must bring. It has six degrees of freedom.
-_LINK_PRICE = 20
-# A χ² is beyond doubt if it exceeds the best that chance gives by this much.
-BEYOND_DOUBT = 10
+_LINK_PENALTY = 20
+# A χ² is clearly significant if it exceeds the largest that chance gives by this margin.
+CLEAR_MARGIN = 10
 
 
-def learn(
+def fit_model(
     columns: Columns, target: Tensor, covariates: Sequence[int] = (), hints: Sequence[int] = ()
 ) -> Model:
     """Fit a standardised `(rows, outputs)` target in independent rows of equal weight."""
@@ -90,8 +90,8 @@ def rows_needed(count: int, width: int) -> float:
 def settled(model: Model) -> Model:
     """Give the lines the priors of expectation propagation, which the test needs.
 
-    Among strongly correlated columns the priors can swing, and a step may drop a signal with all
-    its relatives. Each of those would then pass the test, so the steps go on from such a fit.
+    Among strongly correlated columns the updates can oscillate, and drop a signal with all its
+    relatives. Each of those would then test significant, so updates go on until no line is missed.
     """
     model = _refit(model, [], SETTLING_STEPS, means=True)
     for _ in range(SETTLING_STEPS):
@@ -102,14 +102,14 @@ def settled(model: Model) -> Model:
 
 
 def misses_a_line(moments: Tensor, n_rows: int) -> Tensor:
-    """Tell from a residual's coarse moments whether some column follows it beyond doubt.
+    """Tell from a residual's coarse moments whether some column clearly predicts it.
 
     A score's χ² is at most n for each output, so it is judged as the likelihood ratio.
     """
     gains, outputs = scans.coarse_gains(moments)[0][..., VALUE], moments.shape[-1] - 2
     ratio = -n_rows * outputs * (-gains.amax(dim=-1) / n_rows / outputs).clamp_min(-1).log1p()
     return ratio > for_outputs(
-        ratio.new_tensor(2 * math.log(gains.shape[-1]) + BEYOND_DOUBT), outputs
+        ratio.new_tensor(2 * math.log(gains.shape[-1]) + CLEAR_MARGIN), outputs
     )
 
 
@@ -120,7 +120,7 @@ def normal_scores(y: Tensor) -> Tensor:
 
 
 def _first_round(rows: Rows, covariates: Sequence[int], hints: Sequence[int]) -> Model:
-    """A skewed or wild y gives way to its normal scores, unless it is clearly fitted as it is."""
+    """Fit a skewed or heavy-tailed y by its normal scores, unless it fits as well as it is."""
     model, y = _grown(fit_lines(rows, covariates), hints), rows.family.y
     if not rows.family.quadratic or is_two_valued(y.T):
         return model
@@ -139,8 +139,8 @@ def fits_as_it_is(fitted: Tensor, y: Tensor, fitted_scores: Tensor, scores: Tens
     """Tell whether the fit of y is as good as that of its normal scores."""
     # A fit to a few wild values explains much of the variance, but none of the ranks.
     plain, ranked = _explained(fitted, y), _explained(normal_scores(fitted), scores)
-    rival = _explained(fitted_scores, scores)
-    return (plain > rival - 0.02) & (ranked > rival / 2 + 0.03)
+    of_scores = _explained(fitted_scores, scores)
+    return (plain > of_scores - 0.02) & (ranked > of_scores / 2 + 0.03)
 
 
 def _mean(model: Model) -> Tensor:
@@ -152,7 +152,7 @@ def _explained(fitted: Tensor, y: Tensor) -> Tensor:
 
 
 def _refit(
-    model: Model, listed: Sequence[Term], steps: int, prices: Prices | None = None,
+    model: Model, listed: Sequence[Term], steps: int, penalties: Penalties | None = None,
     means: bool = False,
 ) -> Model:  # fmt: skip
     terms = distinct(model.terms, _best_lines(model), listed)
@@ -160,7 +160,7 @@ def _refit(
     heaviness = None
     if regression.dispersed:
         heaviness = heaviness_of(excess_kurtosis(here.design), here.residual)
-    model = select(model, terms, regression, steps, prices, means, heaviness)
+    model = select(model, terms, regression, steps, penalties, means, heaviness)
     if model.rows.family.quadratic:
         return model
     if not model.separated and not (free := newton(model)).separated:
@@ -181,8 +181,8 @@ def _best_lines(model: Model) -> list[Term]:
 
 def _grown(model: Model, hints: Sequence[int]) -> Model:
     """Take one round. The first may find that a link does better than any curves."""
-    prices = Prices(model, hints)
-    grown = _refit(model, _short_list(model, prices, hints), ROUND_STEPS, prices)
+    penalties = Penalties(model, hints)
+    grown = _refit(model, _short_list(model, penalties, hints), ROUND_STEPS, penalties)
     rows, family = model.rows, model.rows.family
     if model.bends or not family.quadratic or len(family.y) > 1 or is_two_valued(family.y.T):
         return grown
@@ -190,7 +190,7 @@ def _grown(model: Model, hints: Sequence[int]) -> Model:
         return grown
     bent = with_link(rows, model.fitted.predictor)
     linked = _refit(newton(replace(model, rows=bent)), [], LINE_STEPS)
-    return linked if _description(linked) + _LINK_PRICE < _description(grown) else grown
+    return linked if _description(linked) + _LINK_PENALTY < _description(grown) else grown
 
 
 def calls_for_link(rows: Rows, predictor: Tensor, residual: Tensor) -> Tensor:
@@ -200,57 +200,65 @@ def calls_for_link(rows: Rows, predictor: Tensor, residual: Tensor) -> Tensor:
     residual = residual.double()
     residual = residual - residual @ straight @ straight.mT
     gains = (residual @ bends).square() / (residual.square() @ bends.square()).clamp_min(1)
-    return gains.sum(dim=(-2, -1)) > _LINK_PRICE
+    return gains.sum(dim=(-2, -1)) > _LINK_PENALTY
 
 
 def _description(model: Model) -> float:
-    """Return the model's extended BIC: -2 log likelihood, plus the price of its terms."""
-    rows, prices, family = model.rows, Prices(model), model.rows.family
+    """Return the model's extended BIC: -2 log likelihood, plus the penalties of its terms."""
+    rows, penalties, family = model.rows, Penalties(model), model.rows.family
     noise = (rows.loss(model.fitted.predictor) / rows.columns.n_rows).clamp_min(LEAST_NOISE)
     scale = family.scale if isinstance(family, SingleIndex) else 1
     uneven = 2 * torch.as_tensor(scale, device=noise.device).float().log().mean()
-    price = sum(map(prices, curves(model.terms))) + len(prices.used) * (4 + prices.newcomer)
-    return rows.columns.n_rows / rows.inflation * float(noise.log() + uneven) + price
+    penalty = sum(map(penalties, curves(model.terms))) + len(penalties.used) * (
+        4 + penalties.newcomer
+    )
+    return rows.columns.n_rows / rows.inflation * float(noise.log() + uneven) + penalty
 
 
-def best_shapes(gains: Tensor, count: int) -> list[Term]:
+def best_bases(gains: Tensor, count: int) -> list[Term]:
     """List the best curve of the best columns, from `(columns, COARSE)` gains net of costs."""
-    best, shapes = gains[:, RANK:].max(dim=1)
+    best, bases = gains[:, RANK:].max(dim=1)
     top = best.topk(min(count, len(best))).indices
-    return [((c, s),) for c, s in torch.stack([top, RANK + shapes[top]], dim=1).tolist()]
+    return [((c, s),) for c, s in torch.stack([top, RANK + bases[top]], dim=1).tolist()]
 
 
-def _short_list(model: Model, prices: Prices, hints: Sequence[int]) -> list[Term]:
-    """Look over all columns and pairs coarsely, and at the most promising columns closely."""
+def _short_list(model: Model, penalties: Penalties, hints: Sequence[int]) -> list[Term]:
+    """List candidates from a coarse scan of all columns and pairs, and a fine one of a few."""
     rows, columns, residual = model.rows, model.rows.columns, model.unit_residual
-    roots, used = model.fitted.roots, columns.index(sorted(prices.used))
-    costs = residual.new_full((columns.width,), prices.newcomer).index_fill_(0, used, 0)
+    roots, used = model.fitted.roots, columns.index(sorted(penalties.used))
+    costs = residual.new_full((columns.width,), penalties.newcomer).index_fill_(0, used, 0)
     gains = torch.maximum(*scans.coarse_gains(model.moments))
-    gains = gains - gains.new_tensor([shape.cost for shape in SHAPES[:COARSE]]) - costs[:, None]
-    promise = (gains.amax(dim=1) + model.worth).index_fill_(0, columns.index(hints), math.inf)
-    focus = scans.Focus(columns, promise)
-    pulls, weights = rows.unseen(_leading_outputs(residual), roots), rows.weights(roots)
+    gains = gains - gains.new_tensor([basis.cost for basis in BASES[:COARSE]]) - costs[:, None]
+    priority = (gains.amax(dim=1) + model.largest_wald).index_fill_(
+        0, columns.index(hints), math.inf
+    )
+    working_set = scans.WorkingSet(columns, priority)
+    gradients, weights = rows.unseen(_leading_outputs(residual), roots), rows.weights(roots)
     if rows.family.dispersed and not rows.whitening:
-        # Rows of large residual weigh more, or a term that singles a few of them out would lead.
+        # Robust weights, or a term that singles out a few large residuals would lead.
         weights = weights * (1 + residual.square().mean(dim=0)) / 2
-    parents, fees = _parents(model), costs[focus.at]
-    leaders = [column for column in focus.members[:LEADERS] if column in prices.used]
+    parents, fees = _parents(model), costs[working_set.at]
+    leaders = [column for column in working_set.members[:LEADERS] if column in penalties.used]
     return [
-        *best_shapes(gains, CURVES),
+        *best_bases(gains, CURVES),
         *(((c, s),) for c in leaders for s in range(RANK, FIXED)),
-        *focus.products([()], pulls[:, None], weights, fees, scans.FOCUS),
-        *(focus.products(parents, pulls[:, None], weights, fees, OFFSPRING) if parents else ()),
-        *scans.both_kinds(scans.best_pairs(columns, promise, pulls, weights, costs, PAIRS)),
-        *scans.both_kinds(focus.triples(pulls, weights, fees, TRIPLES)),
+        *working_set.products([()], gradients[:, None], weights, fees, scans.WORKING_SET),
+        *(
+            working_set.products(parents, gradients[:, None], weights, fees, OFFSPRING)
+            if parents
+            else ()
+        ),
+        *scans.both_kinds(scans.best_pairs(columns, priority, gradients, weights, costs, PAIRS)),
+        *scans.both_kinds(working_set.triples(gradients, weights, fees, TRIPLES)),
     ]
 
 
 def _parents(model: Model) -> list[Term]:
-    """Return the best terms and their parts. A lone factor comes with its rank and other side."""
+    """Return the terms to extend by a factor: the best ones, their parts, and their variants."""
     found: list[Term] = []
     for term in model.best_terms[:PARENTS]:
         for part in (term, *parts([term])):
-            alike = [((c, s),) for c, shape in part for s in (*sides(shape), RANK)]
+            alike = [((c, s),) for c, basis in part for s in (*sides(basis), RANK)]
             found += alike if len(part) == 1 else [part]
     return [term for term in distinct(found) if 0 < len(term) < 3][:PARENTS]
 

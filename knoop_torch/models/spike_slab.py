@@ -1,8 +1,8 @@
 """The spike-and-slab prior, applied to what the data say about each column.
 
 A group is relevant with probability π, and then through one of its m copies, each as likely as the
-next. That copy's coefficients β are N(0, v), and all others are zero. What the data say about a
-column is a likelihood exp(hβ - λβ²/2), with a precision λ and a pull h for each output.
+next. That copy's coefficients β are N(0, v), and all others are zero. Each column has a likelihood
+exp(hβ - λβ²/2), with a precision λ, and a score h for each output.
 """
 
 import math
@@ -11,18 +11,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Bayes factors are cut at e to these powers: so that one beside the best does not reach float64's
-# slow denormal numbers, and so that a large one fits float32. Neither moves a probability.
+# Bounds on log Bayes factors: the lower avoids float64's slow denormal numbers, and the upper fits
+# float32. Neither moves a probability.
 _LEAST_LOG_FACTOR, _LARGEST_LOG_FACTOR = -300, 30
-# π is averaged over so many logits, from a third of one group up to this, about four in five.
+# The grid for π: its points, and its largest logit. It starts at about a third of one group.
 _GRID_POINTS, _LARGEST_LOGIT = 24, 1.5
-# A two-peaked posterior can be wider than the likelihood, which no Gaussian prior gives.
+# The floor on 1 - Vλ. A bimodal posterior can be wider than the likelihood, which no Gaussian prior
+# gives.
 _LEAST_NARROWING = 1e-12
-# The last slab counts as this much of a relevant group, which holds it in place if there is none.
+# The weight of the previous slab variance, in relevant groups. It holds the slab if none is
+# relevant.
 _SLAB_MEMORY = 0.1
-# A slab this near the blur could not be told from it, and would take every feature for a signal.
+# The least slab variance over the predictive variance. A narrower slab could not be told from
+# noise, and would take every feature for a signal.
 _LEAST_SLAB = 4.0
-# The signals together have at most so many times the target's variance, as correlated ones cancel.
+# The most variance of all signals together, over the target's. Correlated ones can cancel.
 _MOST_VARIANCE = 4
 
 
@@ -37,12 +40,12 @@ class Slab(NamedTuple):
     log_factor: Tensor
 
 
-def slab_posterior(prior: Tensor, precision: Tensor, pull: Tensor) -> Slab:
+def slab_posterior(prior: Tensor, precision: Tensor, score: Tensor) -> Slab:
     """Return s = v / (1 + vλ), f = s · mean h², and log B = (f - log(1 + vλ)) · outputs / 2."""
     information = prior * precision + 1
     spread = prior / information
-    fit = pull.square().mean(dim=-1) * spread
-    return Slab(spread, fit, (fit - information.log()) * (pull.shape[-1] / 2))
+    fit = score.square().mean(dim=-1) * spread
+    return Slab(spread, fit, (fit - information.log()) * (score.shape[-1] / 2))
 
 
 def pooled(log_factor: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,11 +86,11 @@ def matched_variance(slab: Slab, inclusion: Tensor, precision: Tensor) -> Tensor
 
 
 def matched_mean(
-    slab: Slab, inclusion: Tensor, variance: Tensor, precision: Tensor, pull: Tensor
+    slab: Slab, inclusion: Tensor, variance: Tensor, precision: Tensor, score: Tensor
 ) -> Tensor:
     """Return the mean h (γs - w + γswλ) of a prior of `variance` w that leads to E β = γsh."""
     shrink = slab.spread * inclusion
-    return pull * torch.addcmul(shrink - variance, shrink * variance, precision)[..., None]
+    return score * torch.addcmul(shrink - variance, shrink * variance, precision)[..., None]
 
 
 def refitted_slab(last: Tensor, squares: Tensor, found: Tensor, expected: Tensor) -> Tensor:
@@ -99,7 +102,9 @@ def refitted_slab(last: Tensor, squares: Tensor, found: Tensor, expected: Tensor
     return each * (found + 1) / (expected + 1)
 
 
-def bounded_slab(slab: Tensor, blur: Tensor, expected: Tensor, n_rows: int) -> Tensor:
-    """Keep the slab clear of the blur, and within what a target of squared norm n can hold."""
+def bounded_slab(
+    slab: Tensor, predictive_variance: Tensor, expected: Tensor, n_rows: int
+) -> Tensor:
+    """Bound the slab below by the noise, and above by what a target of squared norm n holds."""
     most = _MOST_VARIANCE * n_rows / expected.clamp_min(1)
-    return slab.maximum(_LEAST_SLAB * blur).minimum(most)
+    return slab.maximum(_LEAST_SLAB * predictive_variance).minimum(most)

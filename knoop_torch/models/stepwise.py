@@ -1,7 +1,7 @@
 """Choosing among listed terms by their Gram matrix, all at once and not one by one.
 
 Lines have a spike-and-slab prior, so hundreds of weak ones each count by their evidence. Curves and
-products are in or out, by whether they are worth their price.
+products are in or out, by whether their χ² exceeds their penalty.
 """
 
 import math
@@ -14,20 +14,21 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from knoop_torch.models import spike_slab
-from knoop_torch.models.model import Model, Prices, for_outputs
+from knoop_torch.models.model import Model, Penalties, for_outputs
 from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.terms import Term, is_line
 from knoop_torch.runtime.factorisations import cholesky
 from knoop_torch.runtime.precision import EMPTY
 
-# All priors move at once, and would swing if they went more than this share of the way.
+# The damping of the parallel updates, which would oscillate without it.
 _DAMPING = 0.6
-# A term stays at this share of its price, so that none goes in and out for ever.
+# A term leaves only below this share of its penalty, so that none goes in and out for ever.
 _STAYING = 0.8
-# A term that was the best of many fits as much noise as this many further given ones would.
-# Several outputs share that excess, which grows as the root of their number.
+# The degrees of freedom that a searched term costs, like the knot penalty of MARS. With several
+# outputs it is divided by the root of their number.
 _DEGREES_OF_A_SEARCH = 5
-# A step tries to add this many terms, and keeps this many lines, or 2.5 for each expected signal.
+# The terms that a step tries to add, and the lines that it keeps, or 2.5 per expected signal if
+# more.
 _ADDED, _LINES = 128, 256
 
 
@@ -43,19 +44,19 @@ class Priors(NamedTuple):
 
 def select(
     model: Model, terms: Sequence[Term], regression: Regression, steps: int,
-    prices: Prices | None = None, means: bool = False, heaviness: Tensor | None = None,
+    penalties: Penalties | None = None, means: bool = False, heaviness: Tensor | None = None,
 ) -> Model:  # fmt: skip
     """Refit the priors of the regression's `terms`, of which the first are the model's own.
 
-    Curves come and go only if they have `prices`.
+    Curves come and go only if they have `penalties`.
     """
     variance = pad(model.variance, (0, len(terms) - len(model.terms)))
     mean = regression.scaled(model.mean) if means else None
     tested = torch.arange(len(terms), device=variance.device) >= model.given
     soft = variance.new_tensor([*map(is_line, terms)]).bool() & tested
     costs = None
-    if prices:
-        costs = for_outputs(variance.new_tensor([*map(prices, terms)]), len(regression.mix))
+    if penalties:
+        costs = for_outputs(variance.new_tensor([*map(penalties, terms)]), len(regression.mix))
     priors, inclusion = refitted_priors(
         Priors(variance, mean, model.share, model.slab, model.searched), regression,
         soft, tested & ~soft, model.rows.columns.width, steps, heaviness, costs,
@@ -80,11 +81,11 @@ def refitted_priors(
 ) -> tuple[Priors, Tensor]:  # fmt: skip
     """Return the priors after some steps, and the chance that each line is relevant.
 
-    The `soft` terms are lines, out of `width`. The `hard` ones are in or out, and the rest is
-    given. Without a prior mean, a line's prior stands in as N(0, E β²), which is stable. With one
-    it is that of expectation propagation, but no wider than that, and a useless line's score is
-    normal even if there are more lines than rows. A term's χ² counts for less by its `heaviness`:
-    see `tempering`. Without `costs`, the regression may be a batch.
+    The `soft` terms are lines, of which the table has `width`. The `hard` ones are in or out, and
+    all others are always in. Without a prior mean, a line's prior is approximated as N(0, E β²),
+    which is stable. With one, it is that of expectation propagation, under which a useless line's
+    score is normal even with more lines than rows. See `tempering` for the `heaviness`. Without
+    `costs`, the regression may be a batch.
     """
     variance, mean, share, slab, searched = priors
     share, slab = share[..., None], slab[..., None]
@@ -97,8 +98,8 @@ def refitted_priors(
     for step in range(steps):
         posterior = Posterior(regression, variance, mean, searched)
         score, information = posterior.score, posterior.information
-        pull = score / posterior.noise.sqrt()[..., None, None]
-        fit = spike_slab.slab_posterior(slab, information, pull)
+        unit_score = score / posterior.noise.sqrt()[..., None, None]
+        fit = spike_slab.slab_posterior(slab, information, unit_score)
         heavy = 1 / tempering(posterior.gain, heaviness)
         fit = fit._replace(log_factor=fit.log_factor + (heavy - 1) * fit.fit * (outputs / 2))
         shown = spike_slab.posterior_share(grid, fit.log_factor * soft, unlisted)[..., None]
@@ -123,7 +124,8 @@ def refitted_priors(
         staying &= costs is None or heavy * posterior.gain > _STAYING * costs
         own = ((posterior.gain / outputs + 1) / information).clamp_max(FLAT)
         variance = torch.where(soft, kept, own * staying).where(soft | hard, FLAT)
-        # Stein's lemma gives the degrees of freedom of the true prior, which exceed the stand-in's.
+        # Stein's lemma gives the spike and slab's degrees of freedom, which exceed the Gaussian
+        # prior's.
         stein = (squares - inclusion.square() * fit.spread * fit.fit) * information
         searched = ((stein - 1 + 1 / (1 + variance * information)) * soft).sum(-1).clamp_min(0)
         searched = searched + degrees * staying.sum(-1)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from knoop_torch.runtime.precision import EMPTY
 
-# Bins are even in asinh, with this many to its unit and to each side of zero: up to about 1,000.
+# The histogram's bins per unit of asinh, and on each side of zero. They reach about ±1,000.
 _PER_UNIT, _SIDE = 12, 92
 
 

@@ -25,9 +25,9 @@ from knoop_torch.runtime.precision import ROUNDING_32
 from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.streams.sampling import sample_size
 
-# The rows take their turns in so many blocks, which loses that share of their pairs.
+# The blocks in which rows are encoded in turn. Pairs of rows within a block go unused.
 _BLOCKS = 32
-# Each output costs every category a column, so more than these are mixed into as many.
+# The most outputs that are encoded, as each gives every category a column. More are projected down.
 _MOST_OUTPUTS = 8
 # The first pass encodes y, and each further one what the other features leave of it.
 _PASSES = 3

@@ -1,4 +1,4 @@
-"""The model's terms: products of the shapes of up to three columns, as in MARS."""
+"""The model's terms: products of basis functions of up to three columns, as in MARS."""
 
 from collections.abc import Iterable, Sequence
 from functools import cache, reduce
@@ -6,10 +6,10 @@ from functools import cache, reduce
 import torch
 from torch import Tensor
 
-from knoop_torch.models.shapes import RANK, SHAPES, VALUE, ranks, shaped
+from knoop_torch.models.basis_functions import BASES, RANK, VALUE, evaluated, ranks
 from knoop_torch.runtime.sharing import once
 
-# Pairs of (column, shape) in rising order. The empty term is the constant.
+# Pairs of (column, basis function) in rising order. The empty term is the constant.
 Term = tuple[tuple[int, int], ...]
 
 
@@ -28,9 +28,9 @@ def curves(terms: Iterable[Term]) -> list[Term]:
     return [term for term in terms if term and not is_line(term)]
 
 
-def times(term: Term, column: int, shape: int) -> Term:
+def times(term: Term, column: int, basis: int) -> Term:
     """Return the term with one more factor."""
-    return tuple(sorted((*term, (column, shape))))
+    return tuple(sorted((*term, (column, basis))))
 
 
 def parts(terms: Iterable[Term]) -> list[Term]:
@@ -49,14 +49,14 @@ def columns_in(terms: Iterable[Term]) -> list[int]:
     return list(dict.fromkeys(column for term in terms for column, _ in term))
 
 
-def factors_of(columns: Tensor, shapes: Tensor) -> Tensor:
-    """Pair columns with shapes along a last dimension, as a `Term` does."""
-    return torch.stack(torch.broadcast_tensors(columns, shapes), dim=-1)
+def factors_of(columns: Tensor, bases: Tensor) -> Tensor:
+    """Pair columns with basis functions along a last dimension, as a `Term` does."""
+    return torch.stack(torch.broadcast_tensors(columns, bases), dim=-1)
 
 
 def in_both_kinds(columns: Tensor) -> Tensor:
     """Turn `(..., terms, degree)` columns into products of their values, then of their ranks."""
-    kinds = [factors_of(columns, torch.full_like(columns, shape)) for shape in (VALUE, RANK)]
+    kinds = [factors_of(columns, torch.full_like(columns, basis)) for basis in (VALUE, RANK)]
     return torch.cat(kinds, dim=-3)
 
 
@@ -77,10 +77,10 @@ class Columns:
         """Return positions as a tensor on the columns' device."""
         return torch.tensor(places, dtype=torch.long, device=self.device)
 
-    def shapes(self, columns: Tensor, count: int, first: int = 0) -> Tensor:
-        """Return some columns' shapes from `first` up to `count`, as `(..., shapes, rows)`."""
+    def bases(self, columns: Tensor, count: int, first: int = 0) -> Tensor:
+        """Return the basis functions from `first` up to `count`, as `(..., bases, rows)`."""
         table = _table(self.device)[first:count]
-        return shaped(self._at(columns[..., None] + self.width * table[:, 0].long()), table)
+        return evaluated(self._at(columns[..., None] + self.width * table[:, 0].long()), table)
 
     def part(self, columns: Tensor, rows: Tensor) -> "Columns":
         """Return each target's `columns` on its own `rows`, one target's after another."""
@@ -97,7 +97,7 @@ class Columns:
         for factor in factors.unbind(-2):
             table = _table(self.device)[factor[..., 1]]
             sources = self._at(factor[..., 0] + self.width * table[..., 0].long())
-            values.append(shaped(sources, table) if (factor[..., 1] > RANK).any() else sources)
+            values.append(evaluated(sources, table) if (factor[..., 1] > RANK).any() else sources)
         return reduce(Tensor.mul_, values)
 
     def terms(self, terms: Sequence[Term]) -> Tensor:
@@ -117,11 +117,11 @@ class Columns:
         return self._sources.index_select(0, places.flatten()).unflatten(0, places.shape)
 
     def _factors(self, factors: Sequence[tuple[int, int]]) -> Tensor:
-        places = [column + self.width * SHAPES[shape].ranked for column, shape in factors]
+        places = [column + self.width * BASES[basis].ranked for column, basis in factors]
         values = self._sources.index_select(0, self.index(places))
-        if bent := [at for at, (_, shape) in enumerate(factors) if shape > RANK]:
-            at, shapes = self.index([bent, [factors[place][1] for place in bent]])
-            found = shaped(values.index_select(0, at), _table(self.device)[shapes])
+        if bent := [at for at, (_, basis) in enumerate(factors) if basis > RANK]:
+            at, bases = self.index([bent, [factors[place][1] for place in bent]])
+            found = evaluated(values.index_select(0, at), _table(self.device)[bases])
             values.index_copy_(0, at, found)
         return values
 
@@ -135,4 +135,4 @@ def columns_of(standardised: Tensor) -> Columns:
 @cache
 def _table(device: torch.device) -> Tensor:
     with torch.inference_mode(False):
-        return torch.tensor(SHAPES, dtype=torch.float32, device=device)
+        return torch.tensor(BASES, dtype=torch.float32, device=device)

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from knoop_torch.models.model import Model, Prices
+from knoop_torch.models.model import Model, Penalties
 from knoop_torch.models.posterior import FLAT, Regression
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.stepwise import select
@@ -18,8 +18,8 @@ from knoop_torch.models.terms import Term, distinct
 class Totals:
     """The `regression` on some `terms` over all rows, and the rows that are still there to read.
 
-    `controls` has those of the terms that predict each column. `moments` are the coarse shapes'
-    sums against the residual, if those were taken too.
+    `controls` has those of the terms that predict each column. `moments` are the `coarse_moments`
+    of all rows, if those were summed too.
     """
 
     terms: Sequence[Term]
@@ -46,6 +46,6 @@ def refitted(model: Model, totals: Totals) -> Model:
     for steps, means in ((5, False), (5, True)):
         terms = distinct(model.terms, totals.terms)
         model = select(
-            model, terms, totals.only(terms), steps, None if means else Prices(model), means
+            model, terms, totals.only(terms), steps, None if means else Penalties(model), means
         )
     return model

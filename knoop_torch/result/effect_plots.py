@@ -17,7 +17,7 @@ _MOST_COLUMNS, _NAMED_LEVELS = 4, 10
 
 
 def grid_for(count: int) -> tuple[int, int]:
-    """Return the rows and the columns for so many panels."""
+    """Return the rows and the columns of a grid of `count` panels."""
     columns = min(_MOST_COLUMNS, count if count < _MOST_COLUMNS else math.ceil(count**0.5))
     return -(-count // columns), columns
 

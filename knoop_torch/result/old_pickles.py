@@ -19,6 +19,6 @@ class Record:
 
 
 def migrated(state: dict[str, Any]) -> tuple[Findings, Rule]:
-    """Return what the attributes of such a result amount to."""
+    """Return the findings and the rule of such a pickled result."""
     fields = dict(vars(state["_record"]))
     return Findings(**vars(fields.pop("findings")), **fields), state["_rule"]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _SELECTED, _DROPPED, _KNOCKOFF = "#c2410c", "#334155", "#94a3b8"
 _LOG_ODDS = "log odds of being relevant"
-_SURPRISE = "-log p for what it adds to the other features"
+_NEG_LOG_P = "-log p for what it adds to the other features"
 
 
 def draw(findings: Findings, rule: Rule, mask: Tensor, kind: str, top: int, ax: Any) -> "Axes":
@@ -70,7 +70,7 @@ def _features(ax: Any, findings: Findings, mask: Tensor, top: int) -> None:
     values = findings.statistics[:, leaders].cpu().numpy()
     statistic, route = findings.options["statistic"], findings.route
     by_model = route == "nonlinear" or findings.options.get("knockoffs") == CLOSED_FORM
-    label = _SURPRISE if by_model else f"{statistic} statistic"
+    label = _NEG_LOG_P if by_model else f"{statistic} statistic"
     reweighted = (statistic, findings.options["test"]) == ("reweighted", "calibrated")
     if reweighted or (route == "linear" and not by_model):
         # The statistic is a softplus, which hides how the knockoffs spread. Undo it.
@@ -93,7 +93,7 @@ def _features(ax: Any, findings: Findings, mask: Tensor, top: int) -> None:
     names = [printable(findings.names[at], 32) for at in leaders.tolist()]
     ax.set_yticks(rows, names, parse_math=False)
     ax.set_ylim(top - 0.4, -0.6)
-    if np.abs(values).max() > 30 and label in (_LOG_ODDS, _SURPRISE):
+    if np.abs(values).max() > 30 and label in (_LOG_ODDS, _NEG_LOG_P):
         # Evidence grows with the rows, and a strong feature's would flatten all the others.
         ax.set_xscale("symlog", linthresh=10, linscale=2)
         least = min(-10, 1.1 * values.min()) if label == _LOG_ODDS else 0

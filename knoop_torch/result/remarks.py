@@ -72,7 +72,7 @@ def remarks(findings: Findings, rule: Rule) -> list[str]:
     fragile = method == ["ridgeless", "calibrated", _ESTIMATED]
     if fragile and rule.fdr is not None and is_wide(findings.n_rows, len(findings.names)):
         found.append(
-            "With so many more columns than rows, the ridgeless statistic can far exceed its "
+            "With far more columns than rows, the ridgeless statistic can far exceed its "
             "FDR if the columns are correlated. Use the default statistic, or pass covariance."
         )
     return found

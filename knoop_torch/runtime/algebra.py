@@ -10,9 +10,9 @@ from torch.nn.functional import embedding_bag, pad
 
 from knoop_torch.runtime.memory import cells_at_once
 
-# A triangle is taken in so many rows at a time. Fewer would skip more zeros, in slower products.
+# Rows per panel of a triangular product. Fewer would skip more zeros, but in slower products.
 _PANEL, _STRIP = 256, 128
-# Blocks of so many cells stay in the cache, but with fewer rows or columns each call is too small.
+# Cells per block, which stay in the cache, and the fewest rows and columns for an efficient call.
 _CACHED_CELLS, _FEWEST_ROWS, _FEWEST_COLUMNS = 2**20, 8, 1024
 # cuSOLVER is reported to fail on a batch of more than about 32,000.
 _MATRICES_AT_ONCE = 2**13
@@ -118,7 +118,7 @@ class LabelSums:
 
 
 class Segments:
-    """Weighted sums of consecutive rows of a matrix, so many at a time."""
+    """Weighted sums over consecutive segments of a matrix's rows, given each segment's size."""
 
     def __init__(self, sizes: Sequence[int], device: torch.device) -> None:
         self._starts = torch.tensor([0, *accumulate(sizes)][:-1], device=device)

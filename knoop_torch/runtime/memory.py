@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 import torch
 
 _MIB, _GIB = 2**20, 2**30
-# Asking what is free takes longer than work of this size.
+# Work up to this size is not checked, as querying the free memory would take longer than it does.
 _ALWAYS_FITS = 64 * _MIB
 WITH_CACHED_BLOCKS = {"cpu"}
 # On a card, a pass over a block of this size takes many times longer than launching it. A card

@@ -26,7 +26,11 @@ class _Stage:
 
 
 class _Line:
-    """The stages under way, outermost first. A thread redraws them, as one step can be long."""
+    """The stages under way, outermost first.
+
+    tqdm redraws only when it is updated, and a single step can take minutes. So a thread redraws
+    the line.
+    """
 
     def __init__(self, patience: float) -> None:
         self._start, self._patience = time.monotonic(), patience

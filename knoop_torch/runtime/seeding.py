@@ -9,7 +9,8 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 import torch
 
-# The loans of the global generators, the earliest first, and those of them that have ended.
+# One entry for each open `borrowed_global_generators` block, oldest first, and those that have
+# exited but cannot restore yet.
 _LOANS: list[ExitStack] = []
 _ENDED: set[ExitStack] = set()
 _LOCK = threading.Lock()
@@ -22,7 +23,7 @@ def derive_seed(seed: int, purpose: str) -> int:
 
 
 def make_generator(seed: int, purpose: str, device: torch.device) -> torch.Generator:
-    """Return the stream for one purpose on one device."""
+    """Return the random stream for one purpose. Rewording a purpose changes the results."""
     return _generator_on(device, derive_seed(seed, purpose))
 
 
@@ -34,8 +35,8 @@ def _generator_on(device: torch.device, seed: int) -> torch.Generator:
 def borrowed_global_generators(seed: int, purpose: str, device: torch.device) -> Iterator[None]:
     """Seed the global generators while a user's code runs, and restore them afterwards.
 
-    Loans in several threads can end in any order. One that ends under a later one leaves the
-    restoring to that, so the last to end brings back what the first one found.
+    Blocks in several threads can exit in any order. One that exits while a later one is open leaves
+    the restoring to that, so the last to exit brings back the state from before the first.
     """
     derived, generators = derive_seed(seed, purpose), [torch.default_generator]
     if device.type == "cuda":

@@ -17,7 +17,7 @@ Results = dict[tuple[Any, ...], tuple[list[Tensor], Any]]
 
 # Each shared object by its id, with what has been made of it. Holding it keeps the id its own.
 _shared: ContextVar[dict[int, tuple[Any, Results]] | None] = ContextVar("shared", default=None)
-# What merely saves time may take this share of the free memory.
+# The share of the free memory that cached results may take.
 _SPARE_SHARE = 0.25
 
 

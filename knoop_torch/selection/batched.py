@@ -1,8 +1,7 @@
 """The default screening of a batch of targets, for those of them that lines describe.
 
-It takes the steps of `by_default` with the targets as a batch dimension. Where one of those steps
-would go further, to curves, a link, weights, another family, more steps, rivals or idle levels, it
-gives no findings.
+It takes the steps of `by_default` with the targets as a batch dimension. A target that needs more
+(curves, a link, weights, another family, further iterations or regrouping) gets None.
 """
 
 import math
@@ -16,18 +15,18 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.models import search
+from knoop_torch.models.basis_functions import COARSE
 from knoop_torch.models.batched import Lines
 from knoop_torch.models.effects.layout import Fit
 from knoop_torch.models.families import Family, LeastSquares, Logistic
 from knoop_torch.models.posterior import FLAT, Posterior
 from knoop_torch.models.rows import Rows
-from knoop_torch.models.shapes import COARSE
 from knoop_torch.models.terms import Columns, columns_of, line
 from knoop_torch.runtime.algebra import LabelSums, padded
 from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.progress import stage
 from knoop_torch.runtime.sharing import once
-from knoop_torch.selection import levels, rivals
+from knoop_torch.selection import levels, substitutes
 from knoop_torch.selection.default import closed_form_tests, grouped
 from knoop_torch.selection.elimination import LINE_CHARGE, as_numbers
 from knoop_torch.selection.findings import Findings
@@ -37,17 +36,20 @@ from knoop_torch.statistics.batched_crt import BatchedTest
 from knoop_torch.statistics.crt import EXAMINED
 from knoop_torch.statistics.lack_of_fit import lacks_fit
 
-# A target's lists hold about this many terms, or two for each examined column if that is more.
+# The candidate terms that a target is assumed to have, for sizing the batches.
 _LISTED = 600
-# On a CPU the lists that are worked on at a time have this many cells, to stay in the cache.
+# The cells of candidate terms that a CPU works on at a time, to stay in the cache.
 _IN_CACHE = 3 * 2**20
-# The fit needs no such lists, so a batch is this many times as large as a part that holds them.
+# The fit needs less memory than the test, so its batch is this multiple of the test's.
 _PARTS = 6
 
 
 class _Layout(NamedTuple):
-    """The `padded` `members` of the groups of several columns, which columns are in a set of
-    `dummies` that may have idle levels, and how many targets' lists fit `at_once`."""
+    """What a batch needs to know of the groups.
+
+    `members` lists the columns of each group that has several, `dummies` marks the columns of sets
+    that may have idle levels, and `at_once` is the number of targets to test at a time.
+    """
 
     members: list[Tensor]
     dummies: Tensor
@@ -77,7 +79,7 @@ def by_default_together(targets: Sequence[Dataset], method: Method) -> list[Find
     evidence = torch.cat([BatchedTest(p, grouping.of_columns, layout.members)() for p in parts])
     further = lines.separated | search.misses_a_line(lines.moments, len(data.columns))
     if method.groups == "auto":
-        further |= _has_rivals(lines, evidence, grouping.of_columns)
+        further |= _has_substitutes(lines, evidence, grouping.of_columns)
         further |= (lines.chosen[:, :-1] & layout.dummies).any(dim=1)
     free = evidence if grouping.free is None else evidence[:, grouping.free]
     tests = closed_form_tests(free, method.copies)
@@ -132,16 +134,16 @@ def _linear(
     return (numbers := every[~bends[: len(y)]]), lines[taken[numbers]]
 
 
-def _has_rivals(lines: Lines, evidence: Tensor, groups: Tensor) -> Tensor:
-    """Tell where a leading signal is in no group that stands alone."""
+def _has_substitutes(lines: Lines, evidence: Tensor, groups: Tensor) -> Tensor:
+    """Tell for which targets a strong signal lies in no group that is significant alone."""
     at, posterior, *_ = lines.solved
-    settled = rivals.stands_alone(evidence)[:, groups]
+    settled = substitutes.stands_alone(evidence)[:, groups]
     known = (torch.cat([settled, lines.given[:, -1:]], dim=1) | lines.given).gather(1, at)
     inside = lines.variance.gather(1, at) > 0
     posterior = Posterior(posterior.regression, FLAT * (known & inside).double())
     best = (posterior.gain * (inside & ~known)).amax(dim=1)
     constant = posterior.regression.products * (at == len(groups))[..., None]
-    return rivals.leads(posterior, best, constant.sum(dim=1), math.log(evidence.shape[1]))
+    return substitutes.leads(posterior, best, constant.sum(dim=1), math.log(evidence.shape[1]))
 
 
 def _signals(lines: Lines, owners: Sequence[int]) -> list[list[int]]:

@@ -22,7 +22,7 @@ from knoop_torch.runtime.seeding import borrowed_global_generators, make_generat
 
 # Each fold costs a screening. With five, its rows are still nearly all.
 FOLDS = 5
-# One more feature matters only among few, so later sizes grow by a factor, up to a bound on time.
+# Every size is tried up to the first number. Later ones grow by the factor, up to the last.
 _EVERY_SIZE_UP_TO, _GROWTH, _LARGEST_SIZE = 12, 1.3, 1000
 # The ridge on standardised columns is one row's worth, as in scikit-learn's defaults.
 _PENALTY = 1.0

@@ -27,7 +27,7 @@ from knoop_torch.selection.findings import Findings, set_aside
 from knoop_torch.selection.levels import idle_levels
 from knoop_torch.selection.method import CLOSED_FORM, EXPLAINED, Method, in_inference_mode
 from knoop_torch.selection.ranking import by_lines, ranked
-from knoop_torch.selection.rivals import with_rivals_joined
+from knoop_torch.selection.substitutes import with_substitutes_joined
 from knoop_torch.selection.testing import Tests
 from knoop_torch.statistics.auto import Auto
 from knoop_torch.statistics.crt import ConditionalTest
@@ -46,7 +46,7 @@ class ClosedForm(Method):
         return Plan(
             self.task, self.copies, self.seed, sample=True, moments=True,
             check_size=self.check_size, balanced=self.top_k != "cv", declared=declared,
-            learns=True, pilot=partial(pilot_for, task=self.task),
+            fits_model=True, pilot=partial(pilot_for, task=self.task),
         )  # fmt: skip
 
     def check_size(self, rows: int, width: int, device: torch.device) -> None:
@@ -74,7 +74,7 @@ def by_default(data: Dataset, method: Method) -> Findings:
     test, groups = ConditionalTest(model, totals), grouping.of_columns.tolist()
     evidence = test(groups)
     if method.groups == "auto":
-        groups, evidence = with_rivals_joined(test, groups, evidence)
+        groups, evidence = with_substitutes_joined(test, groups, evidence)
         grouping.regroup(groups)
     tests = closed_form_tests(
         evidence if grouping.free is None else evidence[grouping.free], method.copies
@@ -95,7 +95,7 @@ def by_default(data: Dataset, method: Method) -> Findings:
 def grouped(data: Dataset, method: Method) -> tuple[Dataset, Grouping, set[int]]:
     """Return the data and its groups, without the features that the covariates leave nothing of.
 
-    Those features come last. What cannot be told apart is judged given the covariates.
+    Also returns those features. Near-duplicates are judged given the covariates.
     """
     check_target(data)
     columns, kept, grouping, explained = _grouped(data.columns, data=data, method=method)
@@ -118,7 +118,7 @@ def _grouped(
 
 
 def _varying_in_sample(data: Dataset) -> Dataset:
-    """The tails of a column's score cannot be judged from rows in which it is constant."""
+    """Drop the columns that are constant in a stream's sample, as their tests need its rows."""
     assert data.rows is not None
     values = data.scaling.apply(data.rows.values.to_dense())[:, data.kept]
     varying = (values.amax(dim=0) > values.amin(dim=0)).nonzero()[:, 0].tolist()
@@ -130,10 +130,10 @@ def _fitted(data: Dataset, grouping: Grouping) -> tuple[Model, Totals | None, Da
     """Return the model, the totals of any rows beyond its own, and the data of its columns."""
     if not data.reduced:
         problem = Problem(data)
-        return problem.learn(), None, problem.data
+        return problem.fit_model(), None, problem.data
     if data.whole is not None:
         table = TallTable(data)
-        model, seen = table.problem.learn(), table.problem.data
+        model, seen = table.problem.fit_model(), table.problem.data
         controls = ConditionalTest(model).controls(grouping.on(seen).of_columns.tolist())
         model, totals = table.totals(model, controls)
         return refitted(model, totals), totals, seen
@@ -142,14 +142,14 @@ def _fitted(data: Dataset, grouping: Grouping) -> tuple[Model, Totals | None, Da
     if sample := from_sample(data.rows, data.task):
         places = {column: at for at, column in enumerate(sample.kept.tolist())}
         problem = Problem(sample.only([places[c] for c in data.kept.tolist() if c in places]))
-        own = problem.learn()
+        own = problem.fit_model()
         if not own.rows.family.y.equal(problem.rows.family.y) or misses_a_curve(own, totals):
             return own, None, problem.data
     return refitted(empty, totals), totals, data
 
 
 def _of_lone_columns(evidence: Tensor, grouping: Grouping) -> Tensor:
-    """A group's evidence says little of any one among several members."""
+    """Return each column's -log p, or zero if its group has other members."""
     groups = grouping.of_columns
     return evidence[groups] * (groups.bincount()[groups] == 1)
 
@@ -157,7 +157,8 @@ def _of_lone_columns(evidence: Tensor, grouping: Grouping) -> Tensor:
 def closed_form_tests(evidence: Tensor, copies: int) -> Tests:
     """Apply Benjamini-Hochberg to each group's -log p.
 
-    A copy's p-value is uniform, so the values of the copies are the quantiles that they stand for.
+    No knockoffs are drawn. Their p-values would be uniform, so the result shows them at its
+    quantiles.
     """
     p_values = evidence.neg().exp()
     of_copies = evidence.new_tensor([-math.log(copy / copies) for copy in range(1, copies)])

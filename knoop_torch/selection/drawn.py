@@ -16,7 +16,7 @@ from knoop_torch.knockoffs.design import Design
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.models.effects.layout import Fit
 from knoop_torch.models.problem import Problem
-from knoop_torch.models.search import learn
+from knoop_torch.models.search import fit_model
 from knoop_torch.models.terms import columns_of
 from knoop_torch.runtime.progress import track
 from knoop_torch.runtime.seeding import derive_seed
@@ -35,7 +35,7 @@ from knoop_torch.statistics.reweighted import Reweighted
 from knoop_torch.streams.plan import Plan
 
 Weigh = Callable[[Design, int], Evidence]
-# The model is told of this many of the network's winners, and tries their products of three.
+# The network's strongest winners that the confirming model puts into its working set.
 _MOST_HINTS = 12
 # Bytes per cell of the design: for a user's function, and for the recursion through a sampler.
 _FUNCTION_BYTES, _SAMPLER_BYTES = 12, 28
@@ -53,7 +53,7 @@ class DrawnKnockoffs(Method):
             moments=not needs_rows,
             check_size=self.check_size,
             declared=declared,
-            learns=isinstance(self.statistic, Auto) and self.sampler is None,
+            fits_model=isinstance(self.statistic, Auto) and self.sampler is None,
         )  # fmt: skip
 
     def check_size(self, rows: int, width: int, device: torch.device) -> None:
@@ -218,7 +218,7 @@ def _by_statistic(data: Dataset, method: Method) -> Findings:
     confirms = isinstance(statistic, Neural) and method.test == "calibrated" and estimated
     if confirms or route == "nonlinear":
         hints = _leading_winners(evidences, grouping) if confirms else []
-        model = learn(columns_of(data.columns), data.target, data.covariates, hints=hints)
+        model = fit_model(columns_of(data.columns), data.target, data.covariates, hints=hints)
     if confirms and model:
         # Gaussian knockoffs miss nonlinear relatives, so the default's test must agree.
         p_values = (
@@ -229,7 +229,7 @@ def _by_statistic(data: Dataset, method: Method) -> Findings:
     found = ranked(found, model, data) if model and route == "nonlinear" else found
     left_out = dict.fromkeys(knockoffs.explained(data), EXPLAINED)
     if (route or isinstance(statistic, Neural)) and not model and not data.reduced:
-        model = learn(columns_of(data.columns), data.target, data.covariates)
+        model = fit_model(columns_of(data.columns), data.target, data.covariates)
     fit = Fit.of(data, model) if model else None
     return replace(found, options={"route": route}, left_out=left_out, fit=fit)
 

@@ -13,7 +13,7 @@ from knoop_torch.selection.findings import Findings
 from knoop_torch.selection.rules import Rule
 from knoop_torch.streams.sampling import Counts
 
-# So many further features are described, for a later `select` with a wider rule.
+# The unselected features that get an effect too, for a later `select` with a wider rule.
 SPARE = 20
 
 

@@ -10,16 +10,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from knoop_torch.models.families import Cox, LeastSquares
-from knoop_torch.models.model import Model, Prices, for_outputs
+from knoop_torch.models.model import Model, Penalties, for_outputs
 from knoop_torch.models.posterior import FLAT, Posterior, Regression
 from knoop_torch.models.rows import Rows, Sums
 from knoop_torch.models.terms import Term, distinct, is_line, parts
 from knoop_torch.runtime.algebra import padded
 from knoop_torch.runtime.factorisations import solve
 
-# While there are more features than this, a step drops one in this many of them.
+# Each step drops the weakest 1 / `_AT_ONCE` of the features, and at least one.
 _AT_ONCE = 8
-# The χ² for which a line gets no credit.
+# The χ² that is subtracted from a linear term's, as the penalty for having been selected.
 LINE_CHARGE = 8
 
 
@@ -35,20 +35,20 @@ def as_numbers(rows: Rows) -> Rows:
 
 
 def chance(model: Model, owners: Sequence[int]) -> float:
-    """Return about the χ² that the best of as many useless features would bring."""
+    """Return about the largest χ² that chance gives among all the features."""
     return len(model.coefficients) + 2 * math.log(len(set(owners)))
 
 
 def signals(model: Model, owners: Sequence[int]) -> tuple[dict[int, float], dict[int, float]]:
     """Return the χ² that each clear feature adds, the strongest last, and that of the others.
 
-    Each product comes with its parts, so that a factor can leave without taking the others along.
-    A term that was searched for gets no credit for its price.
+    Each product comes with its lower-order terms, so that one factor can leave alone. Each term's
+    χ² is net of its penalty in the search.
     """
-    rows, prices = as_numbers(model.rows), Prices(model)
+    rows, penalties = as_numbers(model.rows), Penalties(model)
     room = max(len(model.chosen), rows.columns.n_rows // 3)
     terms, zeros = distinct(model.chosen, parts(model.chosen))[:room], model.coefficients[:, :0]
-    charges = [LINE_CHARGE if is_line(term) else prices(term) for term in model.chosen]
+    charges = [LINE_CHARGE if is_line(term) else penalties(term) for term in model.chosen]
     charges += [1] * (len(terms) - len(charges))
     regression = Regression.of(Sums.of([rows.around(terms, zeros)]), zeros, rows)
     posterior = Posterior(regression, torch.full_like(regression.norms, FLAT), None, len(terms))

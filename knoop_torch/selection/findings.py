@@ -18,9 +18,9 @@ from knoop_torch.selection.size import HeldOut
 from knoop_torch.selection.testing import Tests
 from knoop_torch.statistics.base import Evidence
 
-# Leads are rounded, so that exact duplicates tie and the first of them leads.
+# The scores that order a group's members are rounded, so that exact duplicates tie.
 _DECIMALS = 5
-# The tier behind the four that `_rank` makes of the tested features.
+# The last tier of the ranking, behind the four of the tested features.
 _UNTESTED = 4
 
 
@@ -138,7 +138,9 @@ def set_aside(findings: Findings, sets: Sequence[list[int]]) -> Findings:
 
 
 def _rank(merit: Tensor, signal: Tensor, place: Tensor, lead: Tensor) -> tuple[Tensor, Tensor]:
-    """Order: each signal's best member, their fellows, other groups' best, theirs, the untested.
+    """Rank in tiers: the best member of each signal's group, then its other members.
+
+    The other groups follow in the same two tiers, and the untested features come last.
 
     Returns the order, and scores that fall along it: the merit wherever that is possible.
     """

@@ -10,11 +10,12 @@ from knoop_torch.models.model import Model
 from knoop_torch.models.terms import Term, columns_in, is_line
 from knoop_torch.statistics.crt import ConditionalTest
 
-# If the model uses more than this share of a set, the set is the plainer account.
+# A set of dummies is split only if the model uses at most this share of it.
 _MOST_USED = 0.25
-# The other levels are idle unless their joint test passes this level.
+# The unused levels are split off unless their joint test is significant at this level.
 _LEVEL = 0.05
-# Dummies exclude each other, but a duplicate from another set may have joined them.
+# The share of rows in which a set of dummies may have no one or several, as when a duplicate from
+# another set has joined it.
 _MOST_OVERLAP = 0.1
 
 
@@ -23,8 +24,7 @@ def idle_levels(
 ) -> list[list[int]]:
     """Return, set by set, the features that add nothing to the few dummies that the model uses.
 
-    `groups` and `owners` give each column's group and feature. One dummy says the same as all its
-    fellows together, but against three or more it is the plainer account.
+    `groups` and `owners` give each column's group and feature.
     """
     used = {owners[column] for column in columns_in(_firm_terms(test.model))}
     pairs = zip(groups, owners, strict=True)
@@ -47,7 +47,7 @@ def idle_levels(
 
 
 def can_have_idle(features: Collection[int]) -> bool:
-    """Tell whether a group has so many features that one of them is a small share."""
+    """Tell whether a set of dummies is large enough to be split."""
     return _MOST_USED * len(features) >= 1
 
 
@@ -57,7 +57,7 @@ def exclude_each_other(ones: Tensor) -> Tensor:
 
 
 def _firm_terms(model: Model) -> list[Term]:
-    """Return the chosen lines, and the curves that gain more than the best of as many by chance."""
+    """Return the chosen lines, and the curves whose χ² exceeds the largest that chance gives."""
     gains = dict(zip(model.terms, model.gain.tolist(), strict=True))
     chance = 2 * math.log(model.rows.columns.width)
     return [term for term in model.chosen if is_line(term) or gains[term] > chance * len(term)]

@@ -1,9 +1,8 @@
 """The order in which a model should be given the features.
 
-The fit's signals come first, each for what it adds to those before it. The fit knows little about
-the rest. There a feature's own relation to y counts too, as far as no relative accounts for it, and
-among features without evidence those come first that would bring a network the least new noise.
-Either counts for more in a feature that follows y closely: it averages out the signals' own noise.
+The signals of the fit come first, each for what it adds to those before it. The rest go by their
+marginal relation to y, as far as no correlated feature accounts for it. Among features without
+evidence, those that the signals predict come first, since they add the least noise to a network.
 """
 
 import math
@@ -20,10 +19,10 @@ from knoop_torch.knockoffs.basis import Basis
 from knoop_torch.knockoffs.design import Design, whitened
 from knoop_torch.knockoffs.groups import Grouping
 from knoop_torch.models import scans
+from knoop_torch.models.basis_functions import SMOOTH, VALUE
 from knoop_torch.models.batched import Lines
 from knoop_torch.models.model import Model
 from knoop_torch.models.rows import Rows
-from knoop_torch.models.shapes import SMOOTH, VALUE
 from knoop_torch.models.tails import neg_log_p
 from knoop_torch.models.terms import Columns, columns_in, line
 from knoop_torch.runtime.algebra import LabelSums
@@ -37,11 +36,13 @@ from knoop_torch.selection.testing import Tests
 from knoop_torch.statistics.base import column_leads
 from knoop_torch.statistics.forward import forward_evidence
 
-# Evidence is in units of -log p. Up to this much more than chance gives, only this share counts.
+# Evidence is -log p. Below log p plus `_BEYOND_CHANCE` it could be chance, and counts only with the
+# weight `_CHANCE_SHARE`.
 _BEYOND_CHANCE, _CHANCE_SHARE = 2.0, 0.2
-# A feature gains this many times -log of its novelty, which outweighs chance but no real evidence.
+# The weight of -log(novelty) in a merit, and the floor of the novelty. This bonus for redundant
+# features outweighs chance, but no real evidence.
 _FAMILIARITY, _LEAST_NOVELTY = 3.0, 0.01
-# The feature that follows y most closely gains up to this many times its merit.
+# A merit is multiplied by 1 + this times the feature's marginal χ², as a share of the largest.
 _CLOSENESS = 3.0
 
 

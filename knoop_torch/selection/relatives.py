@@ -1,4 +1,4 @@
-"""What a column has of its own, beside the columns that it resembles."""
+"""How much of a column's relation to y is its own, and not that of a correlated column."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -6,22 +6,23 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from knoop_torch.models.basis_functions import SMOOTH
 from knoop_torch.models.rows import Rows
-from knoop_torch.models.shapes import SMOOTH
 from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.factorisations import cholesky, solve
 from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.precision import ROUNDING_32
 from knoop_torch.runtime.sharing import can_keep, once
 
-# The best so many columns serve as relatives, which keeps the time linear in the width. More
-# leaders than these, or than one for so many rows, would explain any column by chance.
+# Each column is compared with at most `_MOST_RELATIVES` better ones, which keeps the time linear in
+# the width. Novelty is measured against at most `_MOST_LEADERS` signals, and one per
+# `_ROWS_PER_LEADER` rows: more would explain any column by chance.
 _MOST_RELATIVES, _MOST_LEADERS, _ROWS_PER_LEADER = 512, 64, 8
-# Ridges on vectors of norm one: among the leaders, among a column's shapes, and for a relative.
-_LEADER_RIDGE, _SHAPE_RIDGE, _RELATIVE_RIDGE = 1e-4, 1e-2, 0.05
-# A column that is flat in most rows counts for no less than this share of its variance.
+# Ridges for unit vectors: among the signals, among a column's basis functions, and for a relative.
+_LEADER_RIDGE, _BASIS_RIDGE, _RELATIVE_RIDGE = 1e-4, 1e-2, 0.05
+# The least share of its residual variance that a sparse column's novelty can have.
 _FLATTEST = 0.3
-# A shape that is constant has only rounding in its norm, which must not be scaled up to one.
+# A constant basis function has only rounding in its norm, which must not be scaled up to one.
 _LEAST_NORM = 1e-3
 
 
@@ -57,8 +58,8 @@ def own_evidence(rows: Rows, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         blocks = _kept(columns, blocks=blocks)
     for place, block in zip(curves.split(step), blocks, strict=True):
         place.copy_(_best_curves(*block, target))
-    pulls = curves @ target.T
-    alone = pulls.square().sum(dim=1)
+    scores = curves @ target.T
+    alone = scores.square().sum(dim=1)
     best = alone.argsort(descending=True, stable=True)
     seats, best = best.argsort(), best[:_MOST_RELATIVES]
     relatives, found = curves[best].T, []
@@ -67,18 +68,18 @@ def own_evidence(rows: Rows, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         nearest = related.abs().argmax(dim=1, keepdim=True)
         found.append((related.gather(1, nearest), best[nearest[:, 0]]))
     slopes, nearest = (torch.cat(part) for part in zip(*found, strict=True))
-    left, shared = (pulls - slopes * pulls[nearest]).square().sum(dim=1), slopes[:, 0].square()
+    left, shared = (scores - slopes * scores[nearest]).square().sum(dim=1), slopes[:, 0].square()
     return alone.double(), (left / (1 + _RELATIVE_RIDGE - shared)).double(), shared.double()
 
 
 def _smooth(rows: Rows, block: Tensor) -> tuple[Tensor, Tensor]:
-    """Return some columns' smooth shapes at norm one, and the factors of their Gram matrices."""
-    shapes = rows.columns.shapes(block, SMOOTH)
-    shapes = rows.seen(shapes.sub_(shapes.mean(2, True)))
-    shapes = shapes / shapes.norm(dim=2, keepdim=True).clamp_min(_LEAST_NORM)
-    gram = (shapes @ shapes.mT).double()
-    gram.diagonal(dim1=1, dim2=2).add_(_SHAPE_RIDGE)
-    return shapes, cholesky(gram)
+    """Return some columns' smooth basis functions at norm one, and their Cholesky factors."""
+    bases = rows.columns.bases(block, SMOOTH)
+    bases = rows.seen(bases.sub_(bases.mean(2, True)))
+    bases = bases / bases.norm(dim=2, keepdim=True).clamp_min(_LEAST_NORM)
+    gram = (bases @ bases.mT).double()
+    gram.diagonal(dim1=1, dim2=2).add_(_BASIS_RIDGE)
+    return bases, cholesky(gram)
 
 
 @once
@@ -86,16 +87,16 @@ def _kept(_: Columns, *, blocks: Iterable[tuple[Tensor, Tensor]]) -> list[tuple[
     return list(blocks)
 
 
-def _best_curves(shapes: Tensor, factor: Tensor, target: Tensor) -> Tensor:
-    """Return the mix of each column's shapes that follows the target best, of norm one."""
-    pulls = torch.linalg.solve_triangular(factor, (shapes @ target.T).double(), upper=False)
+def _best_curves(bases: Tensor, factor: Tensor, target: Tensor) -> Tensor:
+    """Return the unit combination of each column's basis functions that fits the target best."""
+    scores = torch.linalg.solve_triangular(factor, (bases @ target.T).double(), upper=False)
     # A few steps of the power method, since a batch of eigenproblems is slow on a GPU.
-    inner = pulls @ pulls.mT
-    direction = pulls.gather(
-        2, pulls.norm(dim=1, keepdim=True).argmax(2, True).expand(-1, SMOOTH, 1)
+    inner = scores @ scores.mT
+    direction = scores.gather(
+        2, scores.norm(dim=1, keepdim=True).argmax(2, True).expand(-1, SMOOTH, 1)
     )
     for _ in range(4):
         direction = torch.nn.functional.normalize(inner @ direction, dim=1)
     mix = torch.linalg.solve_triangular(factor.mT, direction, upper=True)
-    curves = (mix.mT.to(shapes) @ shapes)[:, 0]
+    curves = (mix.mT.to(bases) @ bases)[:, 0]
     return curves / curves.norm(dim=1, keepdim=True).clamp_min(ROUNDING_32)

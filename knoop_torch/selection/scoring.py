@@ -14,22 +14,23 @@ from knoop_torch.runtime.seeding import make_generator
 from knoop_torch.runtime.sharing import once
 from knoop_torch.selection.default import ClosedForm
 from knoop_torch.selection.findings import Findings
-from knoop_torch.selection.judgement import FEWEST_ROWS, judge, model_rank
 from knoop_torch.selection.method import Method
 from knoop_torch.selection.rules import Rule
 from knoop_torch.selection.size import HeldOut
+from knoop_torch.selection.validation_curve import FEWEST_ROWS, model_rank, validation_curve
 from knoop_torch.streams.sampling import sample_size, sampled
 
-# Outside these bounds the screening is so quick, or the networks so large, that scores must be
-# asked for.
+# Scores are not measured unasked below these cells or above these columns, where they would take
+# far longer than the screening.
 _FEWEST_CELLS, _MOST_COLUMNS = 50_000, 10_000
-# With more rows to a column, what is not discovered is too little to matter.
+# Beyond these rows per column, a mask that is not empty seldom loses signal.
 _ROWS_PER_COLUMN = 4
-# The look takes time as the cube of the rows.
+# The rows of the residual check, whose time grows as their cube.
 MOST_ROWS = 1000
-# Prior variances beside the noise's: of each kept column's effect, and of all other columns' sum.
+# Prior variances over the noise's: of each kept column's effect, and of all other columns' sum.
 _KEPT, _OTHERS = 1.0, 1.0
-# A little less than the loss at which a mask is warned of, as the scores have the last word.
+# The gain in leave-one-out error that triggers the validation curve. It is a little below the loss
+# that is warned of, which the curve then decides.
 _CLEAR_SHARE = 0.04
 
 
@@ -59,7 +60,7 @@ def is_worth_scoring(data: Dataset, found: Findings, method: Method, rule: Rule)
     if mask.any() and rows > _ROWS_PER_COLUMN * width:
         return False
     few = from_sample(scored_rows(data, method.seed, MOST_ROWS), task)
-    return few is not None and others_help(few, mask)
+    return few is not None and residual_check(few, mask)
 
 
 @stage("Scoring")
@@ -77,7 +78,9 @@ def held_out_scores(
     by_model = found.route and _is_plain(table) and model_rank(scored, found.route == "linear")
     in_fold = by_model or (lambda rows: rank(table.rows(rows)))
     mask = None if rule.fdr is None else rule.apply(found)[0]
-    return judge(scored, _classes(table, data.task), in_fold, len(found.signals), seed, mask)
+    return validation_curve(
+        scored, _classes(table, data.task), in_fold, len(found.signals), seed, mask
+    )
 
 
 def _is_plain(table: Table) -> bool:
@@ -89,7 +92,7 @@ def _classes(table: Table, task: str) -> Tensor | None:
     return table.target.classes()[1] if table.target.has_classes(task) else None
 
 
-def others_help(data: Dataset, mask: Tensor) -> bool:
+def residual_check(data: Dataset, mask: Tensor) -> bool:
     """Tell whether a ridge regression on all features beats one on the mask's, leaving one out."""
     kept = _KEPT**0.5 * pad(data.columns[:, mask[data.owners]].double(), (0, 1), value=1)
     target = data.target.double()
@@ -115,9 +118,9 @@ def loo_error(columns: Tensor, target: Tensor, precision: Tensor | None = None) 
         columns = torch.linalg.qr(columns.T).R.T
     both = torch.cat([columns, target], dim=1)
     both = both if precision is None else (both.T @ precision).T
-    pulled, pulls = both.tensor_split([columns.shape[1]], dim=1)
-    inner = columns.T @ pulled
+    solved, solved_target = both.tensor_split([columns.shape[1]], dim=1)
+    inner = columns.T @ solved
     inner.diagonal().add_(1)
-    half = torch.linalg.solve_triangular(torch.linalg.cholesky(inner), pulled.T, upper=False)
+    half = torch.linalg.solve_triangular(torch.linalg.cholesky(inner), solved.T, upper=False)
     diagonal = (1 if precision is None else precision.diagonal()) - half.square().sum(dim=0)
-    return ((pulls - half.T @ (half @ target)) / diagonal[:, None]).square().mean()
+    return ((solved_target - half.T @ (half @ target)) / diagonal[:, None]).square().mean()

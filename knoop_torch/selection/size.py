@@ -7,9 +7,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 MEASURES = ("R2", "pseudo-R2")
-# A size is as good as the best within one standard error, but never beyond this share of its loss.
+# A size is as good as the best within one standard error, but at most within this share of its
+# loss.
 _TOLERANCE = 0.03
-# A difference is clear at this many standard errors, and a selection's if it is this share too.
+# A score is clearly worse at `_CLEAR_ERRORS` standard errors. A mask must also lose `_CLEAR_SHARE`
+# of the best loss to be warned of.
 _CLEAR_ERRORS, _CLEAR_SHARE = 2.0, 0.05
 
 

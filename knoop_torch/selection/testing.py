@@ -18,8 +18,8 @@ from knoop_torch.selection.fdr import (
 )
 from knoop_torch.statistics.base import Evidence
 
-# A whitening is fitted to the same rows, and leaves a little dependence. With a right model of it
-# the FDR comes out just at its level, so this factor leaves room for a model that is not.
+# The factor on the q-values of whitened rows. The whitening is estimated from the same rows, and
+# without this factor the FDR is at its level only if its model is right.
 _DEPENDENCE_MARGIN = 1.3
 # Knockoffs without any spread give the largest finite z, on which the ranking cannot calculate.
 _LARGEST_Z = 1e12

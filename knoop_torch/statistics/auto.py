@@ -6,7 +6,7 @@ import torch
 from torch.nn.functional import softplus
 
 from knoop_torch.knockoffs.design import Design
-from knoop_torch.models.search import learn
+from knoop_torch.models.search import fit_model
 from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums, scrambled
 from knoop_torch.statistics.base import Evidence, Statistic
@@ -36,7 +36,7 @@ class Auto(Statistic):
         keys = torch.stack([key @ copy.contiguous() for copy in pooled.unbind(1)])
         order = LabelSums(groups, count)(keys).argsort(dim=0)
         pooled = pooled.gather(1, order[:, groups].expand_as(pooled)).flatten(1)
-        model = learn(Columns(pooled.mul_(design.n_rows**0.5).float().T), design.target.float())
+        model = fit_model(Columns(pooled.mul_(design.n_rows**0.5).float().T), design.target.float())
         if not model.bends:
             return replace(Reweighted().evidence(design, seed, calibrated), route="linear")
         seats = groups + count * torch.arange(copies, device=groups.device)[:, None]

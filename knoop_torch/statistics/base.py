@@ -13,7 +13,8 @@ from knoop_torch.runtime.algebra import squared_norms
 from knoop_torch.runtime.devices import workable
 from knoop_torch.runtime.precision import full_precision
 
-# More leaders than these, or than one for so many rows, would explain any column by chance.
+# The most components to regress on, and the rows that each needs. More would explain any column by
+# chance.
 _MOST_LEADERS, _ROWS_PER_LEADER = 64, 8
 
 
@@ -97,10 +98,10 @@ def coefficient_evidence(design: Design, coefficients: Tensor) -> Evidence:
     return Evidence(strength, design.group_sums(coefficients[..., 0]).where(alone, strength))
 
 
-def column_leads(design: Design, pull: Tensor | None = None) -> Tensor:
+def column_leads(design: Design, score: Tensor | None = None) -> Tensor:
     """Return how well each input column follows the target, from `(width, outputs)` products."""
-    pull = design.columns[:, 0].T @ design.target if pull is None else pull.to(design.columns)
-    return design.basis.columns(pull.mT).norm(dim=-2).double()
+    score = design.columns[:, 0].T @ design.target if score is None else score.to(design.columns)
+    return design.basis.columns(score.mT).norm(dim=-2).double()
 
 
 def explained_shares(design: Design, weights: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from knoop_torch.models import scans
+from knoop_torch.models.basis_functions import FIXED, RANK, SMOOTH, VALUE
 from knoop_torch.models.batched import Lines
-from knoop_torch.models.shapes import FIXED, RANK, SMOOTH, VALUE
 from knoop_torch.models.tails import neg_log_p
 from knoop_torch.models.terms import factors_of, in_both_kinds
 from knoop_torch.runtime.algebra import rows_at, true_places
@@ -24,12 +24,12 @@ from knoop_torch.runtime.progress import stage
 from knoop_torch.statistics import controls, crt
 from knoop_torch.statistics.calibration import corrected, left_out, row_sums
 from knoop_torch.statistics.controls import Candidates
-from knoop_torch.statistics.deletion import CONTROL_RIDGE, LEAST_INFORMATION, z_scores
+from knoop_torch.statistics.loco import CONTROL_RIDGE, LEAST_INFORMATION, z_scores
 
 # The group of padding, and that of the constant.
 _NONE, _CONSTANT = -1, -2
-# Controls serve to take evidence away. So they are sought only for the groups that this FDR would
-# select without them: in a wide table, far fewer than those with a small p-value.
+# Controls only lower the evidence, so they are sought only for the groups that this FDR would
+# select without them.
 _LOOSEST_LEVEL = 0.5
 
 
@@ -99,22 +99,22 @@ class BatchedTest:
         counts = torch.stack([lines.chosen, lines.chosen & ~lines.given])[..., :-1].sum(dim=2)
         used, free = counts.tolist()
         shares = lines.share.new_tensor([crt.log_shares(0, each) for each in used])
-        glance = neg_log_p(scans.coarse_gains(lines.moments)[0].double(), 1) + shares[:, None]
-        found = crt.at_a_glance(glance, groups, count)
+        marginal = neg_log_p(scans.coarse_gains(lines.moments)[0].double(), 1) + shares[:, None]
+        found = crt.marginal_evidence(marginal, groups, count)
 
         examined = torch.zeros_like(found, dtype=torch.bool)
         examined.scatter_(1, found.topk(min(crt.EXAMINED, count)).indices, True)
         examined |= (self._best(lines.variance[:, :-1], groups) > 0)[:, :count]
-        best, best_shape = glance.max(dim=2)
+        best, best_basis = marginal.max(dim=2)
         wanted = examined[:, groups]
         # A column's line has the column's own place, and its best curve one a width further on.
-        places, real = true_places(torch.cat([wanted, wanted & (best_shape != VALUE)], dim=1))
+        places, real = true_places(torch.cat([wanted, wanted & (best_basis != VALUE)], dim=1))
         tested = places % columns.width
-        shapes = best_shape.gather(1, tested).where(places >= columns.width, VALUE)
-        values = columns.products(factors_of(tested, shapes)[:, :, None])
+        bases = best_basis.gather(1, tested).where(places >= columns.width, VALUE)
+        values = columns.products(factors_of(tested, bases)[:, :, None])
         owners = groups[tested].where(real, _NONE)
         terms = self._without(lines.rows.seen(values, lines.fitted.roots), owners)
-        shares = shares.gather(1, shapes) - self._sizes[groups[tested]].log()
+        shares = shares.gather(1, bases) - self._sizes[groups[tested]].log()
         shares = shares.where(real, -torch.inf)
 
         def of_groups(z: Tensor) -> Tensor:
@@ -153,9 +153,9 @@ class BatchedTest:
     def _z(self, terms: _Terms) -> Tensor:
         return z_scores(terms.scores, terms.information(), self._lines.solved.posterior)
 
-    def _controlled(self, plain: _Terms, shares: Tensor, promise: Tensor, open_: Tensor) -> _Terms:
-        """Do as `DoubleSelection`, for the `open_` terms, and then those that have got controls."""
-        (pool, listed), terms, count = self._pool(promise), plain, len(self._sizes) + 1
+    def _controlled(self, plain: _Terms, shares: Tensor, priority: Tensor, open_: Tensor) -> _Terms:
+        """Add controls as `DoubleSelection` does, starting from the `open_` terms."""
+        (pool, listed), terms, count = self._pool(priority), plain, len(self._sizes) + 1
         pool_groups, seats = self._groups[pool.factors], _positions(plain.groups)
         chosen = served = seats[:, :0]
         for _ in range(controls.TURNS):
@@ -180,19 +180,19 @@ class BatchedTest:
             terms = plain.given(self._without(rows_at(pool.values, chosen), served))
         return terms
 
-    def _pool(self, promise: Tensor) -> tuple[Candidates, Tensor]:
+    def _pool(self, priority: Tensor) -> tuple[Candidates, Tensor]:
         """Return the candidates for controls, and which of them are no padding."""
-        lines, columns, device = self._lines, self._lines.rows.columns, promise.device
-        focus = promise.argsort(descending=True, stable=True)[:, : scans.FOCUS]
+        lines, columns, device = self._lines, self._lines.rows.columns, priority.device
+        working_set = priority.argsort(descending=True, stable=True)[:, : scans.WORKING_SET]
         order, chosen = (part[:, : controls.USED] for part in lines.leaders)
-        used = torch.zeros_like(promise, dtype=torch.bool).scatter_(1, order, chosen)
-        used, real = true_places(used.scatter_(1, focus, False))
-        leaders = focus[:, : controls.LEADERS]
+        used = torch.zeros_like(priority, dtype=torch.bool).scatter_(1, order, chosen)
+        used, real = true_places(used.scatter_(1, working_set, False))
+        leaders = working_set[:, : controls.LEADERS]
         pairs = torch.triu_indices(leaders.shape[1], leaders.shape[1], device=device).T
         products = in_both_kinds(leaders[:, pairs])
         values, factors = [columns.products(products)], [products[..., 0]]
-        for some, count in ((focus, FIXED), (used, SMOOTH)):
-            values.append(columns.shapes(some, count, RANK).flatten(1, 2))
+        for some, count in ((working_set, FIXED), (used, SMOOTH)):
+            values.append(columns.bases(some, count, RANK).flatten(1, 2))
             factors.append(some[..., None, None].expand(-1, -1, count - RANK, 2).flatten(1, 2))
         listed = real[..., None].expand(-1, -1, SMOOTH - RANK).flatten(1)
         seen = lines.rows.seen(torch.cat(values, dim=1), lines.fitted.roots)
@@ -200,7 +200,7 @@ class BatchedTest:
         return pool, pad(listed, (seen.shape[1] - listed.shape[1], 0), value=True)
 
     def _calibrated(self, terms: _Terms) -> Tensor:
-        """Do as `calibrated`."""
+        """Return z with the sandwich variance and the saddlepoint tail of `calibrated`."""
         lines, z, here = self._lines, self._z(terms), self._lines.fitted
         _, posterior, frame, residual = lines.solved
         at, real = true_places((z[..., 0].square() > 1) & (terms.groups != _NONE))
@@ -219,7 +219,7 @@ class BatchedTest:
         self, found: Tensor, examined: Tensor, members: Tensor, seats: Tensor, terms: _Terms,
         z: Tensor,
     ) -> None:  # fmt: skip
-        """Mend `found` for the groups of some `members`. `seats` has each line's place in z."""
+        """Update `found` for the groups of some `members`. `seats` has each line's place in z."""
         groups = self._groups[members[:, 0]]
         targets, which = examined[:, groups].nonzero().T
         if not len(which):

@@ -13,31 +13,31 @@ from knoop_torch.models.rows import Rows
 from knoop_torch.models.search import is_two_valued
 from knoop_torch.models.tails import histogram, saddlepoint
 from knoop_torch.runtime.precision import EMPTY
-from knoop_torch.statistics.deletion import Deletion
+from knoop_torch.statistics.loco import LeaveGroupOut
 
-# The variance that the rows show is shrunk towards the model's, which counts as this many rows.
+# The sandwich variance is shrunk towards the model's, which has the weight of these rows.
 _PRIOR_ROWS = 4
 
 
-def calibrated(model: Model, deletion: Deletion, blocks: Iterable[Rows]) -> Tensor:
+def calibrated(model: Model, loco: LeaveGroupOut, blocks: Iterable[Rows]) -> Tensor:
     """Return the deletion's z with a sandwich variance and a saddlepoint tail, from the rows.
 
     A score is Σ a e, for the remainder a of the tested term and the leave-one-out residual e. Its
     variance is the model's, or Σ a² e², or that between units, whichever is most. Each output
     has its own, as a class varies only in the rows where it is likely.
     """
-    z, regression = deletion.z, deletion.regression
+    z, regression = loco.z, loco.regression
     at = (z.square().mean(dim=1) > 1).nonzero()[:, 0]
     if not len(at):
         return z
-    mixes = deletion.remainders(at)
+    mixes = loco.remainders(at)
     sizes = (mixes * regression.norms @ regression.gram * mixes * regression.norms).sum(1, True)
     mixes = mixes * (regression.n_rows / sizes.clamp_min(EMPTY)).sqrt()
     sums: dict[str, Tensor] = {}
     for rows in blocks:
-        for name, part in _sums(model, deletion, rows, at, mixes).items():
+        for name, part in _sums(model, loco, rows, at, mixes).items():
             sums[name] = sums.get(name, 0) + part
-    found = corrected(z[at], sums, deletion.information[at], sizes, regression)
+    found = corrected(z[at], sums, loco.information[at], sizes, regression)
     return z.index_copy(0, at, found)
 
 
@@ -61,18 +61,18 @@ def corrected(
 
 
 def _sums(
-    model: Model, deletion: Deletion, rows: Rows, at: Tensor, mixes: Tensor
+    model: Model, loco: LeaveGroupOut, rows: Rows, at: Tensor, mixes: Tensor
 ) -> dict[str, Tensor]:
     """Return the `row_sums` of one block."""
-    posterior, regression = deletion.posterior, deletion.regression
-    here, count = rows.around(deletion.terms, model.coefficients), len(model.terms)
+    posterior, regression = loco.posterior, loco.regression
+    here, count = rows.around(loco.terms, model.coefficients), len(model.terms)
     change = regression.unscaled(posterior.coefficients, posterior.active)
-    change = (change - pad(model.coefficients, (0, len(deletion.terms) - count))).to(here.design)
+    change = (change - pad(model.coefficients, (0, len(loco.terms) - count))).to(here.design)
     root = (posterior.root[:count, :count] / regression.norms[:count]).to(here.design)
     residual = regression.mix.to(change) @ (here.residual - change @ here.design)
     errors, lost = left_out(residual, root @ here.design[:count]), None
     if isinstance(rows.family, Logistic):
-        lost = (deletion.losses(at).to(change) - change) @ here.values
+        lost = (loco.losses(at).to(change) - change) @ here.values
     return row_sums(rows, here.predictor, here.roots, mixes.to(change) @ here.design, errors, lost)
 
 

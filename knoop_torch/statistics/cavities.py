@@ -1,8 +1,8 @@
 """What the data say about each column, given Gaussian priors on all the others.
 
-With A the active columns and D their prior variances over the noise's, y has the covariance
-K = I + A D Aᵀ in units of the noise. A column c outside A has the precision cᵀK⁻¹c and the pull
-cᵀK⁻¹y. For a column of A both are divided by 1 - d·cᵀK⁻¹c, which takes its own prior out.
+With A the active columns and D their prior variances over the noise's, y has the covariance K = I +
+A D Aᵀ in units of the noise. A column c outside A has the precision cᵀK⁻¹c and the score cᵀK⁻¹y.
+For a column of A both are divided by 1 - d·cᵀK⁻¹c, which takes its own prior out.
 """
 
 from typing import NamedTuple
@@ -17,10 +17,10 @@ from knoop_torch.runtime.precision import ROUNDING_32
 # Means updated in parallel overshoot on strongly correlated columns, which zeros cannot. They are
 # left out of a step in which they would raise the residual's squares by this factor.
 _OVERSHOOT = 2.0
-# With more columns than rows the fitted noise drifts to zero, and takes the power with it. So it
-# is kept above this share of the blur, which leaves the fit that share of its degrees of freedom.
+# The floor of the noise variance, as a share of the predictive variance. With more columns than
+# rows the estimate would drift to zero, and take the power with it.
 _LEAST_FREEDOM = 0.3
-# Up to so many active columns for each row, Woodbury's identity is cheaper than K itself.
+# The active columns per row up to which Woodbury's identity is cheaper than K itself.
 _FEW_PER_ROW = 2 / 3
 # That identity divides by D. A ratio this small is as good as none, and leaves eight digits.
 _LEAST_RATIO = 1e-8
@@ -31,15 +31,15 @@ _LEAST_REMAINING = 1e-14
 
 
 class Cavities(NamedTuple):
-    """Per column, the `precision` and `pull` (precision times mean) of its likelihood.
+    """Per column, the `precision` and `score` (precision times mean) of its likelihood.
 
-    `noise` is the refitted noise variance. `blur` adds the uncertainty of the fit to it.
+    `noise` is the refitted noise variance, and `predictive_variance` adds the fit's uncertainty.
     """
 
     precision: Tensor
-    pull: Tensor
+    score: Tensor
     noise: Tensor
-    blur: Tensor
+    predictive_variance: Tensor
 
 
 class Regression:
@@ -76,36 +76,40 @@ class Regression:
         """Condition on each column's prior `variance` and `mean`, which None sets to zero."""
         ratio = variance.index_select(0, self.active) / noise
         kernel = _ByRows(self, ratio) if self.gram is None else _ByColumns(self, self.gram, ratio)
-        residual, pull = kernel.solve(self.target)
+        residual, score = kernel.solve(self.target)
         squares = residual.square().sum()
         if mean is not None:
             mean = mean.index_select(0, self.active)
-            shifted, shifted_pull = kernel.solve(self.target - self.chosen @ mean)
+            shifted, shifted_score = kernel.solve(self.target - self.chosen @ mean)
             stable = shifted.square().sum() <= _OVERSHOOT * squares
             residual = shifted.where(stable, residual)
-            pull = shifted_pull.addcmul(kernel.own[:, None], mean).where(stable, pull)
+            score = shifted_score.addcmul(kernel.own[:, None], mean).where(stable, score)
             squares = residual.square().sum()
 
-        precision, pull = kernel.own / kernel.remaining, pull / kernel.remaining[:, None]
+        precision, score = kernel.own / kernel.remaining, score / kernel.remaining[:, None]
         if self.partial:
             products = (residual.to(self.columns).T @ self.columns).double().T
             precision = kernel.of_all().double().index_copy_(0, self.active, precision)
-            pull = products.index_copy_(0, self.active, pull)
+            score = products.index_copy_(0, self.active, score)
 
-        refitted, blur = _noise(noise, squares, self.degrees, kernel.remaining, residual.shape[1])
-        return Cavities(precision / noise, pull / noise, refitted, blur)
+        refitted, predictive_variance = _noise(
+            noise, squares, self.degrees, kernel.remaining, residual.shape[1]
+        )
+        return Cavities(precision / noise, score / noise, refitted, predictive_variance)
 
 
 def _noise(
     last: Tensor, squares: Tensor, degrees: int, remaining: Tensor, outputs: int
 ) -> tuple[Tensor, Tensor]:
-    """Return σ² = ‖K⁻¹y‖² / f for each output, and the blur, which is the last σ² · degrees / f.
+    """Return σ² = ‖K⁻¹y‖² / f per output, and the predictive variance, last σ² · degrees / f.
 
     f = degrees - Σ d·cᵀK⁻¹c is what the fit leaves of the degrees of freedom. y has variance one.
     """
     free = (degrees - (1 - remaining).sum()).clamp_min(1)
-    blur = last * degrees / free
-    return (squares / free / outputs).maximum(_LEAST_FREEDOM * blur).clamp(ROUNDING_32, 1), blur
+    predictive_variance = last * degrees / free
+    return (squares / free / outputs).maximum(_LEAST_FREEDOM * predictive_variance).clamp(
+        ROUNDING_32, 1
+    ), predictive_variance
 
 
 class _ByRows:
@@ -149,5 +153,5 @@ class _ByColumns:
     def of_all(self) -> Tensor:
         """Return cᵀK⁻¹c for every column."""
         assert self._products is not None
-        # A column in the active ones' span would get a precision of zero, which passes any pull.
+        # A column in the active ones' span would get a precision of zero, which passes any score.
         return (1 - triangular_norms(self._whiten, self._products)).clamp_min(ROUNDING_32)

@@ -12,20 +12,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from knoop_torch.models.basis_functions import FIXED, RANK, SMOOTH, VALUE
 from knoop_torch.models.model import Model
 from knoop_torch.models.posterior import FLAT, Posterior
-from knoop_torch.models.scans import Focus
-from knoop_torch.models.shapes import FIXED, RANK, SMOOTH, VALUE
+from knoop_torch.models.scans import WorkingSet
 from knoop_torch.models.tails import neg_log_p
 from knoop_torch.models.terms import Term, columns_in, distinct, is_line, line, times
-from knoop_torch.statistics.deletion import Deletion, Hypothesis, terms_for
+from knoop_torch.statistics.loco import Hypothesis, LeaveGroupOut, terms_for
 
-# Each turn gives this many controls to each group whose p-value is below this.
+# The rounds of double selection, the controls that a group gains in each, and the p-value below
+# which it gets any.
 TURNS, EACH, HOPEFUL = 3, 3, 0.13
 # The χ² with which a control must predict the tested term.
 _RELATED = 9
-# Products are tried among this many leading columns, smooth curves of this many that the model
-# uses, and steps for this many tested terms.
+# Candidate controls: products of the `LEADERS` best columns, smooth curves of `USED` columns of the
+# model, and steps at any knot for `_SCANNED` tested terms.
 LEADERS, USED, _SCANNED = 12, 128, 48
 
 
@@ -75,14 +76,14 @@ Listed = tuple[list[Term], Candidates]
 
 
 class DoubleSelection:
-    """Finds controls on a model's own rows, mostly among the columns of most `promise`."""
+    """Finds controls on a model's own rows, mostly among the columns of most `priority`."""
 
-    def __init__(self, model: Model, promise: Tensor) -> None:
-        self._model, self._promise = model, promise
+    def __init__(self, model: Model, priority: Tensor) -> None:
+        self._model, self._priority = model, priority
 
     def __call__(
         self, hypotheses: Sequence[Hypothesis], groups: Sequence[int], sample: bool = False
-    ) -> Deletion:
+    ) -> LeaveGroupOut:
         """Lengthen the hypotheses' lists of controls in turns, and return the last turn's tests.
 
         On a mere `sample`, neither a group nor a control can be judged by what it does for y.
@@ -91,11 +92,11 @@ class DoubleSelection:
         for turn in range(TURNS + 1):
             terms = terms_for(model, hypotheses)
             regression, here = model.regression(terms)
-            deletion = Deletion(model, hypotheses, terms, regression)
-            if turn == TURNS or not (pairs := _hopeful(deletion, sample)):
+            loco = LeaveGroupOut(model, hypotheses, terms, regression)
+            if turn == TURNS or not (pairs := _hopeful(loco, sample)):
                 break
-            tests, z = [deletion.pairs[at] for at in pairs], deletion.z[index(pairs)]
-            left = deletion.remainders(index(pairs)).to(here.design) @ here.design
+            tests, z = [loco.pairs[at] for at in pairs], loco.z[index(pairs)]
+            left = loco.remainders(index(pairs)).to(here.design) @ here.design
             term_lists, lists = zip(self._pool, *self._scanned(tests, left, groups), strict=True)
             listed = [term for found in term_lists for term in found]
             merits = [c.merits(left, None if sample else z.to(left), model.bends) for c in lists]
@@ -108,11 +109,11 @@ class DoubleSelection:
                 found.controls[:] = distinct(found.controls, (listed[p] for p in places if p >= 0))
             if before == sum(len(found.controls) for found in hypotheses):
                 break
-        return deletion
+        return loco
 
     @cached_property
-    def _focus(self) -> Focus:
-        return Focus(self._model.rows.columns, self._promise)
+    def _working_set(self) -> WorkingSet:
+        return WorkingSet(self._model.rows.columns, self._priority)
 
     @cached_property
     def _frame(self) -> Tensor:
@@ -126,12 +127,12 @@ class DoubleSelection:
     @cached_property
     def _pool(self) -> Listed:
         """The candidates for any group. Lines are left to their prior, unless y is seen to bend."""
-        model, focus, chosen = self._model, self._focus.members, set(self._model.chosen)
-        others = self._promise.topk(min(256 * bool(model.bends), len(self._promise))).indices
-        leaders, used = focus[:LEADERS], columns_in(model.best_terms)[:USED]
+        model, working_set, chosen = self._model, self._working_set.members, set(self._model.chosen)
+        others = self._priority.topk(min(256 * bool(model.bends), len(self._priority))).indices
+        leaders, used = working_set[:LEADERS], columns_in(model.best_terms)[:USED]
         return self._candidates(distinct(
-            (((c, shape),) for c in focus for shape in range(RANK, FIXED)),
-            (((c, shape),) for c in used for shape in range(RANK, SMOOTH)),
+            (((c, basis),) for c in working_set for basis in range(RANK, FIXED)),
+            (((c, basis),) for c in used for basis in range(RANK, SMOOTH)),
             (times(((a, s),), b, s) for a in leaders for b in leaders for s in (VALUE, RANK)),
             (t for c in others.tolist() for t in (line(c), ((c, RANK),)) if t not in chosen),
         ))  # fmt: skip
@@ -139,7 +140,7 @@ class DoubleSelection:
     def _scanned(
         self, tests: Sequence[tuple[Hypothesis, Term]], left: Tensor, groups: Sequence[int]
     ) -> list[Listed]:
-        """List what predicts each tested term best: a shape, or one in the place of its factor."""
+        """List the terms that best predict each tested one, alone or in place of its factor."""
         jobs = [
             (at, partner)
             for at, (found, term) in enumerate(tests if self._model.bends else ())
@@ -147,12 +148,14 @@ class DoubleSelection:
         ][-_SCANNED:]
         if not jobs:
             return []
-        rows, roots, focus = self._model.rows, self._model.fitted.roots, self._focus
-        own = [[groups[c] == tests[at][0].group for c in focus.members] for at, _ in jobs]
+        rows, roots, working_set = self._model.rows, self._model.fitted.roots, self._working_set
+        own = [[groups[c] == tests[at][0].group for c in working_set.members] for at, _ in jobs]
         left = left[rows.columns.index([at for at, _ in jobs])]
-        pulls = rows.unseen(left / left.square().mean(1, True).sqrt().clamp_min(1e-12), roots)[None]
+        gradients = rows.unseen(left / left.square().mean(1, True).sqrt().clamp_min(1e-12), roots)[
+            None
+        ]
         partners, costs = [partner for _, partner in jobs], 1e9 * left.new_tensor(own)
-        found = focus.products(partners, pulls, rows.weights(roots), costs, EACH)
+        found = working_set.products(partners, gradients, rows.weights(roots), costs, EACH)
         pool = set(self._pool[0])
         found = [term for term in distinct(found) if term not in pool]
         return [self._candidates(found)] if found else []
@@ -164,9 +167,9 @@ class DoubleSelection:
         return terms, Candidates.of(factors, values, self._frame, model.unit_residual)
 
 
-def _hopeful(deletion: Deletion, every: bool) -> list[int]:
+def _hopeful(loco: LeaveGroupOut, every: bool) -> list[int]:
     """Return the best tested term of each group that might be selected, the strongest last."""
-    evidence = neg_log_p(deletion.z.square().sum(dim=1), deletion.z.shape[1]) + deletion.log_shares
+    evidence = neg_log_p(loco.z.square().sum(dim=1), loco.z.shape[1]) + loco.log_shares
     ranked = sorted(enumerate(evidence.tolist()), key=lambda pair: pair[1])
     hopeful = [at for at, value in ranked if every or value > -math.log(HOPEFUL)]
-    return list({deletion.pairs[at][0].group: at for at in hopeful}.values())
+    return list({loco.pairs[at][0].group: at for at in hopeful}.values())

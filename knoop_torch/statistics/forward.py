@@ -13,12 +13,12 @@ from knoop_torch.runtime.algebra import rows_at
 from knoop_torch.runtime.precision import ROUNDING_32, TINY_32
 from knoop_torch.statistics.base import Evidence, column_leads
 
-# So many places are given this way, among so many columns. A longer list gains little from it.
+# The places of the ranking that forward selection fills, and the columns that compete for them.
 _LEADERS, _CANDIDATES = 10, 1024
 # The ridge per column per row: the more columns compete, the more a greedy choice overfits.
 _CAUTION = 0.1
-# Weights fall by this share from the first column to the last, so that the first of exact
-# duplicates wins. None is below the least, so that a picked group's zero always loses.
+# Weights fall by `_TILT` from the first column to the last, so that the first of exact duplicates
+# wins. The floor keeps every open column above the zero of a group that has been picked.
 _TILT, _LEAST_WEIGHT = 1e-5, 1e-12
 
 
@@ -32,8 +32,8 @@ def forward_evidence(strength: Tensor, design: Design, log_odds: Tensor, lead: T
     weight, ridge = log_odds.sigmoid().sqrt()[..., groups], _CAUTION * log_odds.shape[-1]
     candidates = torch.arange(len(groups), device=groups.device)
     if len(groups) > _CANDIDATES and log_odds.ndim == 1:
-        promise = weight * (column_leads(design) + lead).square()
-        candidates = promise.topk(_CANDIDATES).indices.sort().values
+        relevance = weight * (column_leads(design) + lead).square()
+        candidates = relevance.topk(_CANDIDATES).indices.sort().values
         columns, weight = columns[:, candidates], weight[candidates]
     target, ridge = design.white_target(), ridge / design.n_rows
     picked = candidates[_forward(columns, target, weight, groups[candidates], ridge)]

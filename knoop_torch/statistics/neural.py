@@ -16,16 +16,16 @@ from knoop_torch.statistics.base import Evidence, Statistic, explained_shares
 
 # The path runs from dense to sparse: a pure interaction has no gradient where its weights are zero.
 _FIRST_PENALTY, _GROWTH, _STAGES = 0.05, 1.25, 20
-# The strongest input's penalty is lowered by this factor plus one, so that it is shrunk less.
+# An adaptive lasso: the strongest input's penalty is divided by 1 + this.
 _RELIEF = 3.0
 # This share of the rows picks the penalty, which is one number and needs few.
 _HELD_OUT = 0.15
-# A signal has this share of the strongest input's weight. A weaker group ranks right behind the
-# signals if they explain this share of it.
+# The share of the largest weight from which an input is a signal, and the R² on the signals from
+# which a weaker group ranks right behind them.
 _SIGNAL, _REDUNDANT = 0.2, 0.5
-# Smaller batches cost as much a step. Larger ones cost more, and the steps are as many.
+# The batch is n / `_BATCHES_AN_EPOCH` rows, within these bounds.
 _SMALLEST_BATCH, _LARGEST_BATCH, _BATCHES_AN_EPOCH = 256, 1024, 16
-# A column's mean weight along the path counts this much, to order those that end at zero.
+# The weight of a column's mean norm along the path, which orders those that end at zero.
 _PATH_SHARE = 0.25
 # Bytes: for each cell of the reordered design, for each first-layer weight with its gradient and
 # velocity, and for each column of the largest batch.
@@ -36,7 +36,8 @@ _SECOND_LAYER = 32
 _RATE = 0.25
 # Adam's β₁, β₂ and ε. The memories are short, as each penalty lasts under a hundred steps.
 _MOMENTUM, _MEMORY, _EPSILON = 0.85, 0.98, 1e-8
-# The later layers decay by this share of the least penalty, or they would grow to undo it.
+# The later layers' weight decay, as a share of the least penalty. Without it they would grow to
+# undo the penalty.
 _DECAY = 0.3
 # An input that is switched off has a norm of zero, and must stay off.
 _LEAST_NORM = 1e-12

@@ -24,8 +24,8 @@ def rises(
     """Return the `(groups, pairs)` rises on an even number of rows, of which first pairs with last.
 
     `labels` has each feature's group, on the CPU, and `dims` the axis of each features' tensor.
-    One call of the network takes so many `copies` of the rows. The unchanged rows go through in
-    the same shape, so that rounding cannot pass for a rise.
+    Each call of the network takes `copies` of the rows. The unchanged rows go through in the same
+    shape, so that rounding cannot pass for a rise.
     """
     count, rows = int(labels.max()) + 1, len(y)
     *stacked, targets = (part.expand(copies, *part.shape).flatten(0, 1) for part in (*inputs, y))

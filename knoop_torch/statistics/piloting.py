@@ -3,17 +3,17 @@
 from knoop_torch.data.dataset import from_sample
 from knoop_torch.data.scaling import standardise
 from knoop_torch.data.table import Table
+from knoop_torch.models.basis_functions import Distribution
 from knoop_torch.models.pilot import Pilot, renumbered
 from knoop_torch.models.rows import Rows
-from knoop_torch.models.search import best_shapes, family_of, search, settled
-from knoop_torch.models.shapes import Distribution
+from knoop_torch.models.search import best_bases, family_of, search, settled
 from knoop_torch.models.terms import Columns, curves, distinct, parts
 from knoop_torch.runtime.devices import host_tensor
 from knoop_torch.runtime.precision import full_precision
 from knoop_torch.runtime.progress import stage
 from knoop_torch.statistics.crt import ConditionalTest
 
-# Beside the model's terms and their controls, this many columns get their best curve summed.
+# The columns whose best curve is summed over the stream, beside the model's terms and controls.
 _CURVES = 64
 
 
@@ -31,7 +31,7 @@ def pilot_for(table: Table, task: str) -> Pilot:
         test, numbers = ConditionalTest(model), dict(enumerate(data.kept.tolist()))
         controls = test.controls(host_tensor(data.owners).unique(return_inverse=True)[1].tolist())
     terms = distinct(
-        model.terms, parts(model.terms), best_shapes(test.gains, _CURVES), *controls.values()
+        model.terms, parts(model.terms), best_bases(test.gains, _CURVES), *controls.values()
     )
     controls = {numbers[column]: renumbered(found, numbers) for column, found in controls.items()}
     return Pilot(renumbered(curves(terms), numbers), controls, scaling, distribution)

@@ -1,9 +1,8 @@
 """Expectation propagation for a regression in which at most one copy of each group matters.
 
-Each column's coefficient gets a Gaussian stand-in for its spike-and-slab prior. Under those the
-regression has a closed form, which tells each column what the data say about it given all others
-(its cavity). The true prior, applied to the cavity, gives the next stand-in. No step looks at a
-copy's position.
+Each coefficient's spike-and-slab prior is approximated by a Gaussian site. Under the sites the
+regression has a closed form, which gives each column's likelihood given all others (its cavity).
+The true prior, applied to the cavity, gives the next site. No step looks at a copy's position.
 """
 
 import math
@@ -16,16 +15,17 @@ from knoop_torch.knockoffs.design import Design
 from knoop_torch.models import spike_slab
 from knoop_torch.statistics.cavities import Cavities, Regression
 
-# All stand-ins move at once, and would swing if they went more than this share of the way.
+# The damping of the parallel updates, which would oscillate without it.
 _DAMPING = 0.6
-# The first guess: so many relevant groups, but at most this share, explain this share of y.
+# The starting prior: the number of relevant groups, their largest share, and the R² that they give.
 _FIRST_SIGNALS, _FIRST_SHARE, _FIRST_EXPLAINED = 25, 0.25, 0.7
-# A column joins the model once its stand-in variance is this share of the noise variance.
+# A column joins the model once its site's variance is this share of the noise variance.
 _ACTIVE = 0.05
-# A fit has settled once a step leaves this share of the blur. The limit on rounds bounds the time.
+# The fit has converged once a step leaves this share of the predictive variance, or after these
+# rounds.
 _SETTLED, _MOST_ROUNDS = 0.9, 6
-# Beyond ROOMY columns, the model takes only this many for each signal that it expects. With no
-# more rows than that, a step costs little for any number of columns, and it takes twice as many.
+# The active set has at most `ROOMY` columns, or `_ACTIVE_PER_SIGNAL` per expected signal if that is
+# more. With at most `ROOMY` rows a step is cheap, and the first bound doubles.
 ROOMY, _ACTIVE_PER_SIGNAL = 256, 2.5
 
 
@@ -33,10 +33,10 @@ ROOMY, _ACTIVE_PER_SIGNAL = 256, 2.5
 class Belief:
     """The state of the iteration, in float64.
 
-    Per column, copy after copy: the stand-in's `variance` and `mean` (None for zero), and the last
-    `cavities`. Per copy of a group: `log_odds` that it is the relevant one, against none being so.
-    Overall: the `slab` variance of a relevant group, and the `share` of groups that are relevant.
-    `sharpening` is the factor by which the last step changed the blur.
+    Per column, copy after copy: the Gaussian approximation's `variance` and `mean` (None for zero),
+    and the last `cavities`. Per copy of a group: the `log_odds` that it is the relevant one,
+    against none. Overall: the `slab` variance, the `share` of relevant groups, and the
+    `sharpening`, which is the predictive variance over that of the step before.
     """
 
     variance: Tensor
@@ -75,8 +75,8 @@ class Propagation:
         slab = self.shares.new_tensor(
             _FIRST_EXPLAINED * self.n_rows / max(1, share * self.n_groups)
         )
-        ones, pull = torch.ones_like(self.shares), (self.target.T @ self.columns).double().T
-        marginal = Cavities(ones, pull, ones[0], ones[0])
+        ones, score = torch.ones_like(self.shares), (self.target.T @ self.columns).double().T
+        marginal = Cavities(ones, score, ones[0], ones[0])
         blank = Belief(0 * ones, None, marginal, ones, slab, share * ones[0], ones[0])
         return replace(self._update(blank, marginal, means=False, refit=False), slab=slab)
 
@@ -112,14 +112,14 @@ class Propagation:
     def _update(
         self, belief: Belief, cavities: Cavities, means: bool, refit: bool = True
     ) -> Belief:
-        """Apply the prior to the cavities, and move the stand-ins towards the result.
+        """Apply the prior to the cavities, and move the sites towards the result.
 
-        Without `means` a stand-in is N(0, E β²). With them it matches the posterior's mean and
+        Without `means` a site is N(0, E β²). With them it matches the posterior's mean and
         variance, between that and the slab. π stays as it is unless it is to be `refit`.
         """
-        precision, pull, _, blur = cavities
+        precision, score, _, predictive_variance = cavities
         prior = belief.slab * self.shares
-        slab = spike_slab.slab_posterior(prior, precision, pull)
+        slab = spike_slab.slab_posterior(prior, precision, score)
         log_factor = self._by_group(slab.log_factor)
 
         of_group, relative = spike_slab.pooled(log_factor)
@@ -133,7 +133,7 @@ class Propagation:
         if means:
             variance = spike_slab.matched_variance(slab, inclusion, precision)
             variance = variance.minimum(prior).maximum(squares)
-            mean = spike_slab.matched_mean(slab, inclusion, variance, precision, pull)
+            mean = spike_slab.matched_mean(slab, inclusion, variance, precision, score)
             mean = mean * _DAMPING if belief.mean is None else belief.mean.lerp(mean, _DAMPING)
 
         width = spike_slab.refitted_slab(belief.slab, squares, relevant.sum(), expected)
@@ -142,9 +142,9 @@ class Propagation:
             mean=mean,
             cavities=cavities,
             log_odds=log_factor + (logit - math.log(self.copies)),
-            slab=spike_slab.bounded_slab(width, blur, expected, self.n_rows),
+            slab=spike_slab.bounded_slab(width, predictive_variance, expected, self.n_rows),
             share=share,
-            sharpening=blur / belief.cavities.blur,
+            sharpening=predictive_variance / belief.cavities.predictive_variance,
         )
 
     def _by_group(self, values: Tensor) -> Tensor:

@@ -22,10 +22,10 @@ _WARM_UP = ((1, 128), (1, 512), (1, 512))
 # Pairs of (expected signals, copies to keep), for signals whose mean squared z is below _STRONG.
 _THINNING = ((23, 2), (15, 3))
 _STRONG = 30
-# That count is far too high for a few weak signals. It is believed if they would crowd the rows,
-# or if so many groups have a Bayes factor above ten.
+# The expected count is far too high for a few weak signals. It is trusted with fewer than
+# `_ROWS_PER_SIGNAL` rows for each, or with `_MANY_EVIDENT` Bayes factors above ten.
 _ROWS_PER_SIGNAL, _MANY_EVIDENT, _EVIDENT = 8, 20, math.log(10)
-# A fit whose last step left less than this share of the blur has more signal to find.
+# The fit goes on if its last step cut the predictive variance below this share.
 _UNFINISHED = 0.8
 # Bytes for each cell of the active columns, with their float64 copies, and for each of their
 # products with all columns.
@@ -61,8 +61,8 @@ class Reweighted(Statistic):
         for steps, most_active in track((*_WARM_UP, (self.steps, _MOST_ACTIVE)), "Rounds"):
             belief = propagation.refine(belief, steps, most_active, means=False)
         if not calibrated:
-            precision, pull, *_ = belief.cavities
-            z_scores = pull * precision.clamp_min(TINY_64).rsqrt()[:, None]
+            precision, score, *_ = belief.cavities
+            z_scores = score * precision.clamp_min(TINY_64).rsqrt()[:, None]
             evidence = coefficient_evidence(design, z_scores.view(*design.columns.shape[1:], -1))
             return replace(evidence, strength=_strength(belief))
         copies = copies_to_keep(belief)
@@ -72,7 +72,7 @@ class Reweighted(Statistic):
         elif belief.sharpening < _UNFINISHED:
             belief = propagation.settle(belief, self.steps, _MOST_ACTIVE, means=False)
         alone = self._refit(design, belief, 1, fully=crowded)
-        lead = column_leads(design, alone.cavities.pull)
+        lead = column_leads(design, alone.cavities.score)
         return forward_evidence(_strength(belief), design, alone.log_odds[0], lead)
 
     def _refit(self, design: Design, belief: Belief, copies: int, fully: bool) -> Belief:
@@ -90,12 +90,12 @@ class Reweighted(Statistic):
 def copies_to_keep(belief: Belief) -> int:
     """Choose how many copies to test against, without looking at which one is the original.
 
-    Each knockoff is one more rival for a weak signal. But k knockoffs need 1/(kq) discoveries at
-    level q, so they are given up only where the signals look both many and weak.
+    Each knockoff is one more competitor for a weak signal. But k knockoffs need 1/(kq) discoveries
+    at level q, so they are given up only where the signals look both many and weak.
     """
     copies, groups = belief.log_odds.shape
     expected, contrast = torch.stack(
-        [belief.share * groups, belief.slab / belief.cavities.blur]
+        [belief.share * groups, belief.slab / belief.cavities.predictive_variance]
     ).tolist()
     if contrast > _STRONG:
         return copies

@@ -25,10 +25,10 @@ _REFINEMENT = 1e-3
 # Singular values below ε times the longer side are rounding. Beyond this side the rule would take
 # real ones in float32.
 _LONGEST_SIDE = 1000
-# An estimate of the condition from so few power steps is low, so it must stay this far inside the
-# cutoff.
+# The power iterations that estimate the condition number, and a safety factor, since they
+# underestimate it.
 _POWER_STEPS, _SAFETY = 3, 0.1
-# A pivot is zero below so many times ε for each row that was subtracted from it.
+# A pivot counts as zero below this multiple of n·ε.
 _PIVOT_ROUNDING = 4
 
 

@@ -65,7 +65,7 @@ class Batches:
                 carried["time"] = host_range(n_read, n_read := n_read + len(X))
             said, like = replace(declared, **carried), first.schema if first else None
             table = read_table(X, y, task, said, self.schema, is_batch=True, first=like)
-            table = table.noting(arrangement.doubt) if arrangement.doubt else table
+            table = table.noting(arrangement.ambiguity) if arrangement.ambiguity else table
             first = first or table
             if table.schema is not first.schema and table.schema.names != first.schema.names:
                 raise ValueError(

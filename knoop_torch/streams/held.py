@@ -16,7 +16,7 @@ from knoop_torch.runtime.progress import track
 from knoop_torch.streams.samplers import each_row_once
 from knoop_torch.streams.unpacking import Arrangement
 
-# Of a loader, a sample of so many cells is kept, but at least so many rows.
+# The cells of a loader that are kept in memory, and the fewest rows however wide they are.
 _CELLS, _FEWEST_ROWS = 2**27, 1000
 
 
@@ -73,7 +73,7 @@ class Held:
         if first is None or arrangement is None:
             raise ValueError("The loader gave no rows. If it is an iterator, it may be used up.")
         *inputs, target, _ = _least(kept, most)
-        notes = [arrangement.doubt] if arrangement.doubt else []
+        notes = [arrangement.ambiguity] if arrangement.ambiguity else []
         if len(target) < n_rows:
             notes.append(
                 f"screen_model holds the rows in memory, so it used a seeded sample of "

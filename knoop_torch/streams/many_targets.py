@@ -25,7 +25,7 @@ from knoop_torch.streams.source import Source
 
 
 @dataclass(frozen=True)
-class Study:
+class ManyTargets:
     """X's `values` and `schema`, the `targets`, and the `source` for a target's name."""
 
     values: Tensor
@@ -36,7 +36,7 @@ class Study:
     home: torch.device | None
 
 
-def read_study(X: Any, Y: Any, plan: Plan, device: torch.device | None) -> Study:
+def read_many_targets(X: Any, Y: Any, plan: Plan, device: torch.device | None) -> ManyTargets:
     """Read tables, or without Y a stream of batches. Every rank must call this."""
     if Y is None:
         return _of_stream(X, plan, device)
@@ -44,7 +44,7 @@ def read_study(X: Any, Y: Any, plan: Plan, device: torch.device | None) -> Study
 
 
 @stage("Reading the table")
-def _of_table(X: Any, Y: Any, plan: Plan, device: torch.device | None) -> Study:
+def _of_table(X: Any, Y: Any, plan: Plan, device: torch.device | None) -> ManyTargets:
     X, Y, task, declared = unwrapped(X), unwrapped(Y), plan.task, plan.declared
     targets, notes = each_target(Y, task), check_index(X, Y, "y")
     features = features_of(X, declared)
@@ -54,10 +54,12 @@ def _of_table(X: Any, Y: Any, plan: Plan, device: torch.device | None) -> Study:
         return Source.of(with_target(features, X, targets[name](), task, declared), device)
 
     values = features.values
-    return Study(values, features.schema, targets, source, device or values.device, features.home)
+    return ManyTargets(
+        values, features.schema, targets, source, device or values.device, features.home
+    )
 
 
-def _of_stream(batches: Any, plan: Plan, device: torch.device | None) -> Study:
+def _of_stream(batches: Any, plan: Plan, device: torch.device | None) -> ManyTargets:
     """Keep a sample of the rows, since their moments would have to be summed for every target."""
     task = plan.task
     plan = replace(
@@ -81,22 +83,22 @@ def _of_stream(batches: Any, plan: Plan, device: torch.device | None) -> Study:
         count = round(whole.n_rows * len(own.values) / len(table.values))
         return replace(whole, table=own, head=first, n_rows=count)
 
-    return Study(table.values, table.schema, targets, source, whole.device, whole.home)
+    return ManyTargets(table.values, table.schema, targets, source, whole.device, whole.home)
 
 
-def _on_every_rank(read: Callable[[], Study]) -> Study:
+def _on_every_rank(read: Callable[[], ManyTargets]) -> ManyTargets:
     """Read the tables, and raise on all ranks unless they are the same on all."""
     if world_size() == 1:
         return read()
     studies = []
 
     def fingerprint() -> str:
-        studies.append(study := read())
-        sums = [int(row_hashes(study.values).sum())]
-        for y in study.targets.values():
+        studies.append(given := read())
+        sums = [int(row_hashes(given.values).sum())]
+        for y in given.targets.values():
             with suppress(ValueError, TypeError):
                 sums.append(int(row_hashes(read_target(y()).values.T.nan_to_num(torch.inf)).sum()))
-        return sha256(repr((list(study.targets), sums)).encode()).hexdigest()
+        return sha256(repr((list(given.targets), sums)).encode()).hexdigest()
 
     if len(set(gathered(fingerprint))) > 1:
         raise ValueError(

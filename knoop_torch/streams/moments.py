@@ -15,7 +15,7 @@ from knoop_torch.runtime.factorisations import cholesky
 from knoop_torch.runtime.progress import track
 from knoop_torch.streams.sampling import sample_size
 
-# The Gram matrix grows by at least so many indicators, so that it is seldom copied.
+# The fewest indicators by which the Gram matrix grows at a time, so that it is seldom copied.
 _LEAST_GROWTH = 8
 # This lets exact duplicates through the factorisation, and is below float32's resolution.
 _RIDGE = 1e-10

@@ -14,10 +14,9 @@ from knoop_torch.data.table import Table
 class Plan:
     """How to take in the rows. `check_size` raises if a design of some rows and width cannot fit.
 
-    A `balanced` sample keeps the rows of rare classes. A method that `learns` a model of y from
-    the rows takes a sample even of a table in memory. One with a `pilot` then goes through all
-    rows of that table too. Of a stream it makes, from the first rows, a map to further columns
-    whose moments it needs.
+    A `balanced` sample keeps the rows of rare classes. A method that `fits_model` searches on a
+    sample, even of a table in memory. A `pilot` is fitted to a stream's first rows, and maps all
+    rows to the further columns whose moments the method needs.
     """
 
     task: str
@@ -28,7 +27,7 @@ class Plan:
     check_size: Callable[[int, int, torch.device], None]
     balanced: bool = False
     declared: Declared = field(default_factory=Declared)
-    learns: bool = False
+    fits_model: bool = False
     pilot: Callable[[Table], Callable[[Tensor], Tensor]] | None = None
 
     def for_rows_that(self, have_moments: bool, are_weighted: bool) -> "Plan":

@@ -1,4 +1,4 @@
-"""Reading a stream once, on one process or many, into what all of its rows amount to."""
+"""Reading a stream once, on one process or many, into its moments and a sample."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -73,7 +73,7 @@ def read_stream(batches: Batches, plan: Plan, device: torch.device | None) -> So
 def _pilot(
     shard: Shard | None, summaries: dict[int, Summary], plan: Plan, device: torch.device | None
 ) -> Callable[[Tensor], Tensor] | None:
-    """If the ranks have more rows than can be kept, give all of them one pilot of their first."""
+    """If the rows are too many to keep, fit one pilot to the first rows of all ranks."""
     whole = _combined(list(summaries.values()))
     width, device = len(whole.schema.owners), shard.device if shard else device or CPU
     size, most = sample_size(width), rows_kept(plan.copies, width, whole.outputs)

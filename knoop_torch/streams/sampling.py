@@ -18,7 +18,7 @@ from knoop_torch.data.targets import Label, Target
 Counts = Mapping[Label, int] | None
 Keyed = tuple[Table, Tensor]
 
-# The search's time and memory go with the cells, but a very wide table still needs enough rows.
+# The sample has about `_CELLS` cells, within these bounds on its rows.
 _MOST_ROWS, _FEWEST_ROWS, _CELLS = 20_000, 2_000, 2**23
 
 

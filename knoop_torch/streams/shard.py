@@ -22,11 +22,11 @@ from knoop_torch.streams.sampling import Keyed, merged, priorities, random_keys,
 
 # Thinning the sample copies it, so it may first grow by this factor.
 _SAMPLE_SLACK = 1.5
-# So many first rows are kept in their order, to look for dependence between neighbours.
+# The first rows that are kept in their order, to look for dependence between neighbours.
 HEAD_ROWS = 2000
 # Small batches wait until they fill a block, but never hold more cells than this.
 _MOST_WAITING = 2**24
-# Hashes lose so many bits, which leaves room for their sum.
+# The bits that are dropped from each row's hash, so that the hashes' sum cannot overflow.
 _SUM_BITS = 32
 
 

@@ -20,10 +20,10 @@ from knoop_torch.streams.sampling import Counts, picked, sampled
 class Source:
     """All `n_rows` of a "table" or a "stream", to be screened on `device`.
 
-    They are there as a `table`. Of a long stream that is a sample or None, beside the `reduced`
-    data set of all rows. `head` has this rank's first rows, in their own order. So many of the
-    table's rows were dropped as `copies`. The user gave the rows on the device `home`. If a
-    stream's sample favours rare classes, `counts` has their true sizes.
+    The `table` has the rows. For a long stream it is a sample or None, and `reduced` stands for all
+    rows. `head` has this rank's first rows in their order, and `copies` counts the duplicates that
+    were dropped. The user gave the rows on the device `home`. If a stream's sample favours rare
+    classes, `counts` has their true sizes.
     """
 
     kind: str
@@ -42,8 +42,8 @@ class Source:
         device = device or table.values.device
         return cls("table", table, None, len(table.values), device, table, table.home)
 
-    def mended_to(self, table: Table) -> "Source":
-        """Take the table after its mending. The moments are of no use if that has changed it."""
+    def with_table(self, table: Table) -> "Source":
+        """Take the preprocessed table. The moments are dropped if its rows or columns changed."""
         assert self.table is not None
         before, after = self.table.values.shape, table.values.shape
         reduced = self.reduced if before == after and not lacks_labels(table) else None
@@ -84,7 +84,7 @@ def standardised(source: Source, plan: Plan, keep: Sequence[int | str] = ()) -> 
         plan.check_size(len(units.values), width, device)
         return replace(from_rows(units.to(device), plan.task), rows=table)
     if rows <= most or not plan.moments:
-        table = sampled(table, size, False, generator) if plan.learns else table
+        table = sampled(table, size, False, generator) if plan.fits_model else table
         plan.check_size(len(table.values), width, device)
         table = table.to(device)
         return replace(from_rows(table, plan.task), rows=table)

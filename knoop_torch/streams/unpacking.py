@@ -19,11 +19,11 @@ _REMEDY = (
 
 @dataclass(frozen=True)
 class Arrangement:
-    """The positions or keys of a batch's `inputs` and `target`, and any doubt about them."""
+    """The positions or keys of a batch's `inputs` and `target`, and any `ambiguity`."""
 
     inputs: tuple[Hashable, ...]
     target: Hashable
-    doubt: str | None = None
+    ambiguity: str | None = None
 
     @classmethod
     def of(cls, batch: Any, known: Collection[Hashable] = ()) -> "Arrangement":
@@ -105,14 +105,14 @@ def _weights_doubt(batch: Any, target: int) -> str | None:
     if len(batch) <= target + 1 or isinstance(batch[target + 1], Mapping | None):
         return None
     place = "third item" if target == 1 else "item after y"
-    doubt = (
+    ambiguity = (
         f"The {place} of each batch was taken for the rows' weights. To say so, pass batches as "
         f"{SPELLED_OUT}, with either key."
     )
     if len(getattr(batch[target], "shape", ())) < 2:
-        return doubt
+        return ambiguity
     return (
-        f"{doubt} If it is y, and the item before it is another input, such as category codes, "
+        f"{ambiguity} If it is y, and the item before it is another input, such as category codes, "
         f"give KnoopCallback unpack=lambda batch: (batch[:{target + 1}], batch[{target + 1}]), or "
         "give screen such pairs."
     )
@@ -134,10 +134,10 @@ def _by_keys(batch: Mapping[Any, Any], known: Collection[Hashable]) -> Arrangeme
     inputs = [key for key in others if key in known or are_several(batch[key])]
     inputs = [key for key in others if key in inputs or len(getattr(batch[key], "shape", ())) > 1]
     inputs = inputs or [key for key in others if key in arrays] or others
-    doubts = [] if named else [f"The batches' {found[0]!r} was taken for y."]
+    notes = [] if named else [f"The batches' {found[0]!r} was taken for y."]
     if not known and (unused := [key for key in others if key not in inputs]):
-        doubts.append(f"The batches' {listing(unused)} were not screened, as they are no matrices.")
-    return Arrangement(tuple(inputs), found[0], " ".join([*doubts, _REMEDY]) if doubts else None)
+        notes.append(f"The batches' {listing(unused)} were not screened, as they are no matrices.")
+    return Arrangement(tuple(inputs), found[0], " ".join([*notes, _REMEDY]) if notes else None)
 
 
 def is_matrix(item: Any) -> bool:

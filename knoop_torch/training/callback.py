@@ -255,7 +255,7 @@ class KnoopCallback(Callback):
         if self._fitting is not None:
             self._fitting.pause()
         if not self.at_epoch:
-            # Or a later fit would take them for fitted.
+            # Reset the open gates, or a later fit would take them for fitted.
             set_open(self._open_gates(trainer), False)
 
     def state_dict(self) -> dict[str, Any]:
@@ -301,7 +301,8 @@ class KnoopCallback(Callback):
                 "and the layers behind it cannot change their size in training. Use compact=False, "
                 "or fit that gate first, with gate.fit(X, y)."
             )
-        # An earlier fit's stays until then: after the tuner's trial, its check is still to come.
+        # Until now the last fit's was kept: after a tuner's trial, its input check is still to
+        # come.
         if not self._screened or self._fitting is None:
             self._fitting = Fitting(self.unpack, self.screen_options, self.cache)
             self._screened = True

@@ -30,7 +30,7 @@ from knoop_torch.streams.ranks import gathered
 from knoop_torch.streams.unpacking import Arrangement
 from knoop_torch.training.cache import cached_screen
 from knoop_torch.training.gates import input_mask, share_out
-from knoop_torch.training.input_check import Witness
+from knoop_torch.training.input_check import InputCheck
 from knoop_torch.training.inputs import PlainBatches, copied
 from knoop_torch.training.loaders import batch_transfer, takes_an_iterator, training_batches
 from knoop_torch.training.recording import Recorder
@@ -53,7 +53,7 @@ class Fitting:
         self._unpack, self._options, self._cache = unpack, options, cache
         # The mask of the batches' X, and how to find X in a step's batch.
         self._plain: tuple[Tensor, Callable[[Any], list[Tensor]]] | None = None
-        self._witnesses: list[tuple[Witness, Callable[[Any], list[Tensor]]]] = []
+        self._checks: list[tuple[InputCheck, Callable[[Any], list[Tensor]]]] = []
 
     def before_training(self, trainer: Trainer, gates: Gates, lend: Lender) -> dict[str, KnoopGate]:
         """Fit the gates on X and the compact ones. Return those that can wait for the model."""
@@ -78,25 +78,25 @@ class Fitting:
 
     def watch(self, batch: Any) -> None:
         """Begin a training step."""
-        for witness, find in self._witnesses:
-            witness.start(find(batch))
+        for input_check, find in self._checks:
+            input_check.start(find(batch))
 
     def pause(self) -> None:
         """Stop watching a step."""
-        for witness, _ in self._witnesses:
-            witness.stop()
+        for input_check, _ in self._checks:
+            input_check.stop()
 
     def compare(self) -> None:
         """End a step, and raise if it is clear by now that a gate gets other columns."""
         self.pause()
-        for witness, _ in self._witnesses:
-            witness.compare()
-        self._witnesses = [entry for entry in self._witnesses if not entry[0].done]
+        for input_check, _ in self._checks:
+            input_check.compare()
+        self._checks = [entry for entry in self._checks if not entry[0].done]
 
     def conclude(self) -> None:
         """Judge the gates that are still being watched."""
-        for witness, _ in self._witnesses:
-            witness.conclude()
+        for input_check, _ in self._checks:
+            input_check.conclude()
 
     def _screen_plain(self, trainer: Trainer, gates: Gates, loader: Any) -> None:
         """Screen the loader's X, if the batches are plain and that fits some gate."""
@@ -182,7 +182,7 @@ class Fitting:
         self, trainer: Trainer, name: str, gate: KnoopGate, find: Callable[[Any], list[Tensor]]
     ) -> None:
         if gate.dim == -1 and not takes_an_iterator(trainer.lightning_module):
-            self._witnesses.append((Witness(name, gate), find))
+            self._checks.append((InputCheck(name, gate), find))
 
     def _for_screen(self, trainer: Trainer) -> dict[str, Any]:
         options = {name: option.default for name, option in OPTIONS.items()} | dict(self._options)

@@ -13,14 +13,15 @@ from torch import Tensor
 
 from knoop_torch.data.scaling import standardise
 from knoop_torch.gate import KnoopGate
-from knoop_torch.models.shapes import ranks
+from knoop_torch.models.basis_functions import ranks
 from knoop_torch.runtime.devices import delivered, workable
 from knoop_torch.runtime.messages import listing, warn
 from knoop_torch.runtime.precision import full_precision
 
-# Many batches, as mixing rows can hide the correspondence in a few.
+# The check compares these batches and rows in all, and these rows of each batch. Mixup can hide the
+# columns' relation in a few batches.
 _ENOUGH_BATCHES, _ENOUGH_ROWS, _ROWS_OF_A_BATCH = 12, 512, 128
-# So many rows are not in one order by chance.
+# The fewest rows whose equal order in two columns is no chance.
 _TELLING_ROWS = 16
 _REMEDY = (
     "Move the change to on_after_batch_transfer, or repeat it in KnoopCallback's unpack. For a "
@@ -29,23 +30,23 @@ _REMEDY = (
 )
 # With fewer rows, a correlation of 0.3 could be chance.
 _FEWEST_ROWS = 100
-# The chance of calling any column foreign in vain. It stops a training, so it is small.
+# The family-wise level of the check. A false alarm stops a training, so it is small.
 _FALSE_ALARM = 1e-4
 # Another column may explain this share of the variance, as it does after a LayerNorm.
 _FOREIGN_SHARE = 0.1
-# A column that explains this much of what the own one leaves has taken its place.
+# Another column has replaced the screened one if it explains this share of what that leaves.
 _NEARLY_ALL = 0.95
-# A correlation below so many standard errors is none.
+# The standard errors below which a correlation counts as zero.
 _CHANCE = 3.0
 # Noise can hide a column that has its commonest value in more than this share of the rows.
 _MOSTLY_CONSTANT = 0.9
 # A duplicate of the own column has nothing new, and rounding must not pass for that.
 _LEAST_NOVELTY = 1e-3
-# So many columns are compared with all at a time, which bounds the temporaries.
+# The columns per block of the comparison, which bounds its memory.
 _COLUMNS_AT_ONCE = 256
 
 
-class Witness:
+class InputCheck:
     """Compares a gate's input with the batch's X, step by step, until it is `done`."""
 
     def __init__(self, name: str, gate: KnoopGate) -> None:
@@ -96,7 +97,7 @@ class Witness:
             return
         self.done, columns = True, self.gate.mask.nonzero()[:, 0]
         if not self._pairs:
-            self._doubt(bool(self._unpaired))
+            self._warn_if(bool(self._unpaired))
             return
         given, seen = (torch.cat(parts) for parts in zip(*self._pairs, strict=True))
         with full_precision(given.device):
@@ -107,7 +108,7 @@ class Witness:
                 f"The module changes what gate {self.name!r} gets: its column {listing(wrong)} is "
                 f"not that column of the X that was screened, so its mask is void. {_REMEDY}"
             )
-        self._doubt(found.doubtful)
+        self._warn_if(found.doubtful)
 
     def _record(self, _: Any, args: Any, kwargs: Any) -> None:
         # A compiled step may go on calling a hook that was removed.
@@ -121,7 +122,7 @@ class Witness:
                 return True
         return bool(seen.any()) and has_only_rows_of(X, seen)
 
-    def _doubt(self, in_doubt: bool) -> None:
+    def _warn_if(self, in_doubt: bool) -> None:
         if in_doubt:
             warn(
                 f"The module changes what gate {self.name!r} gets, and KnoopCallback cannot tell "
@@ -149,8 +150,8 @@ def are_monotone(given: Tensor, seen: Tensor) -> Tensor:
 class Comparison:
     """Compares the columns of `seen` with those `columns` of `given`.
 
-    `strangers` clearly do not come from their own column alone. `doubtful` means that there are too
-    few rows to tell, or that most columns show no tie to their own.
+    `strangers` marks the columns that clearly do not come from their own column alone. `doubtful`
+    means that there are too few rows to tell, or that most columns are unrelated to their own.
     """
 
     def __init__(self, given: Tensor, seen: Tensor, columns: Tensor) -> None:

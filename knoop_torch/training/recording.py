@@ -9,7 +9,7 @@ from torch import Tensor
 
 from knoop_torch.data.inputs import Input, Inputs
 from knoop_torch.data.table import Schema
-from knoop_torch.gate import KnoopGate, doubt_axis
+from knoop_torch.gate import KnoopGate, warn_of_unclear_axis
 from knoop_torch.runtime.evaluation import tensors_in
 from knoop_torch.runtime.messages import listing, warn
 from knoop_torch.streams.unpacking import Arrangement
@@ -58,7 +58,7 @@ class Recorder:
                     "holds, or fit it yourself, with gate.fit(X, y)."
                 )
             if is_first:
-                doubt_axis(self._gates[name].dim, x.shape)
+                warn_of_unclear_axis(self._gates[name].dim, x.shape)
             part = Input.of(x, self._gates[name].dim, name if len(self._gates) > 1 else None)
             parts.append(replace(part, holds_codes=feed.holds_codes))
         return Inputs(tuple(parts)), y, facts
@@ -87,8 +87,8 @@ class Recorder:
                 parts = self._unpacked(batch)
         if self._arrangement is None:
             self._arrangement = Arrangement.of(parts, known)
-            if self._arrangement.doubt:
-                warn(self._arrangement.doubt)
+            if self._arrangement.ambiguity:
+                warn(self._arrangement.ambiguity)
         return self._arrangement(parts)
 
     def _unpacked(self, batch: Any) -> Any:

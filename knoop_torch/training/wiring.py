@@ -51,11 +51,13 @@ class Wiring:
         awaited = keys.index(1) if may_hold_codes(batch) else None
         step = run_step(trainer, own := copied(batch), gates, flow := Flow(own), awaited)
         origins = {name: _numbers(sources) for name, sources in step.sources.items()}
-        # Once there are optimisers the model is whole, and a step has no reason to end early.
+        # Before the optimisers exist, missing layers may end the step before a gate, whose input is
+        # guessed.
         guessed = {} if trainer.training and trainer.optimizers else _guessed(gates, batch, origins)
         origins |= {name: {at} for name, at in guessed.items()}
         inputs = {keys[at] for numbers in origins.values() for at in numbers}
-        # A loss may have a parameter of its own, which y and its weights then meet as well.
+        # Item 1 is an input if it meets a parameter, unless item 2 does too: then a loss has the
+        # parameter.
         fed = {keys[at] for at in _numbers(flow.fed)}
         inputs |= {1} if awaited is not None and 1 in fed and 2 not in fed else set()
 

@@ -10,19 +10,19 @@ from scipy.stats import rankdata
 
 from knoop_torch.data.scaling import standardise
 from knoop_torch.models import scans
+from knoop_torch.models.basis_functions import FIXED, RANK, VALUE, Distribution, ranks, sides
 from knoop_torch.models.families import LeastSquares, Logistic, SingleIndex
 from knoop_torch.models.model import Model, newton
 from knoop_torch.models.posterior import Posterior, Regression
 from knoop_torch.models.rows import Rows, Sums
-from knoop_torch.models.search import learn
-from knoop_torch.models.shapes import FIXED, RANK, VALUE, Distribution, ranks, sides
+from knoop_torch.models.search import fit_model
 from knoop_torch.models.stepwise import excess_kurtosis, heaviness_of
 from knoop_torch.models.terms import Columns, columns_in, curves, line
 from tests.helpers import curved, normal
 
 
 def learned(X, y):
-    return learn(Columns(standardise(X)[0].T), standardise(y[:, None])[0])
+    return fit_model(Columns(standardise(X)[0].T), standardise(y[:, None])[0])
 
 
 def test_ranks_share_ties_and_a_table_ranks_further_rows_alike():
@@ -93,8 +93,8 @@ def test_the_scan_of_products_matches_least_squares():
 def test_the_scan_of_steps_finds_the_knot_of_a_product():
     X = normal(5, 1000)
     columns, wanted = Columns(X), X[0] * (X[3] > 1.234)
-    focus = scans.Focus(columns, torch.zeros(5))
-    found = focus.products([line(0)], wanted[None, None], torch.ones(1000), torch.zeros(5), 1)
+    working_set = scans.WorkingSet(columns, torch.zeros(5))
+    found = working_set.products([line(0)], wanted[None, None], torch.ones(1000), torch.zeros(5), 1)
     assert any(values.equal(wanted) for values in columns.terms(found))
 
 

@@ -13,7 +13,7 @@ from knoop_torch.models.model import Model
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.tails import histogram, neg_log_p, saddlepoint
 from knoop_torch.models.terms import Columns, line
-from knoop_torch.statistics.deletion import Deletion, Hypothesis, terms_for
+from knoop_torch.statistics.loco import Hypothesis, LeaveGroupOut, terms_for
 from tests.helpers import average, curved, false_share, normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -56,14 +56,14 @@ def test_deleting_all_groups_at_once_matches_refitting_without_each():
         Hypothesis(2, {line(6): 0}, [line(3)]),
     ]
     terms = terms_for(model, hypotheses)
-    deletion = Deletion(model, hypotheses, terms, model.regression(terms)[0])
-    scale = deletion.regression.mix[0, 0] / deletion.posterior.noise.sqrt()
-    for at, (found, term) in enumerate(deletion.pairs):
+    loco = LeaveGroupOut(model, hypotheses, terms, model.regression(terms)[0])
+    scale = loco.regression.mix[0, 0] / loco.posterior.noise.sqrt()
+    for at, (found, term) in enumerate(loco.pairs):
         given = [t for t in dict.fromkeys([*model.terms, *found.controls]) if t not in found.tested]
         frame = torch.linalg.qr(model.rows.columns.terms([*given, term]).T.double()).Q[:, -1]
-        expected, freedom = frame @ (y + X[0])[0].double() * scale, deletion.posterior.freedom
+        expected, freedom = frame @ (y + X[0])[0].double() * scale, loco.posterior.freedom
         expected = (freedom * (expected**2 / freedom).log1p()).sqrt()
-        assert float(deletion.z[at].abs()) == pytest.approx(float(expected), abs=0.02)
+        assert float(loco.z[at].abs()) == pytest.approx(float(expected), abs=0.02)
 
 
 @pytest.mark.parametrize("outputs", [1, 4])

@@ -76,7 +76,7 @@ def test_cavities_match_leaving_each_column_out(count):
         kernel = 0.4 * torch.eye(30) + A[:, others] * variance[others] @ A[:, others].T
         solved = torch.linalg.solve(kernel, A[:, at])
         assert float(found.precision[at]) == pytest.approx(float(solved @ A[:, at]), rel=1e-5)
-        assert float(found.pull[at]) == pytest.approx(
+        assert float(found.score[at]) == pytest.approx(
             float(solved @ (y - A[:, others] @ mean[others])), rel=1e-4
         )
 
@@ -106,7 +106,7 @@ def test_large_cavities_match_the_dense_inverse_with_duplicates_and_little_noise
     own = (solved * A).sum(dim=0)
     remaining = 1 - variance * own
     torch.testing.assert_close(found.precision, own / remaining, rtol=1e-3, atol=0)
-    errors = (found.pull[:, 0] - solved.T @ y[:, 0].double() / remaining) / found.precision.sqrt()
+    errors = (found.score[:, 0] - solved.T @ y[:, 0].double() / remaining) / found.precision.sqrt()
     assert errors.abs().max() < 0.01
 
 

@@ -129,13 +129,13 @@ LEVEL = 6 * (IMAGES[:, 1] + IMAGES[:, 4]).mean(dim=(1, 2))
 
 
 class Convolutional(Module):
-    """Its first layer turns the channels over, and is frozen unless it `learns`."""
+    """Its first layer turns the channels over, and is frozen unless it `fits_model`."""
 
-    def __init__(self, first=None, hidden=None, learns=False):
+    def __init__(self, first=None, hidden=None, fits_model=False):
         super().__init__()
         self.first, self.hidden = first or nn.Identity(), hidden or nn.Identity()
         self.turn, self.norm = nn.Conv2d(6, 6, 1, bias=False), nn.BatchNorm2d(6, affine=False)
-        self.turn.weight = nn.Parameter(torch.eye(6).roll(1, 0)[..., None, None], learns)
+        self.turn.weight = nn.Parameter(torch.eye(6).roll(1, 0)[..., None, None], fits_model)
         self.scale, self.passed = nn.Parameter(torch.ones(())), []
 
     def training_step(self, batch, _):
@@ -264,7 +264,7 @@ def test_doubts_and_misuse(tmp_path):
         trainer(tmp_path, KnoopCallback(top_k=2, **options)).fit(model, rows or images())
 
     with pytest.warns(UserWarning, match="still to be trained.*at_epoch"):
-        fit(Convolutional(hidden=KnoopGate(6, dim=1), learns=True))
+        fit(Convolutional(hidden=KnoopGate(6, dim=1), fits_model=True))
     with pytest.warns(UserWarning, match="For channels or tokens, pass dim=1"):
         fit(Convolutional(KnoopGate(6)))
     with pytest.warns(UserWarning, match="not to be the batch's in their order"):

@@ -10,8 +10,7 @@ from knoop_torch.data.dataset import Dataset
 from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import Segments
 
-# A number's rows are cut into so many bins by rank. Ties stay together, so a rare value has a bin
-# of its own, and an effect in a far tail still shows in the last.
+# The quantile bins of a numeric feature. Ties stay together, so a rare value has a bin of its own.
 BINS = 20
 MISSING = "(missing)"
 

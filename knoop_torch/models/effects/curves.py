@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from knoop_torch.data.dataset import Dataset
+from knoop_torch.models.basis_functions import ranks
 from knoop_torch.models.effects.axes import Axis, binned, bins_along
 from knoop_torch.models.effects.layout import Component
 from knoop_torch.models.effects.outputs import Outputs
 from knoop_torch.models.effects.record import Z_95
 from knoop_torch.models.effects.refit import Refit
-from knoop_torch.models.shapes import ranks
 from knoop_torch.models.terms import Columns, Term
 from knoop_torch.runtime.algebra import LabelSums, Segments
 from knoop_torch.runtime.precision import EMPTY, TINY_64
 
-# Stored numbers keep so many digits below their spread.
+# The digits that stored numbers keep, counted from the size of their standard deviation.
 _DIGITS = 6
 
 

@@ -18,11 +18,12 @@ from knoop_torch.models.terms import columns_in
 from knoop_torch.runtime.memory import cells_at_once
 from knoop_torch.runtime.progress import stage
 
-# An interaction is listed at so many standard errors, as it is the best of many that were tried.
+# The standard errors from which an interaction is listed. It is the best of many that were tried.
 _CLEAR = 4.0
-# A direction must account for this share of a feature's range, and a swing against it for less.
+# A direction must cover this share of a feature's range, and any swing against it less of that.
 _MUCH = 0.5
-# A smaller swing counts if it is no chance, and a monotone curve misses this share of the variance.
+# A smaller swing makes a curve "mixed" if it is significant, and the nearest monotone curve misses
+# this share of the variance.
 _MISFIT = 0.03
 
 _BLOCK_CELLS = 2**22

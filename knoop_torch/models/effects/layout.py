@@ -13,20 +13,20 @@ from typing import NamedTuple
 from torch import Tensor
 
 from knoop_torch.data.dataset import Dataset
+from knoop_torch.models.basis_functions import SMOOTH
 from knoop_torch.models.effects.axes import Axis
 from knoop_torch.models.model import Model
 from knoop_torch.models.posterior import FLAT
 from knoop_torch.models.rows import Rows
-from knoop_torch.models.shapes import SMOOTH
 from knoop_torch.models.terms import Term, line, parts
 from knoop_torch.models.totals import Totals
 
-# The search leaves out a bend that it cannot prove, though that may change a size by more than its
-# standard error. So a feature's other shapes come back, under a prior with this share of its χ².
+# A bend that is not significant can still bias a size. So the refit gives a feature all its smooth
+# basis functions, with a prior variance of this share of its χ².
 _BEND_SHARE = 0.25
-# Only so many features get such shapes, and at most one for every so many rows.
+# The most features that get those basis functions, and the rows that each needs.
 _MOST_BENT, _ROWS_FOR_A_BEND = 64, 20
-# Time grows with the cube of the terms, so only so many columns are added to the model's.
+# The most columns to add to the model's terms, since the time grows as their cube.
 MOST_ADDED = 1000
 
 
@@ -103,8 +103,8 @@ class Layout:
         bent = {*[*numbers][: min(_MOST_BENT, fit.rows.columns.n_rows // _ROWS_FOR_A_BEND)]}
         for feature in strongest:
             first, *others = axes[feature].columns
-            shapes = [((first, shape),) for shape in range(SMOOTH if feature in bent else 1)]
-            for term in (*shapes, *map(line, others)):
+            bases = [((first, basis),) for basis in range(SMOOTH if feature in bent else 1)]
+            for term in (*bases, *map(line, others)):
                 priors.setdefault(term, min(FLAT, 1 + _BEND_SHARE * strength[feature]))
         room = len(priors) + MOST_ADDED
         for feature in (f for f in wanted if groups[f] not in used):

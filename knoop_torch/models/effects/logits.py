@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from knoop_torch.models.basis_functions import RANK, VALUE
 from knoop_torch.models.effects.layout import Fit
 from knoop_torch.models.effects.outputs import outputs_of
 from knoop_torch.models.families import LeastSquares
-from knoop_torch.models.shapes import RANK, VALUE
 from knoop_torch.models.terms import columns_in, distinct, line, parts
 from knoop_torch.runtime.algebra import gram
 from knoop_torch.runtime.factorisations import inverse_factor
 from knoop_torch.runtime.precision import EMPTY
 
-# The steps of conjugate gradients in a round, and the most that one may move a typical logit.
+# The conjugate-gradient steps in a round, and the largest root mean square change of the logits.
 _STEPS, _LONGEST = 30, 1.0
 _ROUNDS, _RIDGE = 6, 1e-4
 
@@ -38,7 +38,7 @@ def beyond_softmax(fit: Fit, least: float) -> Fit:
         return fit
     single = columns.terms([term for term in terms if term and term not in joint])
     # Least squares may have chosen a product of ranks where the logits have one of values.
-    kinds = ([tuple((c, shape) for c, _ in term) for term in joint] for shape in (VALUE, RANK))
+    kinds = ([tuple((c, basis) for c, _ in term) for term in joint] for basis in (VALUE, RANK))
     products, *siblings = map(columns.terms, (joint, *kinds))
     y = outputs_of(data)[0].T.to(products).nan_to_num()
     exclusive = len(y) > 1 and data.given_target.has_classes(data.task)

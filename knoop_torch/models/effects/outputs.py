@@ -15,10 +15,10 @@ from knoop_torch.runtime.algebra import running_sums
 from knoop_torch.runtime.factorisations import solve
 from knoop_torch.runtime.precision import EMPTY, ROUNDING_32
 
-# An average over rows takes so many of them, gathered into so many nodes. The nodes are even in
-# normal scores out to this bound, since a rare class or a skewed y is decided in the tails.
+# Averages over rows are a quadrature: `_ROWS` sampled rows are gathered into `_NODES`, evenly
+# spaced in normal scores out to ±`_FARTHEST`. The tails decide for a rare class or a skewed y.
 _ROWS, _NODES, _FARTHEST = 2048, 24, 3.0
-# The family's target is y itself if it explains this share of it.
+# The R² from which the fitted target counts as y itself, and not as a transform of it.
 _SAME = 0.9999
 
 

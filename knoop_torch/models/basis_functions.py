@@ -10,10 +10,10 @@ from torch import Tensor
 from knoop_torch.runtime.memory import cells_at_once
 
 
-class Shape(NamedTuple):
+class BasisFunction(NamedTuple):
     """shift + slope·s + fold·|s|, cut to [low, high], where s is a column's value or its rank.
 
-    Ranks lie between -1 and 1. `cost` is -2 log of the shape's prior weight beside a line's.
+    Ranks lie between -1 and 1. `cost` is -2 log of its prior weight, relative to a line's.
     """
 
     ranked: bool
@@ -25,45 +25,45 @@ class Shape(NamedTuple):
     cost: float
 
 
-def _ramp(quantile: float, slope: float, cost: float) -> Shape:
-    return Shape(True, -slope * (2 * quantile - 1), slope, 0, 0, 1, cost)
+def _ramp(quantile: float, slope: float, cost: float) -> BasisFunction:
+    return BasisFunction(True, -slope * (2 * quantile - 1), slope, 0, 0, 1, cost)
 
 
-def _step(edge: int, rising: bool, cost: float) -> Shape:
+def _step(edge: int, rising: bool, cost: float) -> BasisFunction:
     """Return a ramp so steep that it rises within one rank, just below the edge of a bin."""
     return _ramp(edge / BINS - 1e-6, 1e7 if rising else -1e7, cost)
 
 
-# A step can stand at the edge of any of this many bins of equal rank.
+# The quantile bins, at whose edges a step can stand.
 BINS = 1024
 _FIXED = (
-    Shape(False, 0, 1, 0, -math.inf, math.inf, 0),
-    Shape(True, 0, 1, 0, -1, 1, 1),
-    Shape(False, -math.sqrt(2 / math.pi), 0, 1, -math.inf, math.inf, 3),
-    Shape(True, -0.5, 0, 1, -1, 1, 3),
+    BasisFunction(False, 0, 1, 0, -math.inf, math.inf, 0),
+    BasisFunction(True, 0, 1, 0, -1, 1, 1),
+    BasisFunction(False, -math.sqrt(2 / math.pi), 0, 1, -math.inf, math.inf, 3),
+    BasisFunction(True, -0.5, 0, 1, -1, 1, 3),
     *(_step(quarter * BINS // 4, quarter > 1, 4) for quarter in (1, 2, 3)),
     *(_ramp(quantile, -0.5, 5) for quantile in (0.05, 0.15, 0.3)),
     *(_ramp(quantile, 0.5, 5) for quantile in (0.7, 0.85, 0.95)),
 )
-# Shapes are numbered. The first `SMOOTH` are the value, the rank and the V of each. With steps at
-# the quartiles they make the `COARSE` ones, and with the hinges the `FIXED` ones. Then each edge
-# has a falling and a rising step.
+# Basis functions are numbered. The first `SMOOTH` are the value, the rank and the V of each. With
+# steps at the quartiles they make the `COARSE` ones, and with the hinges the `FIXED` ones. Then
+# each bin's edge has a falling and a rising step.
 VALUE, RANK, SMOOTH, COARSE, FIXED = 0, 1, 4, 7, len(_FIXED)
-SHAPES = (*_FIXED, *(_step(edge, rising, 7) for edge in range(BINS) for rising in (False, True)))
+BASES = (*_FIXED, *(_step(edge, rising, 7) for edge in range(BINS) for rising in (False, True)))
 
 
-def sides(shape: int) -> list[int]:
-    """Return a shape, and for a step also the one that is 1 where it is 0."""
-    if shape >= FIXED:
-        return [shape, FIXED + ((shape - FIXED) ^ 1)]
-    if SMOOTH <= shape < COARSE:
-        edge = (shape - SMOOTH + 1) * BINS // 4
-        return [shape, FIXED + 2 * edge + (SHAPES[shape].slope < 0)]
-    return [shape]
+def sides(basis: int) -> list[int]:
+    """Return a basis function, and for a step also its complement."""
+    if basis >= FIXED:
+        return [basis, FIXED + ((basis - FIXED) ^ 1)]
+    if SMOOTH <= basis < COARSE:
+        edge = (basis - SMOOTH + 1) * BINS // 4
+        return [basis, FIXED + 2 * edge + (BASES[basis].slope < 0)]
+    return [basis]
 
 
-def shaped(sources: Tensor, table: Tensor) -> Tensor:
-    """Apply a table of shapes to `(..., shapes, rows)` values or ranks, which are overwritten."""
+def evaluated(sources: Tensor, table: Tensor) -> Tensor:
+    """Evaluate a table of basis functions on `(..., bases, rows)` values or ranks, in place."""
     _, shift, slope, fold, low, high, _ = table.movedim(-1, 0)[..., None]
     values = (sources * slope).add_(shift).addcmul_(sources.abs_(), fold)
     return values.clamp_min_(low).clamp_max_(high)

@@ -1,4 +1,4 @@
-"""Groups that stand in for each other in a model, so that only together can they be selected."""
+"""Substitutable groups: any one can replace the others, so only their union tests significant."""
 
 import math
 from collections.abc import Sequence
@@ -13,16 +13,17 @@ from knoop_torch.runtime.algebra import rows_at
 from knoop_torch.runtime.progress import stage
 from knoop_torch.statistics.crt import ConditionalTest
 
-# Only a signal that carries this share of the model is worth a larger, vaguer discovery.
+# Groups are joined only for a signal with this share of the model's χ², as that makes a discovery
+# vaguer.
 _LEADING_SHARE = 0.07
-# The sizes of set that are tried, for at most this many signals. Each try is one more test.
+# The numbers of groups to try joining, and the most signals to try it for. Each try is one test.
 _SIZES, _MOST_SETS = (2, 3, 4, 6), 3
-# Bonferroni levels: a group stands alone at the first, and a set of rivals at the second.
+# Bonferroni levels: for a group to be significant alone, and for a union of groups.
 _ALONE, _TOGETHER = 0.03, 1e-3
 
 
-@stage("Joining rivals")
-def with_rivals_joined(
+@stage("Joining substitutes")
+def with_substitutes_joined(
     test: ConditionalTest, groups: list[int], evidence: Tensor
 ) -> tuple[list[int], Tensor]:
     """Join groups that surely hold a leading signal, although no one of them surely does.
@@ -31,7 +32,7 @@ def with_rivals_joined(
     """
     model, many = test.model, math.log(len(evidence))
     controls = [term for hypothesis in test.hypotheses for term in hypothesis.controls]
-    leaders = model.worth.topk(min(len(groups), 64)).indices.tolist()
+    leaders = model.largest_wald.topk(min(len(groups), 64)).indices.tolist()
     terms = distinct(model.terms, controls, map(line, leaders))
     settled = {*stands_alone(evidence).nonzero()[:, 0].tolist()}
     settled |= {groups[term[0][0]] for term in model.terms[1 : model.given]}
@@ -44,17 +45,19 @@ def with_rivals_joined(
         known = [found <= settled and at < len(model.terms) for at, found in enumerate(owners)]
         posterior = Posterior(regression, FLAT * evidence.new_tensor(known))
         open_ = evidence.new_tensor([not found <= settled for found in owners])
-        if not (ranked := _rivals(posterior, open_, owners, settled, many)):
+        if not (ranked := _substitutes(posterior, open_, owners, settled, many)):
             break
         for size in (
             size for size, before in zip(_SIZES, (1, *_SIZES), strict=False) if before < len(ranked)
         ):
-            head, rivals = min(ranked[:size]), set(ranked[:size])
-            joint = test([head if group in rivals else group for group in groups], {head})[head]
+            head, substitutes = min(ranked[:size]), set(ranked[:size])
+            joint = test([head if group in substitutes else group for group in groups], {head})[
+                head
+            ]
             if joint > many - math.log(_TOGETHER):
-                heads |= dict.fromkeys(rivals, head)
+                heads |= dict.fromkeys(substitutes, head)
                 evidence[head] = joint
-                settled |= rivals
+                settled |= substitutes
                 break
         settled.add(ranked[0])
     joined = [heads.get(group, group) for group in groups]
@@ -62,12 +65,12 @@ def with_rivals_joined(
 
 
 def stands_alone(evidence: Tensor) -> Tensor:
-    """Tell from their -log p which groups need no rivals."""
+    """Tell from their -log p which groups are significant alone."""
     return evidence > math.log(evidence.shape[-1]) - math.log(_ALONE)
 
 
 def leads(posterior: Posterior, gain: Tensor, constant: Tensor, many: float) -> Tensor:
-    """Tell whether a `gain` beside the posterior's terms is sure, and a large share of theirs.
+    """Tell whether a χ² `gain` is significant, and a large share of the posterior's terms'.
 
     `constant` is the constant's product with y, which does not count.
     """
@@ -78,10 +81,10 @@ def leads(posterior: Posterior, gain: Tensor, constant: Tensor, many: float) -> 
     return gain > (_LEADING_SHARE * explained).clamp_min(regression.mix.shape[-1] + 2 * many + 20)
 
 
-def _rivals(
+def _substitutes(
     posterior: Posterior, open_: Tensor, owners: Sequence[set[int]], settled: set[int], many: float
 ) -> list[int]:
-    """Return the groups of the best `open_` term if it leads, then those that share its gain."""
+    """Return the groups of the best `open_` term if it `leads`, then their substitutes."""
     regression, gain = posterior.regression, posterior.gain * open_
     best, at = gain.max(dim=0, keepdim=True)
     if not leads(posterior, best, regression.products[0], many):

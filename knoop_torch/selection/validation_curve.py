@@ -1,4 +1,7 @@
-"""Measuring the score at each size, with a new ranking in every fold so that nothing leaks."""
+"""The validation curve: the held-out score at each number of features.
+
+Every fold ranks the features anew, so that its held-out rows cannot leak into the ranking.
+"""
 
 import math
 from bisect import bisect_left
@@ -11,11 +14,11 @@ from torch import Tensor
 from knoop_torch.data.dataset import Dataset
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.scaling import standardise
+from knoop_torch.models.basis_functions import ranks
 from knoop_torch.models.held_out import constant_losses, held_out_losses, ridge_losses
 from knoop_torch.models.perceptrons import Fold
 from knoop_torch.models.rows import Rows
 from knoop_torch.models.search import family_of, fit_lines, search
-from knoop_torch.models.shapes import ranks
 from knoop_torch.models.terms import Columns
 from knoop_torch.runtime.algebra import LabelSums
 from knoop_torch.runtime.precision import ROUNDING_32, without_bookkeeping
@@ -25,28 +28,29 @@ from knoop_torch.selection.cross_validation import FOLDS, assign_folds
 from knoop_torch.selection.ranking import merits
 from knoop_torch.selection.size import MEASURES, HeldOut, Scored
 
-# Each fold holds out two rows at least, for a standard error.
+# Two held-out rows per fold, for a standard error.
 FEWEST_ROWS = 2 * FOLDS
-# Folds are used until so many rows are held out, and so many outside the largest class.
+# Folds are added until they hold out these rows in all, and these outside the largest class.
 _ENOUGH_ROWS, _ENOUGH_OF_THE_RARE = 800, 100
 # Pairs of (the size below which, the growth from one size to the next).
 _GROWTH = ((40, 1.42), (400, 2.0), (math.inf, 3.0))
 # A size within this factor of one that must be measured would tell nothing new.
 _CLOSEST = 1.15
-# A few wild rows would decide every comparison, so values are cut at so many standard deviations.
+# Values are winsorised at `_CLIP` standard deviations, or a few outliers would decide every
+# comparison. The target is clipped and standardised `_CLIPPINGS` times.
 _CLIP, _CLIPPINGS = 5.0, 3
 # A fold's search has fewer rounds, as the late ones refine the fit and hardly move the ranking.
 _FOLD_ROUNDS = 2
-# A series is cut into so many stretches, which the standard errors take for independent.
+# The blocks of a series that the standard errors take for independent.
 _STRETCHES = 4 * FOLDS
-# A dense signal shows by so many standard errors: against the networks, and against the signals
-# alone. The second gain is the best of many sizes, and so needs more.
+# The standard errors by which the best ridge regression must beat the best network, and the ridge
+# on the signals alone, for the signal to count as dense.
 _DENSE = (1.0, 3.0)
 
 Rank = Callable[[Tensor], Tensor]
 
 
-def judge(
+def validation_curve(
     data: Dataset, classes: Tensor | None, rank: Rank, signals: int, seed: int,
     mask: Tensor | None = None,
 ) -> HeldOut:  # fmt: skip
@@ -55,7 +59,7 @@ def judge(
     `rank` orders the features, given the fold's rows.
     """
     device = data.columns.device
-    target = _tamed(data.target) if classes is None else classes.to(device)
+    target = _winsorised(data.target) if classes is None else classes.to(device)
     owners = torch.tensor(data.owners, device=device)
     sizes = _sizes(len(set(data.owners)), signals)
     facts = data.facts
@@ -100,8 +104,8 @@ def judge(
 
 def _is_dense(ridge: Tensor, networks: Tensor, units: Tensor | None) -> bool:
     """Tell whether the best ridge regression beats the best network, and that on the signals."""
-    best, rival = (losses[losses.mean(dim=1).argmin()] for losses in (ridge, networks))
-    gains = torch.stack([rival, ridge[0]]) - best
+    best, other = (losses[losses.mean(dim=1).argmin()] for losses in (ridge, networks))
+    gains = torch.stack([other, ridge[0]]) - best
     return bool(
         (gains.mean(dim=1) > gains.new_tensor(_DENSE) * _standard_errors(gains, units)).all()
     )
@@ -162,7 +166,7 @@ def _sizes(most: int, signals: int) -> list[int]:
     return sorted(fixed | {size for size in apart if size < most})
 
 
-def _tamed(target: Tensor) -> Tensor:
+def _winsorised(target: Tensor) -> Tensor:
     for _ in range(_CLIPPINGS):
         target = standardise(target.clamp(-_CLIP, _CLIP))[0]
     return target

@@ -1,4 +1,4 @@
-"""Leaving each group out of one fit, all at once, by the blocks of its posterior covariance.
+"""Leave-one-group-out (LOCO) tests of all groups at once, from one posterior covariance.
 
 With V that covariance and B a group's terms, P = V[B, B]⁻¹ less their prior precision is their
 information in a model without them, and P β[B] gives their scores against its residual.
@@ -25,8 +25,10 @@ CONTROL_RIDGE = 3 / FLAT
 
 
 class Hypothesis(NamedTuple):
-    """That a group is useless: the terms of it to `test`, with the log of each one's share of the
-    level, and the terms of other groups that are the `controls` for them."""
+    """The null hypothesis for one group.
+
+    `tested` maps its terms to their log weights, and `controls` are terms of other groups.
+    """
 
     group: int
     tested: Mapping[Term, float]
@@ -49,7 +51,7 @@ def z_scores(scores: Tensor, information: Tensor, posterior: Posterior) -> Tenso
     return z.sign() * (freedom * (z.square() / freedom).log1p()).sqrt()
 
 
-class Deletion:
+class LeaveGroupOut:
     """The `z` of each tested term, given its controls and the model without its group.
 
     `pairs` has each one's hypothesis and term, and `log_shares` its share of the level. Row i of
@@ -99,14 +101,14 @@ class Deletion:
         precision = torch.cholesky_inverse(cholesky(blocks_of(self._inverse, at)))
         ridge = real / self.variance[at]
         information = precision - torch.diag_embed(ridge)
-        pulls = precision @ (posterior.coefficients[at] * real[..., None])
-        scores = pulls - posterior.mean[at] * ridge[..., None]
+        raw_scores = precision @ (posterior.coefficients[at] * real[..., None])
+        scores = raw_scores - posterior.mean[at] * ridge[..., None]
         among = information * (controls[..., None] & controls[:, None])
         among = among + torch.diag_embed(~controls + CONTROL_RIDGE)
         both = torch.cat([information, scores], dim=2) * controls[..., None]
         slopes, fits = solve(among, both).tensor_split([size], dim=2)
         partialled = torch.eye(size, dtype=slopes.dtype, device=at.device) - slopes.mT
-        pulls = pulls - precision @ fits
+        raw_scores = raw_scores - precision @ fits
         self.pairs += [(found, term) for found in hypotheses for term in found.tested]
         which, seat = (real & ~controls).nonzero().T
         places = at.where(real, width := len(self.terms))[which]
@@ -115,4 +117,4 @@ class Deletion:
             return rows.new_zeros(len(rows), width + 1).scatter_(1, places, rows)[:, :width]
 
         score, *rows = ((partialled @ m)[which, seat] for m in (scores, information, precision))
-        return score, *map(spread, rows), spread(pulls[which, :, 0])
+        return score, *map(spread, rows), spread(raw_scores[which, :, 0])
