@@ -5,7 +5,7 @@ GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 LOWEST := .venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/constraints.txt
-BENCHMARKS := regimes ablations real unrelated studies alarms stability power nonlinear robustness speed large gpu reading scale operations table1 table3 table4 networks masks rankings slices gated reliance embeddings targets effects
+BENCHMARKS := regimes ablations real unrelated studies alarms stability power nonlinear robustness speed large gpu reading scale operations table1 table3 table4 networks masks rankings slices gated reliance embeddings targets effects gradients
 
 .PHONY: demo test test-gpu test-lowest lint notebooks benchmarks benchmarks-quick
 

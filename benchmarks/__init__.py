@@ -1,1 +1,1 @@
-"""Benchmarks. Run each from the repository's root: `python -m benchmarks.NAME --help`."""
+"""Each module here is a benchmark: `python -m benchmarks.NAME --help`. They share `common/`."""

@@ -7,15 +7,16 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks import cases, harness, problems, real, responses, tables
-from benchmarks.methods import knoop
+from benchmarks.common import cases, harness, problems, responses, tables
+from benchmarks.common.methods import knoop
+from benchmarks.common.planted import MAIN, OTHERS
 from knoop_torch.models.search import fit_model
 from knoop_torch.selection.ranking import ranked
 
 
 def on_table(name, response, options, rng):
     """A planted target on a real table."""
-    X, y = tables.real(name, options, *(real.MAIN | real.OTHERS)[name])
+    X, y = tables.real(name, options, *(MAIN | OTHERS)[name])
     return X, *responses.planted(X, y, response, rng)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from sklearn.neighbors import NearestNeighbors
 
-from benchmarks import designs, harness, tables
+from benchmarks.common import designs, harness, tables
 from knoop_torch import Reweighted, screen
 
 TABLES = (

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import ndtr
 from scipy.stats import rankdata
 
-from benchmarks import harness, tables
-from benchmarks.real import MAIN, OTHERS
-from benchmarks.responses import standard
+from benchmarks.common import harness, tables
+from benchmarks.common.planted import MAIN, OTHERS
+from benchmarks.common.responses import standard
 from knoop_torch import screen
 
 # Functions of a column's standardised values and its ranks in (0, 1). The model has the first

@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold
 from sklearn.neural_network import MLPClassifier
 
-from benchmarks import harness, tables
+from benchmarks.common import harness, tables
 from knoop_torch import screen
 
 FOLDS = 3

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks import harness, tables
+from benchmarks.common import harness, tables
 from knoop_torch import KnoopGate
 from knoop_torch.gate import set_mask
 from knoop_torch.training import KnoopCallback

@@ -12,11 +12,11 @@ from unittest import mock
 import numpy as np
 import torch
 
-from benchmarks import boosters, harness, problems, responses, tables
-from benchmarks.counting import counting, holding
-from benchmarks.methods import knoop
-from benchmarks.real import MAIN, planted
-from benchmarks.stages import Floor, clock, fastest, metered
+from benchmarks.common import boosters, harness, problems, responses, tables
+from benchmarks.common.counting import counting, holding
+from benchmarks.common.methods import knoop
+from benchmarks.common.planted import MAIN, planted
+from benchmarks.common.stages import Floor, clock, fastest, metered
 from knoop_torch import screen
 from knoop_torch.runtime import memory
 from knoop_torch.runtime.devices import CPU

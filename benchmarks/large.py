@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import torch
 
-from benchmarks import harness, importances, problems
-from benchmarks.perceptron import Split
-from benchmarks.stages import fastest
+from benchmarks.common import harness, importances, problems
+from benchmarks.common.perceptron import Split
+from benchmarks.common.stages import fastest
 from knoop_torch import screen
 from knoop_torch.runtime.devices import CPU
 

@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks import harness, tables
-from benchmarks.importances import PEERS, forest
-from benchmarks.methods import Outcome
-from benchmarks.perceptron import Split, network_loss
+from benchmarks.common import harness, tables
+from benchmarks.common.importances import PEERS, forest
+from benchmarks.common.methods import Outcome
+from benchmarks.common.perceptron import Split, network_loss
 from knoop_torch import screen
 
 NAMES = (

@@ -10,8 +10,8 @@ import torch
 from lightning.pytorch.callbacks import LambdaCallback
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
-from benchmarks import harness, tables
-from benchmarks.methods import Outcome
+from benchmarks.common import harness, tables
+from benchmarks.common.methods import Outcome
 from knoop_torch import screen
 from knoop_torch.commands.config import read_config
 from knoop_torch.commands.examples import digits_with_decoys

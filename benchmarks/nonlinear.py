@@ -5,8 +5,8 @@ import argparse
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.neighbors import KNeighborsClassifier
 
-from benchmarks import cases, harness, tables
-from benchmarks.methods import METHODS, Outcome
+from benchmarks.common import cases, harness, tables
+from benchmarks.common.methods import METHODS, Outcome
 
 OURS = ("Knoop", "Knoop neural", "Knoop reweighted")
 

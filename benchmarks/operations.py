@@ -4,9 +4,9 @@ import argparse
 
 import numpy as np
 
-from benchmarks import harness, problems, responses, tables
-from benchmarks.counting import counting
-from benchmarks.real import MAIN
+from benchmarks.common import harness, problems, responses, tables
+from benchmarks.common.counting import counting
+from benchmarks.common.planted import MAIN
 from knoop_torch import screen
 
 ROWS, COLUMNS, BUDGET = 300, 20, 50_000

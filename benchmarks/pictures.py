@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sklearn.datasets import load_diabetes
 
-from benchmarks.harness import ROOT
+from benchmarks.common.harness import ROOT
 from knoop_torch import screen
 
 DOCS = ROOT / "docs"

@@ -5,10 +5,10 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks import harness, tables
-from benchmarks.importances import PEERS
-from benchmarks.methods import Outcome
-from benchmarks.perceptron import Split, network_loss
+from benchmarks.common import harness, tables
+from benchmarks.common.importances import PEERS
+from benchmarks.common.methods import Outcome
+from benchmarks.common.perceptron import Split, network_loss
 from knoop_torch import screen
 
 WIDE, SIZES = ("isolet", "pcmac", "pbmc", "prostate_ge", "splice"), (10, 30, 100)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks import harness
+from benchmarks.common import harness
 from knoop_torch.files.layout import Layout
 from knoop_torch.files.reading import read_file
 

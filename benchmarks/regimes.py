@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import harness, problems
-from benchmarks.methods import Outcome
+from benchmarks.common import harness, problems
+from benchmarks.common.methods import Outcome
 from knoop_torch import screen
 
 LEVELS = (0.1, 0.01, 0.2)

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
 
-from benchmarks import harness, tables
+from benchmarks.common import harness, tables
 from knoop_torch import screen_model
 
 TABLES = ("cpu_act", "spambase", "satimage", "california")

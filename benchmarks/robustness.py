@@ -5,8 +5,8 @@ import argparse
 import numpy as np
 from scipy import stats
 
-from benchmarks import cases, harness, tables
-from benchmarks.methods import FDR, METHODS
+from benchmarks.common import cases, harness, tables
+from benchmarks.common.methods import FDR, METHODS
 
 # Each maps correlated normal columns, and a generator, to another kind of feature.
 KINDS = {

@@ -12,8 +12,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from benchmarks import harness
-from benchmarks.stages import fastest
+from benchmarks.common import harness
+from benchmarks.common.stages import fastest
 from knoop_torch import screen
 from knoop_torch.runtime.devices import CPU
 

@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from benchmarks import harness
-from benchmarks.structured import PROBLEMS
+from benchmarks.common import harness
+from benchmarks.common.structured import PROBLEMS
 from knoop_torch import screen
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import cases, harness, importances, tables
-from benchmarks.methods import METHODS, knockpy
-from benchmarks.perceptron import Split
-from benchmarks.stages import Floor, clock, fastest, metered
+from benchmarks.common import cases, harness, importances, tables
+from benchmarks.common.methods import METHODS, knockpy
+from benchmarks.common.perceptron import Split
+from benchmarks.common.stages import Floor, clock, fastest, metered
 from knoop_torch import screen
 from knoop_torch.runtime.devices import CPU
 

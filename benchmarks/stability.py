@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 from sklearn.datasets import load_breast_cancer
 
-from benchmarks import cases, harness, tables
-from benchmarks.methods import knoop
-from benchmarks.real import MAIN
+from benchmarks.common import cases, harness, tables
+from benchmarks.common.methods import knoop
+from benchmarks.common.planted import MAIN
 
 SIMULATED = ("setting 2", "setting 6")
 # Each variant's options, and the most seeds that it gets.

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import designs, harness
-from benchmarks.designs import EFFECTS, SIGNALS, WIDTH, Study
-from benchmarks.methods import Outcome
+from benchmarks.common import designs, harness
+from benchmarks.common.designs import EFFECTS, SIGNALS, WIDTH, Study
+from benchmarks.common.methods import Outcome
 from knoop_torch import screen
 
 DESIGNS = {

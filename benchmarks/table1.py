@@ -2,8 +2,8 @@
 
 import argparse
 
-from benchmarks import cases, harness
-from benchmarks.methods import METHODS
+from benchmarks.common import cases, harness
+from benchmarks.common.methods import METHODS
 
 OURS = ("Knoop paper", "Knoop")
 PEERS = ("Model-X", "Multiple", "Ridge", "Lasso", "ElasticNet")

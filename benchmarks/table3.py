@@ -5,8 +5,8 @@ import argparse
 import numpy as np
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from benchmarks import harness, tables
-from benchmarks.methods import METHODS
+from benchmarks.common import harness, tables
+from benchmarks.common.methods import METHODS
 
 SIZES = (1, 2, 4, 8)
 RANDOM = ("Knoop paper", "Knoop", "Model-X", "Multiple")

@@ -8,8 +8,8 @@ import time
 import numpy as np
 from sklearn.base import clone
 
-from benchmarks import harness, tables
-from benchmarks.downstream import error, models
+from benchmarks.common import harness, tables
+from benchmarks.common.downstream import error, models
 from knoop_torch import screen
 
 OURS = {
@@ -43,7 +43,7 @@ def work(options: argparse.Namespace, name: str, model_name: str, side: str, epo
     else:
         request = {"X": X.tolist(), "y": y.tolist(), "classify": classify, "model": model_name}
         text = json.dumps(request | {"epochs": epochs, "seed": seed})
-        command = [options.mealpy_python, "-m", "benchmarks.optimisers"]
+        command = [options.mealpy_python, "-m", "benchmarks.common.optimisers"]
         found = json.loads(
             subprocess.check_output(command, input=text, text=True, cwd=harness.ROOT)
         )

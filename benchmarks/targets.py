@@ -8,11 +8,11 @@ from unittest import mock
 import numpy as np
 import torch
 
-from benchmarks import cases, harness, responses, tables
-from benchmarks.counting import counting, holding
-from benchmarks.methods import Outcome
-from benchmarks.real import MAIN, planted
-from benchmarks.stages import fastest
+from benchmarks.common import cases, harness, responses, tables
+from benchmarks.common.counting import counting, holding
+from benchmarks.common.methods import Outcome
+from benchmarks.common.planted import MAIN, planted
+from benchmarks.common.stages import fastest
 from knoop_torch import Screening, screen, screen_each
 from knoop_torch.runtime import memory
 

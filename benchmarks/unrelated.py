@@ -4,9 +4,9 @@ import argparse
 
 import numpy as np
 
-from benchmarks import harness, responses, tables
-from benchmarks.methods import METHODS
-from benchmarks.responses import UNRELATED
+from benchmarks.common import harness, responses, tables
+from benchmarks.common.methods import METHODS
+from benchmarks.common.responses import UNRELATED
 
 # Each table, and how many times `--runs` it gets: the small one is cheap.
 TABLES = {"ames": 2, "pcmac": 1, "microbiome_ph": 5}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import problems
+from benchmarks.common import problems
 from knoop_torch import KnoopGate, Neural, screen
 from knoop_torch.runtime import graphs
 from knoop_torch.sklearn import KnoopSelector

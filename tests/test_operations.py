@@ -1,8 +1,8 @@
 import numpy as np
 import torch
 
-from benchmarks import problems
-from benchmarks.counting import counting, holding
+from benchmarks.common import problems
+from benchmarks.common.counting import counting, holding
 from knoop_torch import screen
 from tests.helpers import normal
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 from scipy import sparse
 
-from benchmarks import problems
-from benchmarks.counting import counting, holding
+from benchmarks.common import problems
+from benchmarks.common.counting import counting, holding
 from knoop_torch import Screening, screen, screen_each
 from knoop_torch.knockoffs import copies, groups
 from knoop_torch.models import terms

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks import structured
+from benchmarks.common import structured
 from knoop_torch import screen
 from knoop_torch.data.slices import described
 from knoop_torch.models.components import Components

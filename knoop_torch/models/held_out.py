@@ -159,15 +159,13 @@ def _train(
     """Yield the averaged weights at each check.
 
     Adam moves each weight by rate · mean g / √(mean g² + ε²), with running means. It is written
-    out, as the first use of `torch.optim` takes longer than all of this training.
+    out, as `torch.optim` has no step size for each weight, and takes a second on its first use.
     """
     weights, mean, slope = (networks.layers(networks.start.clone()) for _ in range(3))
     velocity, power = torch.zeros_like(networks.start), torch.zeros_like(networks.start)
     size = min(_LARGEST_BATCH, max(_SMALLEST_BATCH, len(folds[0].train) // _BATCHES_AN_EPOCH))
     batches = torch.stack([_shuffled(fold.train, size * checks[-1], generator) for fold in folds])
-    for step, rows in enumerate(
-        track(batches.split(size, dim=1), "Training the validation networks"), 1
-    ):
+    for step, rows in enumerate(track(batches.split(size, dim=1), "Training networks"), 1):
         passed, own = networks.forward(weights, rows), rows.index_select(0, networks.fold_of)
         errors = _errors(passed[-1], target[own])
         errors = errors if row_weights is None else errors * row_weights[own][:, None]

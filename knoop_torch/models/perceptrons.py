@@ -1,6 +1,6 @@
 """A batch of networks with two hidden layers: one for each fold and number of leading columns.
 
-The gradient is written out. Its steps are so small that autograd takes half as long again.
+The gradient is written out. Autograd is slower on steps this small: see `benchmarks.gradients`.
 """
 
 from collections.abc import Sequence

@@ -193,8 +193,8 @@ def forward(
 def gradients(weights: list[Tensor], x: Tensor, y: Tensor) -> list[Tensor]:
     """Return those of Σ residual² / 2n: aᵀe for a matrix with inputs a, and Σ e for its bias.
 
-    e is residual / n in the last layer, and (e Wᵀ) ∘ silu'(sums) in the one before. Autograd makes
-    a step 6% slower at 800 inputs and 19% at 20, and cannot run in a caller's inference mode.
+    e is residual / n in the last layer, and (e Wᵀ) ∘ silu'(sums) in the one before. Autograd is
+    slower on small tables (`benchmarks.gradients`), and cannot run in a caller's inference mode.
     """
     residual, inputs, sums = forward(weights, x, y)
     errors = [residual / len(x)]

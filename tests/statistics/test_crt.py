@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.stats import chi2, hypergeom, norm
 
-from benchmarks import problems
+from benchmarks.common import problems
 from knoop_torch import screen
 from knoop_torch.data.scaling import standardise
 from knoop_torch.models.families import LeastSquares

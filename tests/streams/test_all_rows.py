@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import problems
+from benchmarks.common import problems
 from knoop_torch import screen
 from tests.helpers import average, batches, false_share, normal, route
 

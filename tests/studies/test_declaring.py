@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn.neighbors import KNeighborsClassifier
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks import designs
+from benchmarks.common import designs
 from knoop_torch import Neural, screen
 from knoop_torch.data.facts import RowFacts
 from knoop_torch.data.splits import dependent_parts

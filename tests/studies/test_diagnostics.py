@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import alarms, designs
+from benchmarks import alarms
+from benchmarks.common import designs
 from knoop_torch import screen
 from knoop_torch.streams.batches import Batches
 from knoop_torch.training import TableDataModule

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import designs
+from benchmarks.common import designs
 from knoop_torch import screen
 from tests.helpers import average, false_share, route
 

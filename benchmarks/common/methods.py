@@ -11,7 +11,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import ElasticNetCV, Lasso, LassoCV, RidgeCV, lars_path
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.tables import standardised
+from benchmarks.common.tables import standardised
 from knoop_torch import screen
 
 FDR = 0.1

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from benchmarks.tables import standardised
+from benchmarks.common.tables import standardised
 
 _TEST, _VALIDATION = 0.25, 0.2
 _BATCH, _MOST_EPOCHS, _PATIENCE = 256, 200, 12

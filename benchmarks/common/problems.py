@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from sklearn.preprocessing import PolynomialFeatures
 
-from benchmarks.responses import standard
+from benchmarks.common.responses import standard
 
 
 def weak_lines(rng, rows=1000, width=200, signals=40, z=3.5, curve=0.0, wild=0.0):

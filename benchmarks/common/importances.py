@@ -10,8 +10,8 @@ from sklearn.feature_selection import f_classif, f_regression
 from sklearn.linear_model import MultiTaskLasso
 from torch import Tensor
 
-from benchmarks.perceptron import Split, Training
-from benchmarks.tables import standardised
+from benchmarks.common.perceptron import Split, Training
+from benchmarks.common.tables import standardised
 
 _PENALTIES, _MOST_EPOCHS = (0.03, 0.15, 0.5), 60
 _PATH_STEPS, _PATH_END, _PATH_WIDTH = 80, 0.005, 100

@@ -12,7 +12,7 @@ import numpy as np
 from mealpy import HHO, JA, SCA, SSO, WOA, FloatVar
 from sklearn.model_selection import cross_val_predict
 
-from benchmarks.downstream import error, models
+from benchmarks.common.downstream import error, models
 
 OPTIMISERS = {
     "HHO": HHO.OriginalHHO,

@@ -10,7 +10,7 @@ from unittest import mock
 
 import torch
 
-from benchmarks.counting import Observer
+from benchmarks.common.counting import Observer
 
 # Each stage is the calls to one or more names.
 _SITES = {

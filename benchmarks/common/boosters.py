@@ -5,8 +5,8 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from benchmarks.importances import lightgbm_gain
-from benchmarks.perceptron import Split
+from benchmarks.common.importances import lightgbm_gain
+from benchmarks.common.perceptron import Split
 
 
 def xgboost(X: np.ndarray, y: np.ndarray) -> object:

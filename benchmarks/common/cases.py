@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from benchmarks import tables
+from benchmarks.common import tables
 from knoop_torch.commands.examples import simulate
 
 Draw = tuple[np.ndarray, np.ndarray, np.ndarray]

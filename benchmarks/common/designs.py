@@ -14,8 +14,8 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from benchmarks import responses, tables
-from benchmarks.responses import standard
+from benchmarks.common import responses, tables
+from benchmarks.common.responses import standard
 
 WIDTH, SIGNALS = 40, 6
 Effect = Callable[[np.ndarray], np.ndarray]
