@@ -102,7 +102,7 @@ def ratio(call: Any, substitutes: dict[str, Any], runs: int) -> str:
 
 def main() -> None:
     """Run and report."""
-    options = harness.parser(__doc__, runs=7).parse_args()
+    options = harness.parser(__doc__, runs=5).parse_args()
     shapes = [(100, 8)] if options.quick else [(500, 20), (2000, 100), (5000, 500)]
     rows = {name: [name] for name in CASES}
     for shape in shapes:

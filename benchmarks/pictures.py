@@ -53,7 +53,7 @@ def studies(ax: Axes, rows: Numbers) -> None:
     """The linear target, in the designs where declaring matters."""
     wrong = {name: cells["FDR if not declared"] for name, cells in rows.items()}
     names = [name for name, found in wrong.items() if found and found[0] > 2 * LEVEL]
-    ax.plot([rows[name]["linear: FDR"][0] for name in names], names, "o", c=OURS, label="declared")
+    ax.plot([rows[name]["linear"][0] for name in names], names, "o", c=OURS, label="declared")
     ax.plot([wrong[name][0] for name in names], names, "x", c=PEERS[0], label="not declared")
     ax.axvline(LEVEL, color="grey", linestyle=":")
     ax.set(title="Subjects, series, survival", xlabel="FDR", xlim=(0, 1))

@@ -1,4 +1,8 @@
-"""Refusing a small file that stands for a huge table, before any of that is built."""
+"""Refusing a small file that stands for a huge table, before any of that is built.
+
+The contents of a MATLAB struct, and the text in one batch of a Feather file, state no size. They
+fail only when memory runs out.
+"""
 
 from knoop_torch.runtime.devices import CPU
 from knoop_torch.runtime.memory import require_memory

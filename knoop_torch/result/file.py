@@ -1,4 +1,10 @@
-"""The screening file: versioned JSON, checked whole when it is read."""
+"""The screening file: versioned JSON, checked whole when it is read.
+
+`options` has what `Method.record` gives, `dim` for slices, and `layer` for `screen_model`. For the
+report it also has the `target`'s names, the library's `version`, the `device`, and the call's
+`arguments` as code, which is never run. `rule`, `cv` and `held_out` have the fields of `Rule`,
+`Curve` and `HeldOut`.
+"""
 
 import json
 from collections.abc import Sequence

@@ -2,6 +2,9 @@
 
 It takes the steps of `by_default` with the targets as a batch dimension. A target that needs more
 (curves, a link, weights, another family, further iterations or regrouping) gets None.
+
+The results can differ slightly from a loop's: a batch uses all rows where `by_default` would search
+a sample, and orders the signals within a group by their gain alone.
 """
 
 import math

@@ -69,10 +69,11 @@ class KnoopCallback(Callback):
     """Screen the training data once, and fit every `KnoopGate` in the module that has no mask yet.
 
     It screens what the gates get: the batches' inputs, or the output of any layer. Gates on several
-    inputs share one screening. A module's `setup` and `configure_model` can size layers from a
-    compact gate's `out_features`. A resumed run keeps its mask. The result is `screening`; it is
-    saved beside the checkpoints, and the number kept is logged as "features_kept". The options, the
-    rule and the selected names are logged as hyperparameters.
+    inputs share one screening. A masking gate has its mask from this callback's `on_fit_start` on.
+    A compact gate has it earlier, so that `setup` and `configure_model` can size layers from its
+    `out_features`, which needs Lightning 2.6. A resumed run keeps its mask. The result is
+    `screening`; it is saved beside the checkpoints, and the number kept is logged as
+    "features_kept". The options, the rule and the selected names are logged as hyperparameters.
 
     Args:
         unpack: Takes a batch to `(X, y)`, where the target cannot be told from the inputs.
