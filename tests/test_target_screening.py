@@ -107,7 +107,7 @@ def test_whatever_bends_gets_the_whole_search():
         assert_agree(result, screen(X, targets[name]))
 
 
-def test_rivals_and_idle_levels_get_the_whole_search():
+def test_substitutes_and_idle_levels_get_the_whole_search():
     Z = normal(150, 12, seed=4)
     substitutes = torch.cat([Z[:, 4:5] + 0.62 * Z[:, :4], Z[:, 5:]], dim=1)
     shared = 0.3 * substitutes[:, :4].sum(1, True) + 1.3 * normal(150, 6, seed=13)

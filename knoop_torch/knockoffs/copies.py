@@ -31,7 +31,8 @@ from knoop_torch.runtime.sharing import can_keep, once
 
 # Layers are capped at this in the memory estimate, which must stay a finite float.
 _MOST_LAYERS = 200
-# A given standard deviation is rejected if it is off by more than `_MISFIT` + `_CHANCE_MISFIT` / n.
+# A given standard deviation is warned of if it is off by a factor above `_MISFIT` +
+# `_CHANCE_MISFIT` / n.
 _MISFIT, _CHANCE_MISFIT = 1.5, 100
 # Bytes for each cell of the design with its temporaries, each of its columns, each cell of the data
 # in its several forms, and each cell of a dense covariance with its factors.

@@ -18,8 +18,8 @@ _LEAST_KEPT = 0.1
 _POWER_STEPS, _RETREAT = 16, 0.8
 # The search ends once a step promises less entropy than this for each column.
 _TOLERANCE = 2e-3
-# Beyond `_MANY_COLUMNS`, the search also ends after a step whose predicted gain is below
-# `_LAST_GAIN`, or a full step below twice that. s is then within a few percent, and any s is valid.
+# Beyond `_MANY_COLUMNS`, the search also ends after a step whose predicted gain per column is below
+# `_LAST_GAIN`, or twice that for a full step. s is then within a few percent, and any s is valid.
 _MANY_COLUMNS, _LAST_GAIN = 48, 0.3
 
 

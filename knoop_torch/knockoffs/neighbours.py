@@ -12,7 +12,7 @@ EXACT_WIDTH = 12_288
 # Locality-sensitive hashing: the random directions for a hash, the hashes for a table, the number
 # of tables, and the width of the window within which sorted columns are compared.
 _DIRECTIONS, _HASHES, _TABLES, _WINDOW = 32, 3, 24, 128
-# The columns per block of the exact comparison, and the fewest columns that are worth hashing.
+# The columns that are compared with all at a time, and the fewest that are hashed at a time.
 _BLOCK, _FEWEST_HASHED = 256, 4096
 
 

@@ -302,8 +302,7 @@ class KnoopCallback(Callback):
                 "and the layers behind it cannot change their size in training. Use compact=False, "
                 "or fit that gate first, with gate.fit(X, y)."
             )
-        # Until now the last fit's was kept: after a tuner's trial, its input check is still to
-        # come.
+        # The last fit's `Fitting` was kept until here, for the input check after a tuner's trial.
         if not self._screened or self._fitting is None:
             self._fitting = Fitting(self.unpack, self.screen_options, self.cache)
             self._screened = True
