@@ -74,11 +74,11 @@ class DrawnKnockoffs(Method):
         knockoffs = "sampler" if self.sampler else f"gaussian, {source} covariance"
         return statistic.name if statistic else "custom", knockoffs
 
+    def runs_user_model(self) -> bool:
+        return super().runs_user_model() or not _built_in(self)
+
     def accepted(self, table: Table) -> Table:
-        """A user's function gets an ordered category as classes, unless the task is "ordinal"."""
         table = super().accepted(table)
-        if table.target.kind == "ordinal" and self.task != "ordinal" and not _built_in(self):
-            table = replace(table, target=replace(table.target, kind=None))
         facts, kind = table.facts, table.target.kind
         if self.covariance is not None and (table.schema.codes or any(table.schema.shapes)):
             raise ValueError(

@@ -70,9 +70,13 @@ class Method(ABC):
     def names(self) -> tuple[str, str]:
         """Return what a result calls the statistic and the knockoffs."""
 
+    def runs_user_model(self) -> bool:
+        """Tell whether y goes to the user's code, which gets ordered levels as classes unasked."""
+        return self.cv_model is not None
+
     def accepted(self, table: Table) -> Table:
         """Apply what was declared of the table, or raise if this method cannot take that."""
-        table = as_declared(table, self.keep, self.task == "ordinal" or self.cv_model is None)
+        table = as_declared(table, self.keep, self.task == "ordinal" or not self.runs_user_model())
         if self.top_k == "cv" and table.facts.weights is not None:
             raise ValueError("top_k='cv' cannot weigh the rows. Use top_k='auto', which does.")
         return table
