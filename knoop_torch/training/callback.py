@@ -29,9 +29,9 @@ from knoop_torch.training.copies import (
 from knoop_torch.training.fitting import Fitting, Lender
 from knoop_torch.training.gates import (
     gates_in,
-    has_unsized_gate,
     set_open,
     share_masks,
+    unsized_gates,
     waiting_gates,
 )
 from knoop_torch.training.internals.packages import stop_explaining
@@ -164,13 +164,13 @@ class KnoopCallback(Callback):
             hand_back(trainer, self)
             share_masks(trainer)
             self._held = ExitStack()
-            if has_unsized_gate(pl_module) or averages_unbuilt_layers(trainer):
+            if unsized_gates(pl_module) or averages_unbuilt_layers(trainer):
                 self._take_over(trainer, self)
             else:
                 self._held.enter_context(starting(pl_module, partial(self._take_over, trainer)))
         elif not self.enabled:
             set_open(waiting_gates(pl_module), True)
-        elif has_unsized_gate(pl_module):
+        elif unsized_gates(pl_module):
             self._held = take_over(trainer, self, lambda: None)
         elif self.at_epoch:
             set_open(waiting_gates(pl_module), True)
@@ -296,7 +296,7 @@ class KnoopCallback(Callback):
         if not self.enabled:
             set_open(gates, True)
             return
-        if self.at_epoch and (compact := [name for name, gate in gates.items() if gate.compact]):
+        if self.at_epoch and (compact := [*unsized_gates(trainer.lightning_module)]):
             raise ValueError(
                 f"at_epoch={self.at_epoch} needs masking gates, but {listing(compact)} is compact, "
                 "and the layers behind it cannot change their size in training. Use compact=False, "

@@ -24,9 +24,9 @@ def waiting_gates(module: nn.Module) -> dict[str, KnoopGate]:
     return {name: gate for name, gate in gates_in(module).items() if not gate.fitted}
 
 
-def has_unsized_gate(module: nn.Module) -> bool:
-    """Tell whether some compact gate has no mask, and so no width for the layers behind it."""
-    return any(gate.compact for gate in waiting_gates(module).values())
+def unsized_gates(module: nn.Module) -> dict[str, KnoopGate]:
+    """Return the compact gates that have no mask, and so no width for the layers behind them."""
+    return {name: gate for name, gate in waiting_gates(module).items() if gate.compact}
 
 
 def set_open(gates: Mapping[str, KnoopGate], passing: bool) -> None:

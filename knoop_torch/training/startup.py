@@ -12,7 +12,7 @@ from torch import nn
 from torch.nn.modules import module as hooks
 
 from knoop_torch.gate import KnoopGate
-from knoop_torch.training.gates import has_unsized_gate, set_open, waiting_gates
+from knoop_torch.training.gates import set_open, unsized_gates, waiting_gates
 
 
 @contextmanager
@@ -33,7 +33,7 @@ def starting(module: nn.Module, on_compact: Callable[[], None]) -> Iterator[None
         passing.clear()
 
     def added(parent: nn.Module, _: str, layer: nn.Module | None) -> None:
-        if pending and layer is not None and has_unsized_gate(layer) and parent in module.modules():
+        if pending and layer is not None and unsized_gates(layer) and parent in module.modules():
             pending.pop()()
 
     with ExitStack() as stack:

@@ -17,7 +17,7 @@ from lightning.pytorch.trainer.states import RunningStage
 
 from knoop_torch.gate import KnoopGate
 from knoop_torch.runtime.evaluation import replaced
-from knoop_torch.training.gates import share_masks, waiting_gates
+from knoop_torch.training.gates import share_masks, unsized_gates, waiting_gates
 from knoop_torch.training.internals import KNOWN_RELEASES, is_one_of, unknown_release
 from knoop_torch.training.internals.checkpoints import restore_masks, stored_masks
 from knoop_torch.training.loaders import one_pass, overrides
@@ -100,17 +100,14 @@ def _build(trainer: Any, later: Sequence[Any], settle: Callable[[], None]) -> No
     module, stage = trainer.lightning_module, trainer.state.fn
     calls = sys.modules[type(trainer._checkpoint_connector).__module__].call
 
-    def compact() -> list[KnoopGate]:
-        return [gate for gate in waiting_gates(module).values() if gate.compact]
-
     share_masks(trainer)
-    unsized = compact()
+    unsized = unsized_gates(module)
     kinds = _COPYING + (_INSPECTING if unsized else ())
     last = [c for c in trainer.callbacks if is_one_of(c, *kinds) and stage == "fit"]
     if unsized and not overrides(module, "setup"):
         settle()
     # The module's setup may build the data, and may ask a gate for its width.
-    with _on_first_use(compact(), settle):
+    with _on_first_use([*unsized_gates(module).values()], settle):
         for owner in later:
             if owner is module:
                 calls._call_lightning_module_hook(trainer, "setup", stage=stage)
@@ -118,7 +115,7 @@ def _build(trainer: Any, later: Sequence[Any], settle: Callable[[], None]) -> No
                 owner.setup(trainer, module, stage=stage)
     trainer.strategy.barrier("post_setup")
     share_masks(trainer)
-    if compact():
+    if unsized_gates(module):
         settle()
     calls._call_configure_model(trainer)
     share_masks(trainer)
