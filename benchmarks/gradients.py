@@ -53,15 +53,16 @@ def with_adam(
 ) -> Iterator[Layers]:
     """Do as `held_out._train`, with torch's fused Adam, which has no step size for each weight."""
     weights, mean, slope = (networks.layers(networks.start.clone()) for _ in range(3))
-    weights.flat.grad, adam = slope.flat, torch.optim.Adam([weights.flat], 0.018, fused=True)
-    size = min(512, max(32, len(folds[0].train) // 16))
+    weights.flat.grad = slope.flat
+    adam = torch.optim.Adam([weights.flat], held_out._RATE, fused=True)
+    size = held_out._batch_rows(folds)
     batches = [held_out._shuffled(fold.train, size * checks[-1], generator) for fold in folds]
     for step, rows in enumerate(torch.stack(batches).split(size, dim=1), 1):
         passed = networks.forward(weights, rows)
         errors = held_out._errors(passed[-1], target[rows[networks.fold_of]])
         networks.backward(weights, passed, errors, slope)
         adam.step()
-        mean.flat.lerp_(weights.flat, 8 / (step + 8))
+        mean.flat.lerp_(weights.flat, held_out._AVERAGING / (step + held_out._AVERAGING))
         if step in checks:
             yield mean
 

@@ -163,7 +163,7 @@ def _train(
     """
     weights, mean, slope = (networks.layers(networks.start.clone()) for _ in range(3))
     velocity, power = torch.zeros_like(networks.start), torch.zeros_like(networks.start)
-    size = min(_LARGEST_BATCH, max(_SMALLEST_BATCH, len(folds[0].train) // _BATCHES_AN_EPOCH))
+    size = _batch_rows(folds)
     batches = torch.stack([_shuffled(fold.train, size * checks[-1], generator) for fold in folds])
     for step, rows in enumerate(track(batches.split(size, dim=1), "Training networks"), 1):
         passed, own = networks.forward(weights, rows), rows.index_select(0, networks.fold_of)
@@ -177,6 +177,10 @@ def _train(
         mean.flat.lerp_(weights.flat, _AVERAGING / (step + _AVERAGING))
         if step in checks:
             yield mean
+
+
+def _batch_rows(folds: Sequence[Fold]) -> int:
+    return min(_LARGEST_BATCH, max(_SMALLEST_BATCH, len(folds[0].train) // _BATCHES_AN_EPOCH))
 
 
 def _shuffled(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
